@@ -1,0 +1,128 @@
+"""Predictive distributions of the count, one or more transitions ahead."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal, TypeVar
+
+import numpy as np
+
+from counts.heterogeneity import Shocks
+from counts.moments import path_moments
+from counts.propagation import propagate
+from counts.simulation import draw_period
+from twopart.base.compiled import map_chunks
+
+T = TypeVar("T")
+Method = Literal["auto", "exact", "simulate"]
+
+LARGEST_EXACT = 5_000  # "auto" simulates a run whose mean goes above this
+LOST_MASS = 1e-9
+
+
+@dataclass(frozen=True)
+class Distribution:
+    """The probabilities of an increasing array of counts. Others have none worth keeping."""
+
+    counts: np.ndarray
+    probabilities: np.ndarray
+
+    def cdf(self, counts: np.ndarray) -> np.ndarray:
+        """P(count <= counts)."""
+        below = np.concatenate([[0.0], np.minimum(np.cumsum(self.probabilities), 1.0)])
+        return below[np.searchsorted(self.counts, counts, side="right")]
+
+    def pmf(self, counts: np.ndarray) -> np.ndarray:
+        """P(count == counts)."""
+        at = np.minimum(np.searchsorted(self.counts, counts), len(self.counts) - 1)
+        return np.where(self.counts[at] == counts, self.probabilities[at], 0.0)
+
+    def quantile(self, q: float) -> int:
+        """The smallest count whose cumulative probability reaches q."""
+        at = np.searchsorted(np.cumsum(self.probabilities), q)
+        return int(self.counts[min(int(at), len(self.counts) - 1)])
+
+    def ranked_probability_score(self, observed: int) -> float:
+        """The sum over counts k of (P(count <= k) - [observed <= k])²."""
+        steps = np.union1d(self.counts, [observed])
+        return float((self.cdf(steps[:-1]) - (steps[:-1] >= observed)) ** 2 @ np.diff(steps))
+
+
+def _exact_run(
+    start: int, entry: np.ndarray, exit: np.ndarray, reach: np.ndarray, shocks: Shocks
+) -> list[Distribution]:
+    """Propagate one run, widening the support until no more than LOST_MASS lies beyond it."""
+    delta = 1.0 / shocks.sigma2_v if shocks.exit_varies else 0.0
+    shape = (float(shocks.dispersion), delta, float(shocks.tau))
+    log_entry, log_exit = np.log(np.maximum([entry, exit], 1e-300))
+    before = np.zeros(start + 1)
+    before[start] = 1.0
+    run = []
+    for a, b, size in zip(log_entry + shocks.log_scale, log_exit, reach.tolist(), strict=True):
+        for factor in (1, 4, 16):  # a negative tau gives entrants a power tail, so there is a limit
+            after = propagate(before, size * factor, a, b, *shape)
+            if before.sum() - after.sum() < LOST_MASS:
+                break
+        kept = np.flatnonzero(after > 1e-16)
+        run.append(Distribution(kept, after[kept]))
+        before = after
+    return run
+
+
+def _simulated_run(
+    start: int, entry: np.ndarray, exit: np.ndarray, shocks: Shocks, draws: int, seed: list[int]
+) -> list[Distribution]:
+    rng = np.random.default_rng(seed)
+    level = np.full(draws, start)
+    run = []
+    for rates in zip(entry, exit, strict=True):
+        stay, entrants = draw_period(np.full(draws, rates[0]), rates[1], shocks, rng)
+        level = rng.binomial(level, stay) + entrants
+        counts, times = np.unique(level, return_counts=True)
+        run.append(Distribution(counts, times / draws))
+    return run
+
+
+def map_distributions(
+    use: Callable[[int, Distribution], T],
+    first: np.ndarray,
+    start: np.ndarray,
+    entry: np.ndarray,
+    exit: np.ndarray,
+    shocks: Shocks,
+    *,
+    method: Method = "auto",
+    draws: int = 20_000,
+    seed: int | np.random.Generator | None = 0,
+    n_threads: int | None = None,
+) -> tuple[list[T], np.ndarray]:
+    """Call `use(i, distribution)` for each transition; also return which ones were simulated.
+
+    A run of consecutive transitions begins from the count start[i] wherever first[i].
+    """
+    if method not in ("auto", "exact", "simulate"):
+        raise ValueError(f"method must be 'auto', 'exact' or 'simulate', not {method!r}.")
+    if draws < 1:
+        raise ValueError(f"draws must be a positive integer, not {draws!r}.")
+    mean, variance = path_moments(first, start, entry, exit, shocks)
+    spread = np.sqrt(np.fmin(np.abs(variance), 9.0 * (mean + 1.0) ** 2))
+    reach = (np.minimum(mean + 30.0 * spread, 1e15) + 40.0).astype(np.int64)
+    edges = np.append(np.flatnonzero(first), len(first))
+    large = np.maximum.reduceat(np.maximum(mean, start * first), edges[:-1]) > LARGEST_EXACT
+    simulated = large if method == "auto" else np.full(len(large), method == "simulate")
+    entropy = int(np.random.default_rng(seed).integers(2**63)) if simulated.any() else 0
+
+    def work(low: int, high: int) -> list[T]:
+        used = []
+        for r in range(low, high):
+            rows, count = slice(edges[r], edges[r + 1]), int(start[edges[r]])
+            if simulated[r]:
+                run = _simulated_run(count, entry[rows], exit[rows], shocks, draws, [entropy, r])
+            else:
+                run = _exact_run(count, entry[rows], exit[rows], reach[rows], shocks)
+            used += [use(i, distribution) for i, distribution in enumerate(run, edges[r])]
+        return used
+
+    chunks = map_chunks(work, len(large), chunk=32, n_threads=n_threads)
+    return [item for chunk in chunks for item in chunk], np.repeat(simulated, np.diff(edges))
