@@ -1,0 +1,1 @@
+"""What the three model families share. Private: import from `twopart`, `selection` or `counts`."""

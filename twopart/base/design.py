@@ -1,0 +1,236 @@
+"""Design matrices that can be rebuilt on new rows, differentiated and saved.
+
+patsy decides the coding and the column names. The matrices are assembled here, which is faster
+and lets a change to one variable rebuild only the columns that hold it.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+
+from twopart.base.derivative import factor_derivative
+from twopart.base.exceptions import DataError, SpecificationError
+from twopart.base.factors import Factor, learn_factor
+from twopart.base.formula import Formula
+from twopart.base.frames import as_frame, frame_of, get_column, is_missing, normalize
+from twopart.base.linalg import Array, chunks
+from twopart.base.memory import check_memory
+
+
+@dataclass(frozen=True)
+class Product:
+    """Adjacent columns: every product of one column of each factor, the first varying fastest."""
+
+    term: str
+    factors: tuple[str, ...]
+    contrasts: dict[str, Array]
+    start: int
+    width: int
+
+
+@dataclass(frozen=True)
+class Design:
+    """The recipe for one equation's design matrix. It holds no rows."""
+
+    names: list[str]
+    factors: dict[str, Factor]
+    products: list[Product]
+
+    @classmethod
+    def learn(cls, formula: Formula, frame: pd.DataFrame) -> tuple[Design, Array]:
+        """The design of `formula` on the complete rows `frame`, and its matrix there."""
+        factors, values, probes = {}, {}, {}
+        for code, expression in formula.factors.items():
+            factors[code], values[code], contrast = learn_factor(expression, frame)
+            probes[code] = _Probe(factors[code], contrast)
+        sizes = {
+            ":".join(term): math.prod(
+                len(factors[f].levels or []) or factors[f].width for f in term
+            )
+            for term in formula.terms
+        }
+        check_memory(len(frame), sum(sizes.values()), max(sizes, key=sizes.__getitem__))
+        terms = [patsy.Term([probes[code] for code in term]) for term in formula.terms]
+        try:
+            (info,) = patsy.design_matrix_builders([terms], lambda: iter([{}]), 0)
+        except (patsy.PatsyError, ValueError) as error:
+            raise SpecificationError(
+                f"The formula {formula.text!r} cannot be coded: {error}. A reference level must "
+                "occur in the sample."
+            ) from None
+        products, start = [], 0
+        for term, codings in info.term_codings.items():
+            for coding in codings:
+                contrasts = {f.name(): c.matrix for f, c in coding.contrast_matrices.items()}
+                names = tuple(f.name() for f in coding.factors)
+                products.append(Product(term.name(), names, contrasts, start, coding.num_columns))
+                start += coding.num_columns
+        design = cls(list(info.column_names), factors, products)
+        return design, _assemble(products, values, len(frame))
+
+    @classmethod
+    def of_columns(cls, columns: Sequence[Any], constant: Any = None) -> Design:
+        """The design whose matrix is the given numeric columns; `constant` names the ones."""
+        factors = {str(c): Factor.of_column(c) for c in columns if c != constant}
+        products = [
+            Product(str(c), () if c == constant else (str(c),), {}, j, 1)
+            for j, c in enumerate(columns)
+        ]
+        return cls([str(c) for c in columns], factors, products)
+
+    @property
+    def variables(self) -> list[Any]:
+        """The data columns that the design reads, in order of appearance."""
+        return list(dict.fromkeys(v for f in self.factors.values() for v in f.variables))
+
+    @property
+    def terms(self) -> dict[str, list[int]]:
+        """The columns of each term."""
+        terms: dict[str, list[int]] = {}
+        for p in self.products:
+            terms.setdefault(p.term, []).extend(range(p.start, p.start + p.width))
+        return terms
+
+    def factors_of(self, variable: Any) -> list[Factor]:
+        """The factors that read `variable`."""
+        return [factor for factor in self.factors.values() if variable in factor.variables]
+
+    def columns_of(self, variables: Collection[Any]) -> Array:
+        """The positions of the columns that depend on any of `variables`."""
+        spans = [range(p.start, p.start + p.width) for p in self._holding(variables)]
+        return np.fromiter(itertools.chain(*spans), dtype=np.intp)
+
+    def matrix(self, frame: pd.DataFrame) -> Array:
+        """The design matrix of complete, normalised rows."""
+        return _assemble(self.products, self._values(self.products, frame), len(frame))
+
+    def rebuild(self, frame: pd.DataFrame, variables: Collection[Any]) -> Array:
+        """Only the columns `columns_of(variables)` of the design matrix."""
+        products = self._holding(variables)
+        return _assemble(products, self._values(products, frame), len(frame))
+
+    def derivative(self, frame: pd.DataFrame, variable: Any, span: tuple[float, float]) -> Array:
+        """The derivative of the columns `columns_of([variable])`, with categories held fixed."""
+        products = self._holding([variable])
+        total = np.zeros((len(frame), sum(p.width for p in products)))
+        values = self._values([p for p in products if len(p.factors) > 1], frame)
+        for factor in self.factors_of(variable):
+            if factor.levels is None:
+                slope = {**values, factor.name: factor_derivative(factor, frame, variable, span)}
+                held = [p for p in products if factor.name in p.factors]
+                where = np.repeat([factor.name in p.factors for p in products], _widths(products))
+                total[:, slice(None) if where.all() else where] += _assemble(
+                    held, slope, len(frame)
+                )
+        return total
+
+    def with_factor(self, old: str, new: Factor) -> Design:
+        """The design with the one-column numeric factor `old` replaced in every term."""
+
+        def renamed(label: str) -> str:
+            return f":{label}:".replace(f":{old}:", f":{new.name}:")[1:-1]
+
+        products = [
+            replace(
+                p,
+                term=renamed(p.term),
+                factors=tuple(new.name if f == old else f for f in p.factors),
+            )
+            for p in self.products
+        ]
+        factors = [new if name == old else factor for name, factor in self.factors.items()]
+        return Design([renamed(n) for n in self.names], {f.name: f for f in factors}, products)
+
+    def _holding(self, variables: Collection[Any]) -> list[Product]:
+        names = {f.name for variable in variables for f in self.factors_of(variable)}
+        return [p for p in self.products if names.intersection(p.factors)]
+
+    def _values(self, products: list[Product], frame: pd.DataFrame) -> dict[str, Array]:
+        names = dict.fromkeys(name for p in products for name in p.factors)
+        return {name: self.factors[name].values(frame) for name in names}
+
+
+class _Probe:
+    """A patsy factor that shows the type of an evaluated `Factor`, without its rows."""
+
+    origin = None
+
+    def __init__(self, factor: Factor, contrast: Any) -> None:
+        self.factor, self.contrast = factor, contrast
+
+    def name(self) -> str:
+        return self.factor.name
+
+    def memorize_passes_needed(self, state: Any, eval_env: Any) -> int:
+        return 0
+
+    def eval(self, state: Any, data: Any) -> Any:
+        if self.factor.levels is None:
+            return np.zeros((1, self.factor.width))
+        return patsy.builtins.C([], self.contrast, self.factor.levels)
+
+
+def _widths(products: list[Product]) -> list[int]:
+    return [p.width for p in products]
+
+
+def _assemble(products: list[Product], values: Mapping[str, Array], n: int) -> Array:
+    out = np.empty((n, sum(_widths(products))))
+    for rows in chunks(n, max(2048, 2**16 // max(out.shape[1], 1))):
+        start = 0
+        for p in products:
+            block: Any = None
+            for name in p.factors:
+                part = values[name][rows]
+                if name in p.contrasts:
+                    part = p.contrasts[name][part]
+                if block is not None:
+                    part = (part[:, :, None] * block[:, None, :]).reshape(len(part), -1)
+                block = part
+            out[rows, start : start + p.width] = 1.0 if block is None else block
+            start += p.width
+    return out
+
+
+def variables_of(designs: Iterable[Design]) -> list[Any]:
+    """The data columns that any of the designs reads, in order of appearance."""
+    return list(dict.fromkeys(v for design in designs for v in design.variables))
+
+
+def new_rows(data: Any, designs: Sequence[Design]) -> tuple[pd.DataFrame, Array, pd.Index]:
+    """The complete rows of new data, normalised; which rows they are; and the data's index.
+
+    A bare array is taken as the design matrix when the model has one design of plain columns.
+    """
+    if isinstance(data, np.ndarray | list | tuple) and not getattr(
+        getattr(data, "dtype", None), "names", None
+    ):
+        data = _named(np.atleast_2d(np.asarray(data)), designs)
+    source = as_frame(data)
+    columns = {v: get_column(source, v, "The model's column") for v in variables_of(designs)}
+    complete = np.ones(len(source), dtype=bool)
+    for column in columns.values():
+        complete &= ~is_missing(column)
+    if not complete.all():
+        columns = {name: column[complete] for name, column in columns.items()}
+    frame = frame_of({name: normalize(c) for name, c in columns.items()}, source.index[complete])
+    return frame, complete, source.index
+
+
+def _named(array: Array, designs: Sequence[Design]) -> pd.DataFrame:
+    names = max((d.names for d in designs), key=len)
+    if array.shape[1] != len(names) or not set(map(str, variables_of(designs))) <= set(names):
+        raise DataError(
+            f"An array with {array.shape[1]} columns cannot be matched to the model. "
+            f"Pass a DataFrame with the columns {variables_of(designs)}."
+        )
+    labels = {str(v): v for v in variables_of(designs)}
+    return pd.DataFrame(array, columns=[labels.get(name, name) for name in names])

@@ -1,0 +1,243 @@
+"""Evaluating one factor of a formula on any rows, with the state learned from the sample."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+import patsy.builtins
+
+from twopart.base.exceptions import DataError, SpecificationError, describe_rows, listing
+from twopart.base.formula import Expression
+from twopart.base.frames import as_numbers, categories_of, is_text, quote, refuse_numeric_text
+from twopart.base.linalg import Array
+from twopart.base.namespace import Namespace, Unavailable
+
+_DECLARED = re.compile(r"C\(\s*([^\W\d]\w*|Q\((['\"]).*?\2\))\s*[,)]")
+
+
+@dataclass
+class Factor:
+    """A factor as plain, picklable data. patsy's own objects cannot be pickled.
+
+    `code` is what is evaluated; with `code=None` the factor is its one column. `transforms` holds
+    the class and state of each stateful transform (``center``, ``bs``). `levels` is None for a
+    numeric factor. `rowwise` is False if a row's value depends on other rows.
+    """
+
+    name: str
+    code: str | None
+    columns: dict[str, Any]
+    namespace: Namespace = field(default_factory=Namespace)
+    transforms: Namespace = field(default_factory=Namespace)
+    levels: list[Any] | None = None
+    width: int = 1
+    rowwise: bool = True
+
+    @classmethod
+    def of_column(cls, column: Any) -> Factor:
+        return cls(str(column), None, {str(column): column})
+
+    @property
+    def variables(self) -> list[Any]:
+        return list(self.columns.values())
+
+    @property
+    def is_plain_category(self) -> bool:
+        """Whether the levels are the values of one column, as in ``C(region)``."""
+        return self.levels is not None and (self.code is None or bool(_DECLARED.match(self.code)))
+
+    def evaluate(self, frame: pd.DataFrame) -> Any:
+        """The unchecked value of the expression."""
+        if self.code is None:
+            return frame[self.variables[0]]
+        scope = {}
+        for name, (kind, state) in self.transforms.items():
+            scope[name] = kind.__new__(kind)
+            scope[name].__dict__.update(state)
+        return self._run(self.code, frame, scope)
+
+    def _run(self, code: str, frame: pd.DataFrame, scope: dict[str, Any]) -> Any:
+        for name, value in self.namespace.items():
+            if isinstance(value, Unavailable):
+                raise SpecificationError(
+                    f"The term {self.name!r} uses {name!r}, which could not be restored: "
+                    f"{value.reason}. Pass it to load() as names={{{name!r}: ...}}."
+                )
+        data = {name: frame[column] for name, column in self.columns.items()}
+        # Powers of integers overflow without a word, so arithmetic is tried in floats first.
+        floats = {k: v.astype(float) if v.dtype.kind == "i" else v for k, v in data.items()}
+        failure: Exception | None = None
+        for columns in [data] if self.name.startswith("C(") else [floats, data]:
+            names = {**vars(patsy.builtins), **self.namespace, **columns, **scope}
+            try:
+                with np.errstate(all="ignore"):
+                    return eval(code, {**names, "Q": columns.__getitem__})
+            except Exception as error:
+                failure = error
+        for column in data.values():
+            refuse_numeric_text(column)
+        if isinstance(failure, NotImplementedError) and "knots" in str(failure):
+            raise DataError(
+                f"{listing(self.variables)} has values outside the range on which the spline "
+                f"{self.name!r} was fitted. Keep within it, give bs() a lower_bound and an "
+                "upper_bound that cover them, or use cr(), which extrapolates."
+            )
+        raise SpecificationError(
+            f"The term {self.name!r} cannot be computed from {listing(self.variables)}: "
+            f"{type(failure).__name__}: {failure}. Check the term and the types of its columns."
+        ) from failure
+
+    def numbers(self, frame: pd.DataFrame) -> Array:
+        """The unchecked values of a numeric factor, one column per basis function."""
+        return _as_matrix(self.evaluate(frame), self, frame)
+
+    def values(self, frame: pd.DataFrame) -> Array:
+        """Checked values for new rows: level codes, or finite numbers in `width` columns."""
+        self.require_rowwise()
+        return self._checked(self.evaluate(frame), frame)
+
+    def require_rowwise(self) -> None:
+        if not self.rowwise:
+            raise SpecificationError(
+                f"In the term {self.name!r} a row's value depends on the other rows, so it would "
+                "change its meaning on new data. Use center() or standardize(), which remember "
+                "the sample, or compute it as a column first."
+            )
+
+    def _checked(self, value: Any, frame: pd.DataFrame) -> Array:
+        if self.levels is not None:
+            return self._codes(_unboxed(value), frame)
+        numbers = _as_matrix(value, self, frame)
+        if not np.isfinite(numbers).all():
+            for column in self.variables:
+                if frame[column].dtype.kind == "f":
+                    as_numbers(frame[column])
+            bad = ~np.isfinite(numbers).all(axis=1)
+            raise DataError(
+                f"The term {self.name!r} is undefined in {describe_rows(frame.index, bad)}, where "
+                + ", ".join(
+                    f"{c!r} is {listing(frame[c][bad].unique(), 3)}" for c in self.variables
+                )
+                + (". A log needs positive values" if "log" in self.name else "")
+                + ". Correct those values, leave the rows out, or change the term."
+            )
+        return numbers
+
+    def _codes(self, value: Any, frame: pd.DataFrame) -> Array:
+        codes, found = categories_of(value)
+        known = {level: j for j, level in enumerate(self.levels or [])}
+        codes_now = np.array([*(known.get(level, -1) for level in found), -1])[codes]
+        if (codes_now < 0).any():
+            unseen = [level for level in found if level not in known]
+            problem = f"the level {listing(unseen)}" if unseen else "no level"
+            raise DataError(
+                f"{self.name!r} has {problem} in {describe_rows(frame.index, codes_now < 0)}, but "
+                f"the model knows only {listing(known, 12)}. Recode {listing(self.variables)}, or "
+                "leave those rows out."
+            )
+        return codes_now
+
+
+def _is_boxed(value: Any) -> bool:
+    """Whether a value came from patsy's C()."""
+    return type(value).__name__ == "_CategoricalBox"
+
+
+def _unboxed(value: Any) -> Any:
+    return value.data if _is_boxed(value) else value
+
+
+def _as_matrix(value: Any, factor: Factor, frame: pd.DataFrame) -> Array:
+    if isinstance(value, pd.Series) and value.dtype.kind not in "biuf":
+        value = as_numbers(value)
+    numbers = np.asarray(value, dtype=float)
+    if numbers.ndim not in (1, 2) or len(numbers) != len(frame):
+        raise SpecificationError(
+            f"The term {factor.name!r} must give one value per row of the data. "
+            "Build it from the data's columns."
+        )
+    return numbers[:, None] if numbers.ndim == 1 else numbers
+
+
+def _with_state(expression: Expression, frame: pd.DataFrame) -> Factor:
+    """The factor, with its stateful transforms taught on `frame`."""
+    name = expression.code
+    factor = Factor(name, None, expression.columns, expression.namespace)
+    if len(expression.columns) == 1 and name in [
+        spelling for key in expression.columns for spelling in (key, quote(key), f'Q("{key}")')
+    ]:
+        return factor
+    state: dict[str, Any] = {}
+    environment = patsy.EvalEnvironment([expression.namespace])
+    patsy.EvalFactor(name).memorize_passes_needed(state, environment)
+    for names in state["pass_bins"]:
+        for transform in names:
+            factor._run(state["memorize_code"][transform], frame, state["transforms"])
+            try:
+                state["transforms"][transform].memorize_finish()
+            except ValueError as error:
+                raise SpecificationError(f"The term {name!r} cannot be built: {error}") from None
+    factor.code = state["eval_code"]
+    for key, transform in state["transforms"].items():
+        factor.transforms[key] = (type(transform), vars(transform))
+    return factor
+
+
+def outcome_of(expression: Expression, frame: pd.DataFrame) -> pd.Series:
+    """The left-hand side of a formula, in its own type and with its gaps."""
+    value = _unboxed(_with_state(expression, frame).evaluate(frame))
+    if np.ndim(value) != 1 or len(value) != len(frame):
+        raise SpecificationError(f"The outcome {expression.code!r} must be one value per row.")
+    series = value if isinstance(value, pd.Series) else pd.Series(value, index=frame.index)
+    bare = len(expression.columns) == 1 and expression.code.startswith("Q(")
+    return series.rename(next(iter(expression.columns.values())) if bare else expression.code)
+
+
+def learn_factor(expression: Expression, frame: pd.DataFrame) -> tuple[Factor, Array, Any]:
+    """A factor taught on `frame`, its values there, and the contrast that C() was given."""
+    factor = _with_state(expression, frame)
+    value = factor.evaluate(frame)
+    if not hasattr(_unboxed(value), "dtype") and not isinstance(value, pd.DataFrame):
+        value = value if _is_boxed(value) else np.asarray(value)
+    kind = getattr(getattr(value, "dtype", None), "kind", "f")
+    if kind in "mM":
+        raise DataError(
+            f"The term {factor.name!r} holds dates or durations. Convert it to a number, such as "
+            f"years since a start, or write C({factor.name}) for one dummy per value."
+        )
+    # A boolean column is the 0/1 variable that it stands for; a condition gets a level's name.
+    if _is_boxed(value) or kind in "OUS" or (kind == "b" and factor.code is not None):
+        if not _is_boxed(value) and (kind in "US" or is_text(pd.Series(value))):
+            for column in factor.variables:
+                refuse_numeric_text(frame[column])
+        if np.ndim(_unboxed(value)) != 1 or len(_unboxed(value)) != len(frame):
+            raise SpecificationError(f"The term {factor.name!r} must give one value per row.")
+        found = categories_of(_unboxed(value))[1]
+        declared = value.levels if _is_boxed(value) else None
+        factor.levels = found if declared is None else [v for v in declared if v in found]
+        if len(found) == 1:
+            raise DataError(
+                f"{factor.name!r} takes the single value {listing(found)} in the sample, so its "
+                "effect cannot be estimated. Remove it from the formula."
+            )
+    values = factor._checked(value, frame)
+    factor.width = 1 if values.ndim == 1 else values.shape[1]
+    factor.rowwise = factor.code is None or _is_rowwise(factor, values, frame)
+    return factor, values, value.contrast if _is_boxed(value) else None
+
+
+def _is_rowwise(factor: Factor, values: Array, frame: pd.DataFrame) -> bool:
+    """Whether a few rows get the same values alone as they do among all the others."""
+    for rows in (np.linspace(len(frame) - 1, 0, 7).astype(int), np.array([len(frame) // 2])):
+        try:
+            alone = factor.values(frame.iloc[rows])
+        except ValueError:
+            return False
+        if not np.allclose(alone, values[rows], rtol=1e-9, atol=1e-12 * np.abs(alone).max()):
+            return False
+    return True

@@ -1,0 +1,223 @@
+"""Data frames and columns as people hold them, brought to a few plain types."""
+
+from __future__ import annotations
+
+import difflib
+import numbers
+import re
+from collections.abc import Iterable, Mapping
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from twopart.base.exceptions import DataError, describe_rows, listing
+from twopart.base.linalg import Array
+
+_NUMBER = re.compile(r"[(<>+\-\u2212$€£¥\s]*[.,]?\d[\d.,'\s]*([eE][+-]?\d+)?[%$€£¥)\s]*")
+_MISSING_MARK = re.compile(r"\s*(\.[a-z]?|\.\.+|-+|\?|na|n/a|#n/a|nan|null|none|missing)\s*", re.I)
+
+
+def as_frame(data: Any) -> pd.DataFrame:
+    """`data` as a pandas frame that can be given new columns without touching the original."""
+    if isinstance(data, pd.DataFrame):
+        return data.copy(deep=False)
+    if type(data).__module__.startswith("polars") and hasattr(data, "lazy"):
+        return pd.DataFrame({column.name: _from_polars(column) for column in data.lazy().collect()})
+    if hasattr(data, "to_pandas"):
+        return as_frame(data.to_pandas())
+    if isinstance(data, pd.Series):
+        return data.to_frame().T.infer_objects()
+    if isinstance(data, Mapping):
+        scalars = all(np.ndim(value) == 0 for value in data.values())
+        return pd.DataFrame(dict(data), index=[0] if scalars else None)
+    if isinstance(data, np.ndarray) and data.dtype.names:
+        return pd.DataFrame(data)
+    raise DataError(
+        f"The data are of type {type(data).__name__}, which has no named columns. "
+        "Pass a pandas or polars DataFrame, or a dict of columns."
+    )
+
+
+def _from_polars(column: Any) -> Any:
+    """One polars column, without needing pyarrow."""
+    if hasattr(column.dtype, "categories") and type(column.dtype).__name__ == "Enum":
+        return pd.Categorical(column.to_list(), column.dtype.categories.to_list(), ordered=True)
+    if type(column.dtype).__name__ == "Categorical":
+        return pd.Categorical(column.to_list())
+    if column.dtype.is_integer() and column.null_count():
+        return pd.array(column.to_list(), dtype="Int64")
+    return (
+        pd.Series(column.to_list(), dtype=object) if column.dtype.is_nested() else column.to_numpy()
+    )
+
+
+def has_column(frame: pd.DataFrame, name: Any) -> bool:
+    """Whether `name` is a column or a named level of the index."""
+    return name in frame.columns or (name is not None and name in frame.index.names)
+
+
+def get_column(frame: pd.DataFrame, name: Any, role: str = "The column") -> pd.Series:
+    """The column or index level called `name`."""
+    if not has_column(frame, name):
+        raise DataError(f"{role} {name!r} is not in the data.{suggestion(name, frame.columns)}")
+    if name not in frame.columns:
+        return pd.Series(frame.index.get_level_values(name), index=frame.index, name=name)
+    column = frame[name]
+    if isinstance(column, pd.DataFrame):
+        raise DataError(f"The data have {column.shape[1]} columns called {name!r}. Keep one.")
+    return column
+
+
+def suggestion(name: Any, known: Iterable[Any]) -> str:
+    """A sentence that offers the nearest of the `known` names."""
+    names = [str(k) for k in known]
+    close = difflib.get_close_matches(str(name), names, n=1)
+    return f" Did you mean {close[0]!r}?" if close else f" Choose from {listing(names, 12)}."
+
+
+def is_text(column: pd.Series) -> bool:
+    """Whether a column holds strings or mixed objects, and is not a declared categorical."""
+    return not isinstance(column.dtype, pd.CategoricalDtype) and types.is_string_dtype(column.dtype)
+
+
+def is_missing(column: pd.Series) -> Array:
+    """Where a column has no value. Blank text counts: it is Stata's missing string."""
+    if is_text(column):
+        codes, values = _factorize(column)
+        blank = [isinstance(value, str) and not value.strip() for value in values]
+        return np.array([*blank, True])[codes]
+    if column.dtype.kind == "f":  # Arrow and nullable floats can hold NaN beside NA
+        return np.isnan(column.to_numpy(float, na_value=np.nan))
+    return column.isna().to_numpy()
+
+
+def _factorize(column: pd.Series) -> tuple[Array, Any]:
+    try:
+        return pd.factorize(column)
+    except TypeError:
+        raise DataError(
+            f"Column {column.name!r} holds lists or other containers. Give it one value per row."
+        ) from None
+
+
+def normalize(column: pd.Series) -> pd.Series:
+    """The same values as float64, int64, bool, dates, a categorical or Python objects.
+
+    Integers and booleans with gaps become floats, so normalise after dropping incomplete rows.
+    """
+    dtype = column.dtype
+    if isinstance(dtype, pd.CategoricalDtype):
+        return column
+    if isinstance(dtype, pd.ArrowDtype) and str(dtype).startswith("dictionary"):
+        return column.astype(object).astype("category")
+    if dtype.kind == "c":
+        raise DataError(f"Column {column.name!r} holds complex numbers. Use real ones.")
+    if dtype.kind in "biuf":
+        plain = {"b": np.bool_, "f": np.float64}.get(dtype.kind, np.int64)
+        if dtype == plain:
+            return column
+        gaps = dtype.kind == "f" or column.isna().any()
+        values = column.to_numpy(float, na_value=np.nan) if gaps else column.to_numpy(plain)
+        return pd.Series(values, index=column.index, name=column.name, copy=False)
+    if isinstance(dtype, pd.ArrowDtype) and dtype.kind == "M":
+        return pd.to_datetime(column.astype(object))
+    if dtype.kind != "O" or isinstance(dtype, pd.PeriodDtype | pd.IntervalDtype):
+        return column
+    return _from_objects(column)
+
+
+def _from_objects(column: pd.Series) -> pd.Series:
+    codes, uniques = _factorize(column)
+    values = [np.nan if isinstance(v, str) and not v.strip() else v for v in uniques]
+    present = [v for v in values if v is not np.nan]
+    complete = len(present) == len(values) and bool((codes >= 0).all())
+    dtype: type = object
+    if all(isinstance(v, numbers.Real | Decimal | np.bool_) for v in present):
+        dtype = float
+        if complete and all(isinstance(v, bool | np.bool_) for v in present):
+            dtype = bool
+        elif complete and all(isinstance(v, numbers.Integral) for v in present):
+            dtype = np.int64
+    table = pd.Series([*values, 0 if complete else np.nan], dtype=object).to_numpy(dtype)
+    return pd.Series(table[codes], index=column.index, name=column.name, dtype=dtype, copy=False)
+
+
+def refuse_numeric_text(column: pd.Series, *, regressor: bool = True) -> None:
+    """Refuse text that is mostly numbers, such as "1,5" or "$3.20" with "." for missing."""
+    if not is_text(column):
+        return
+    counts = column.value_counts()
+    counts = counts[[not _MISSING_MARK.fullmatch(str(value)) for value in counts.index]]
+    numeric = np.array([bool(_NUMBER.fullmatch(str(value))) for value in counts.index], dtype=bool)
+    if counts.empty or max(numeric.mean(), counts[numeric].sum() / counts.sum()) <= 0.5:
+        return
+    unreadable = (pd.to_numeric(column, errors="coerce").isna() & column.notna()).to_numpy()
+    shown = unreadable if unreadable.any() else column.notna().to_numpy()
+    raise DataError(
+        f"Column {column.name!r} is text that looks like numbers, such as "
+        f"{listing(column[shown].unique()[:3])}, in {describe_rows(column.index, shown)}. "
+        "Convert it with pd.to_numeric, or read the file with decimal=, thousands= and na_values=."
+        + (f" If the values are categories, write C({quote(column.name)})." if regressor else "")
+    )
+
+
+def as_numbers(column: pd.Series, role: str = "Column") -> Array:
+    """A column as floats, with NaN where it is missing. Text and infinities are refused."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        column = column.astype(object)
+    column = normalize(column)
+    if column.dtype.kind not in "biuf":
+        refuse_numeric_text(column, regressor=False)
+        raise DataError(
+            f"{role} {column.name!r} must be numeric, but holds "
+            f"{listing(column.dropna().unique()[:3])}. Recode it as numbers."
+        )
+    values = column.to_numpy(float)
+    if np.isinf(values).any():
+        raise DataError(
+            f"{role} {column.name!r} is infinite in {describe_rows(column.index, np.isinf(values))}"
+            ". Correct those values, or set them to NaN to have the rows dropped."
+        )
+    return values
+
+
+def categories_of(values: Any) -> tuple[Array, list[Any]]:
+    """Codes (-1 if missing) and the levels that occur, in declared or else sorted order."""
+    series = values if isinstance(values, pd.Series) else pd.Series(values)
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        used = series.cat.remove_unused_categories()
+        return used.cat.codes.to_numpy(np.intp), used.cat.categories.tolist()
+    codes, uniques = _factorize(series)
+    levels = uniques.tolist()
+    try:
+        order = sorted(range(len(levels)), key=lambda j: levels[j])
+    except TypeError:
+        order = sorted(range(len(levels)), key=lambda j: str(levels[j]))
+    rank = np.append(np.argsort(order), -1).astype(np.intp)
+    return rank[codes], [levels[j] for j in order]
+
+
+def quote(name: Any) -> str:
+    """A column name as it is written in a formula."""
+    return name if isinstance(name, str) and name.isidentifier() else f"Q({name!r})"
+
+
+def with_columns(frame: pd.DataFrame, columns: Mapping[Any, Any]) -> pd.DataFrame:
+    """A frame that shares the memory of `frame` except for the given columns, set by position."""
+    out = frame.copy(deep=False)
+    for name, values in columns.items():
+        if isinstance(values, pd.Series):
+            values = pd.Series(values.array, index=frame.index, dtype=values.dtype, copy=False)
+        out[name] = values
+    return out
+
+
+def frame_of(columns: Mapping[Any, pd.Series], index: pd.Index) -> pd.DataFrame:
+    """Columns of equal length under one index, matched by position and not copied."""
+    plain = {name: column.reset_index(drop=True) for name, column in columns.items()}
+    out = pd.DataFrame(plain, index=pd.RangeIndex(len(index)), copy=False)
+    out.index = index
+    return out

@@ -1,0 +1,321 @@
+"""Choosing the rows of an estimation sample, once, for every equation."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from twopart.base.exceptions import DataError, MissingDataError, check_choice, describe_rows
+from twopart.base.frames import (
+    as_frame,
+    as_numbers,
+    categories_of,
+    frame_of,
+    get_column,
+    is_missing,
+    normalize,
+)
+from twopart.base.linalg import Array
+
+_COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
+
+
+@dataclass(frozen=True)
+class Groups:
+    """A partition of the sample's rows: a code per row and a label per group."""
+
+    name: str
+    codes: Array
+    labels: list[Any]
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    def crossed(self, other: Groups) -> Groups:
+        """The cells of two partitions that hold rows."""
+        codes, cells = categories_of(self.codes * len(other) + other.codes)
+        labels = [f"{self.labels[c // len(other)]}, {other.labels[c % len(other)]}" for c in cells]
+        return Groups(f"{self.name}, {other.name}", codes, labels)
+
+    def parents(self, codes: Array) -> Array | None:
+        """Each group's value of `codes`, or None if that varies within a group."""
+        parents = np.empty(len(self), dtype=codes.dtype)
+        parents[self.codes] = codes
+        return parents if np.array_equal(parents[self.codes], codes) else None
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The rows that a model is fitted on.
+
+    `frame` has the model's columns, normalised, under the user's row labels, and `positions` says
+    where its rows stand in `source`. `weights` have mean 1. `dropped` gives the reason for each
+    row that was lost. In a bootstrap replicate `draws` counts how often each row was drawn, and
+    is already part of `weights`.
+    """
+
+    source: pd.DataFrame
+    positions: Array
+    frame: pd.DataFrame
+    weights: Array
+    weighted: bool
+    dropped: pd.Series
+    draws: Array | None = None
+
+    def __len__(self) -> int:
+        return len(self.positions)
+
+    @property
+    def index(self) -> pd.Index:
+        return self.frame.index
+
+    def full_frame(self) -> pd.DataFrame:
+        """The sample's rows with all of the user's columns, safe to hand to the user's function."""
+        rows = self.source if len(self) == len(self.source) else self.source.iloc[self.positions]
+        columns = {name: rows.iloc[:, j] for j, name in enumerate(rows.columns)}
+        frame = frame_of({**columns, **dict(self.frame.items())}, self.index)
+        return frame if _COPY_ON_WRITE else frame.copy()
+
+    def column(self, spec: Any, role: str) -> pd.Series:
+        """A column name, Series, array or function of the frame, for the rows of the sample.
+
+        A Series is matched by label. An array is as long as the data or as the sample.
+        """
+        if callable(spec):
+            spec = spec(self.full_frame())
+        if np.ndim(spec) == 0:
+            if spec in self.frame.columns:
+                return self.frame[spec]
+            return normalize(
+                get_column(self.source, spec, f"The {role} column").iloc[self.positions]
+            )
+        return normalize(_aligned(spec, role, self.source.index, self.positions))
+
+    def complete(self, spec: Any, role: str) -> pd.Series:
+        """`column`, which must have a value in every row."""
+        column = self.column(spec, role)
+        if (gaps := is_missing(column)).any():
+            raise MissingDataError(
+                f"The {role} column {column.name!r} is missing in {describe_rows(self.index, gaps)}"
+                ". Fill it in, or leave those rows out of the data before building the model."
+            )
+        return column
+
+    def groups(self, spec: Any, role: str) -> Groups:
+        """The partition by one column, or by the cells of several."""
+        first, *others = (self._groups(part, role) for part in column_specs(spec))
+        for other in others:
+            first = first.crossed(other)
+        return first
+
+    def _groups(self, spec: Any, role: str) -> Groups:
+        if isinstance(spec, Groups):
+            return spec
+        column = self.complete(spec, role)
+        return Groups(str(column.name), *categories_of(column))
+
+    def mask(self, where: Any, role: str = "where") -> Array:
+        """The rows picked by a query string, boolean column, Series, array or function."""
+        if where is None:
+            return np.ones(len(self), dtype=bool)
+        if isinstance(where, str) and where not in self.source.columns:
+            where = _query(self.full_frame(), where, role)
+        mask = _as_mask(self.complete(where, role), role)
+        if not mask.any():
+            raise DataError(f"{role}= picks no row of the sample. Widen the condition.")
+        return mask
+
+    def take(self, rows: Array) -> Sample:
+        """Some of the rows, in the given order, with weights scaled to mean 1 again."""
+        weights = self.weights[rows]
+        return replace(
+            self,
+            positions=self.positions[rows],
+            frame=self.frame.iloc[rows],
+            weights=weights / weights.mean(),
+        )
+
+    def resampled(self, draws: Array) -> Sample:
+        """The sample in which each row counts `draws` times."""
+        weights = self.weights * draws
+        return replace(self, weights=weights / weights.mean(), weighted=True, draws=draws)
+
+
+def column_specs(spec: Any) -> list[Any]:
+    """Split what may be several columns (a list, a frame, a 2-D array) into single ones."""
+    if isinstance(spec, pd.DataFrame):
+        return [spec.iloc[:, j] for j in range(spec.shape[1])]
+    if isinstance(spec, np.ndarray) and spec.ndim == 2:
+        return list(spec.T)
+    if isinstance(spec, list | tuple) and 0 < len(spec) <= 4:
+        return list(spec)
+    return [spec]
+
+
+def _aligned(values: Any, role: str, index: pd.Index, positions: Array) -> pd.Series:
+    """A vector's values for the rows `positions` of data whose labels are `index`."""
+    kept = index if len(positions) == len(index) and _in_order(positions) else index[positions]
+    if isinstance(values, pd.Series):
+        series = values.rename(role) if values.name is None else values
+        if series.index.equals(index):
+            return series.iloc[positions]
+        if series.index.equals(kept):
+            return series
+        if series.index.is_unique and index.is_unique and kept.isin(series.index).all():
+            return series.reindex(kept)
+        raise DataError(
+            f"The index of the {role} Series {series.name!r} does not match that of the data. Give "
+            "it the data's index, or pass .to_numpy() to match rows by position."
+        )
+    values = values.to_numpy() if hasattr(values, "to_numpy") else values
+    if np.ndim(values) != 1 or len(values) not in (len(index), len(kept)):
+        raise DataError(
+            f"{role} has shape {np.shape(values)}, but the data have {len(index):,} rows. "
+            "Give one value per row, or the name of a column."
+        )
+    series = pd.Series(values, name=role)
+    return (series.iloc[positions] if len(series) == len(index) else series).set_axis(kept)
+
+
+def _in_order(positions: Array) -> bool:
+    return bool((np.diff(positions) > 0).all())
+
+
+def _query(frame: pd.DataFrame, condition: str, role: str) -> Any:
+    try:
+        return frame.eval(condition, engine="python")
+    except (NameError, SyntaxError, TypeError, KeyError) as error:
+        raise DataError(
+            f"{role}={condition!r} cannot be evaluated: {error}. Write a condition on the data's "
+            "columns, such as 'age >= 21'."
+        ) from None
+
+
+def _as_mask(column: pd.Series, role: str) -> Array:
+    if column.dtype.kind not in "biuf" or not column.isin([0, 1]).all():
+        raise DataError(
+            f"{role}= must be True or False in every row, and {column.name!r} is not. "
+            "Give a condition, such as df['age'] >= 21."
+        )
+    return column.to_numpy(bool)
+
+
+class Intake:
+    """Builds a `Sample`: say which columns are required, then `finish`.
+
+    `source` is the caller's data as a private pandas frame; pass it to `parse_formula`.
+    """
+
+    def __init__(self, data: Any, *, subset: Any = None, missing: str = "drop") -> None:
+        check_choice("missing", missing, ("drop", "raise", "none"))
+        self.source = as_frame(data)
+        self.missing = missing
+        self.keep = self._subset(subset)
+        self._columns: dict[Any, pd.Series] = {}
+        self._reasons: list[tuple[str, Array]] = []
+        self._wanted = self.keep.copy()
+
+    def _subset(self, subset: Any) -> Array:
+        index = self.source.index
+        if subset is None:
+            return np.ones(len(index), dtype=bool)
+        if isinstance(subset, str):
+            subset = _query(self.source, subset, "subset")
+        elif callable(subset):
+            subset = subset(self.source.copy())
+        if normalize(pd.Series(subset).dropna()).dtype.kind == "b":
+            column = _aligned(subset, "subset", index, np.arange(len(index)))
+            return normalize(column).fillna(0).to_numpy(bool, copy=True)
+        labels = pd.Index(subset)
+        if not labels.isin(index).all() or labels.has_duplicates:
+            raise DataError(
+                "subset= must be a boolean per row, or distinct labels of the data's index. "
+                "Give a condition, such as df['age'] >= 21."
+            )
+        return np.array(index.isin(labels))
+
+    def include(self, names: Iterable[Any]) -> None:
+        """Carry columns into the sample's frame, gaps and all."""
+        for name in names:
+            self._columns.setdefault(name, get_column(self.source, name))
+
+    def require(self, names: Iterable[Any], where: Array | None = None) -> None:
+        """Carry columns, and drop the rows (among `where`) in which one of them is missing."""
+        for name in dict.fromkeys(names):
+            self.include([name])
+            self._drop_gaps(self._columns[name], where)
+
+    def _drop_gaps(self, column: pd.Series, where: Array | None = None) -> None:
+        gaps = is_missing(column) & self._wanted
+        if where is not None:
+            gaps &= where
+        if gaps.any() and self.missing != "drop":
+            raise MissingDataError(
+                f"Column {column.name!r} is missing in {describe_rows(self.source.index, gaps)}. "
+                "Fill it in, or pass missing='drop' to leave those rows out."
+            )
+        self.drop(gaps, f"missing {column.name}")
+
+    def drop(self, rows: Array, reason: str) -> None:
+        """Drop the rows of `source` where `rows` holds, and record why."""
+        rows = rows & self._wanted
+        if rows.any() and all(reason != known for known, _ in self._reasons):
+            self._reasons.append((reason, rows))
+        elif rows.any():
+            self._reasons = [(r, m | rows if r == reason else m) for r, m in self._reasons]
+        self.keep &= ~rows
+
+    def vector(self, spec: Any, role: str) -> pd.Series:
+        """A column name, Series or array, for all the rows of `source`."""
+        if np.ndim(spec) == 0:
+            return get_column(self.source, spec, f"The {role} column")
+        return _aligned(spec, role, self.source.index, np.arange(len(self.source)))
+
+    def _weights(self, spec: Any) -> Array:
+        column = self.vector(spec, "weights")
+        self._drop_gaps(column)
+        weights = np.zeros(len(column))
+        weights[self.keep] = as_numbers(column[self.keep], "The weights column")
+        if (weights < 0).any():
+            raise DataError(
+                f"The weights column {column.name!r} is negative in "
+                f"{describe_rows(column.index, weights < 0)}. Weights must be zero or more."
+            )
+        self.drop(self.keep & (weights == 0), "zero weight")
+        return weights
+
+    def finish(self, weights: Any = None) -> Sample:
+        """The sample. Rows with a missing or zero weight are dropped too."""
+        raw = np.ones(len(self.source)) if weights is None else self._weights(weights)
+        if not self.keep.any():
+            lost = "; ".join(f"{reason}: {rows.sum():,}" for reason, rows in self._reasons)
+            raise DataError(
+                f"No rows are left of {len(self.source):,} ({lost or 'none are in the subset'}). "
+                "Remove the empty columns from the model, or widen the subset."
+            )
+        positions = np.flatnonzero(self.keep)
+        whole = len(positions) == len(self.source)
+        columns = {}
+        for name, column in self._columns.items():
+            if not whole:
+                column = column.iloc[positions]
+            elif not _COPY_ON_WRITE:  # later edits to the user's frame must not reach the model
+                column = column.copy()
+            columns[name] = normalize(column)
+        frame = frame_of(columns, self.source.index if whole else self.source.index[positions])
+        raw = raw[positions]
+        return Sample(
+            self.source, positions, frame, raw / raw.mean(), weights is not None, self._dropped()
+        )
+
+    def _dropped(self) -> pd.Series:
+        lost = np.flatnonzero(self._wanted & ~self.keep)
+        reasons = np.full(len(lost), "", dtype=object)
+        for reason, rows in self._reasons:
+            reasons[rows[lost]] += f", {reason}"
+        text = [reason[2:] for reason in reasons]
+        return pd.Series(text, index=self.source.index[lost], name="reason", dtype=object)
