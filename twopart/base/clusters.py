@@ -1,0 +1,221 @@
+"""The sampling design behind a covariance: its units, strata and small-sample factors."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from twopart.base.exceptions import (
+    DataError,
+    SpecificationError,
+    UnknownOptionError,
+    check_choice,
+    check_count,
+    listing,
+)
+from twopart.base.linalg import Array, group_sums
+from twopart.base.sample import Groups, Sample, column_specs
+
+SANDWICHES = ("HC0", "HC1", "robust", "cluster")
+COV_TYPES = ("nonrobust", "opg", *SANDWICHES, "bootstrap")
+_OPTIONS = {
+    "cluster": ("groups", "strata", "use_correction", "bread", "jackknife"),
+    "bootstrap": ("groups", "strata", "reps", "seed", "n_jobs", "progress"),
+    **dict.fromkeys(("HC0", "HC1", "robust"), ("bread",)),
+}
+
+
+@dataclass(frozen=True)
+class Partition:
+    """Independent units: clusters, or the rows themselves if `groups` is None.
+
+    `strata` gives each unit's stratum. `factor` multiplies each unit's share of the variance.
+    `sign` is -1 for the intersection in two-way clustering.
+    """
+
+    count: int
+    groups: Groups | None = None
+    strata: Array | None = None
+    factor: Array | float = 1.0
+    sign: int = 1
+
+    def _stratum_totals(self, sums: Array) -> tuple[Array, Array]:
+        """For each unit, the total of `sums` over its stratum and that stratum's size."""
+        strata = np.zeros(self.count, dtype=np.intp) if self.strata is None else self.strata
+        sizes = np.bincount(strata)
+        shape = (-1,) + (1,) * (sums.ndim - 1)
+        return group_sums(sums, strata, len(sizes))[strata], sizes[strata].reshape(shape)
+
+    def deviations(self, sums: Array) -> Array:
+        """Units' totals of an influence function, scaled so that D'D is its covariance."""
+        if self.strata is not None:
+            totals, sizes = self._stratum_totals(sums)
+            sums = sums - totals / sizes
+        return sums * np.reshape(np.sqrt(self.factor), (-1, 1))
+
+    def without(self, sums: Array) -> Array:
+        """The grand total with each unit left out and the rest of its stratum weighted up."""
+        totals, sizes = self._stratum_totals(sums)
+        return sums.sum(axis=0) - sums + (totals - sums) / (sizes - 1)
+
+    def jackknifed(self, changes: Array) -> Array:
+        """Leave-one-out changes in an estimate, scaled and signed as `deviations` are."""
+        sizes = self._stratum_totals(changes)[1]
+        return -changes * np.sqrt((sizes - 1) / sizes)
+
+
+@dataclass(frozen=True)
+class CovSpec:
+    """A covariance type with its options resolved against a sample.
+
+    `df` is the degrees of freedom of clustered derived estimates. `jackknife=None` lets the
+    number of clusters decide. `chosen` is False if the type is only the model's default.
+    """
+
+    cov_type: str
+    partitions: tuple[Partition, ...]
+    description: str
+    df: int | None = None
+    bread: str = "hessian"
+    jackknife: bool | None = None
+    bootstrap: Mapping[str, Any] | None = None
+    chosen: bool = True
+
+    @property
+    def clusters(self) -> list[Groups]:
+        """The one or two variables that are clustered on."""
+        return [p.groups for p in self.partitions if p.groups is not None and p.sign > 0]
+
+    def as_sandwich(self) -> CovSpec:
+        """The sandwich on the same units."""
+        if self.cov_type in SANDWICHES:
+            return self
+        cov_type = "HC0" if self.df is None else "cluster"
+        description = _describe(cov_type, self.partitions)
+        return replace(self, cov_type=cov_type, bootstrap=None, description=description)
+
+    def as_bootstrap(self) -> CovSpec:
+        """The bootstrap on the same units."""
+        return replace(
+            self, cov_type="bootstrap", description=_describe("bootstrap", self.partitions)
+        )
+
+    def without_rows(self) -> CovSpec:
+        return replace(self, partitions=())
+
+
+def resolve(
+    sample: Sample,
+    n_params: int,
+    cov_type: str | None,
+    cov_kwds: Mapping[str, Any] | None,
+    *,
+    default: str,
+    default_groups: Groups | None = None,
+) -> CovSpec:
+    """Check a covariance request. `default` and `default_groups` are the model's own."""
+    options = {key: value for key, value in (cov_kwds or {}).items() if value is not None}
+    chosen = cov_type is not None or "groups" in options or "strata" in options
+    if cov_type is None:
+        cov_type = "robust" if default == "nonrobust" and sample.weighted else default
+        if chosen or default_groups is not None:
+            cov_type = "cluster"
+    spellings = {name.lower(): name for name in COV_TYPES}
+    cov_type = spellings.get(str(cov_type).lower(), cov_type)
+    check_choice("cov_type", cov_type, COV_TYPES)
+    allowed = _OPTIONS.get(cov_type, ())
+    if unknown := [key for key in options if key not in allowed]:
+        raise UnknownOptionError(
+            f"cov_type={cov_type!r} does not use {listing(unknown)}. It takes "
+            f"{listing(allowed, 9) or 'no options'}; for clusters pass cov_type='cluster'."
+        )
+    bread = options.get("bread", "hessian")
+    check_choice("bread", bread, ("hessian", "opg"))
+    correct = bool(options.get("use_correction", True))
+    groups = options.get("groups", default_groups if "groups" in allowed else None)
+    n, df = len(sample), None
+    if groups is not None or "strata" in options:
+        partitions, df = _clustered(sample, groups, options.get("strata"), correct)
+    elif cov_type == "cluster":
+        raise SpecificationError(
+            "cov_type='cluster' needs the clusters. Pass cov_kwds={'groups': 'column name'}."
+        )
+    else:
+        lost = {"HC1": n_params, "robust": 1}.get(cov_type, 0)
+        partitions = (Partition(n, factor=n / (n - lost)),)
+    bootstrap = None
+    description = _describe(cov_type, partitions)
+    if cov_type == "bootstrap":
+        if len(partitions) > 1:
+            raise SpecificationError(
+                "The bootstrap resamples one kind of cluster. Give one column, or use "
+                "cov_type='cluster' for two-way errors."
+            )
+        bootstrap = {"reps": 500, **{k: v for k, v in options.items() if k in allowed[2:]}}
+        check_count("reps", bootstrap["reps"], 2)
+    elif bread == "opg":
+        description += ", with the outer product of the scores as bread"
+    jackknife = options.get("jackknife", None if correct and bread == "hessian" else False)
+    return CovSpec(cov_type, partitions, description, df, bread, jackknife, bootstrap, chosen)
+
+
+def _clustered(
+    sample: Sample, groups: Any, strata: Any, correct: bool
+) -> tuple[tuple[Partition, ...], int]:
+    ways = [] if groups is None else [sample.groups(g, "groups") for g in column_specs(groups)]
+    if len(ways) > 2 or (len(ways) == 2 and strata is not None):
+        raise SpecificationError(
+            "Clustering takes one or two columns, and strata go with one. Combine or drop the rest."
+        )
+    for way in ways:
+        if len(way) < 2:
+            raise DataError(
+                f"Column {way.name!r} has only one cluster ({listing(way.labels)}), and clustered "
+                "errors need at least two. Cluster on a finer column, or use cov_type='HC0'."
+            )
+    if strata is not None:
+        partition = _stratified(ways[0] if ways else None, sample.groups(strata, "strata"), correct)
+        return (partition,), partition.count - len(np.unique(np.asarray(partition.strata)))
+    df = min(len(way) for way in ways) - 1
+    if len(ways) == 2:
+        ways.append(ways[0].crossed(ways[1]))
+    return tuple(
+        Partition(len(way), way, None, len(way) / (len(way) - 1) if correct else 1.0, sign)
+        for way, sign in zip(ways, (1, 1, -1), strict=False)
+    ), df
+
+
+def _stratified(clusters: Groups | None, strata: Groups, correct: bool) -> Partition:
+    """Clusters within strata. An id that recurs in two strata is two clusters, as in Stata."""
+    parents: Any = strata.codes
+    if clusters is not None:
+        if clusters.parents(strata.codes) is None:
+            clusters = replace(strata.crossed(clusters), name=clusters.name)
+        parents = clusters.parents(strata.codes)
+    sizes = np.bincount(parents)
+    if (sizes < 2).any():
+        lonely = [strata.labels[j] for j in np.flatnonzero(sizes < 2)]
+        raise DataError(
+            f"Stratum {listing(lonely)} of column {strata.name!r} holds only one cluster, so its "
+            "variance cannot be estimated. Merge it with a similar stratum."
+        )
+    factor = (sizes / (sizes - 1))[parents] if correct else 1.0
+    return Partition(len(parents), clusters, parents, factor)
+
+
+def _describe(cov_type: str, partitions: tuple[Partition, ...]) -> str:
+    units = " and ".join(
+        "row" if p.groups is None else f"{p.groups.name} ({p.count:,} clusters)"
+        for p in partitions[:2]
+    )
+    if partitions[0].strata is not None:
+        units += f" within {len(np.unique(partitions[0].strata)):,} strata"
+    return {
+        "nonrobust": "conventional, which assumes that the model is right",
+        "opg": "from the outer product of the scores, which assumes that the model is right",
+        "cluster": f"clustered by {units}",
+        "bootstrap": f"bootstrapped by {units}",
+    }.get(cov_type, f"robust to heteroskedasticity ({cov_type})")

@@ -1,0 +1,259 @@
+"""The coefficient table of a fitted model, and tests on it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+from statsmodels.base.model import LikelihoodModelResults
+from statsmodels.stats.contrast import ContrastResults, WaldTestResults
+
+from twopart.base.clusters import CovSpec
+from twopart.base.exceptions import SpecificationError
+from twopart.base.hypotheses import critical_value, restrictions, two_sided, wald
+from twopart.base.linalg import Array
+from twopart.base.optimize import Optimum
+from twopart.base.summary import Block, Summary, Summary2
+from twopart.base.tables import interval_headers
+
+FEW_CLUSTERS = 50
+
+
+class Coefficients(LikelihoodModelResults):
+    """The part of `Results` that needs only the estimates and their covariance.
+
+    A family shapes the summary through `_title`, `_facts`, `_block_title`, `_table` and
+    `_summary_notes`.
+    """
+
+    _title: ClassVar[str] = "Results"
+    _llf: float | None = None
+    model: Any
+    _optimum: Optimum
+    _spec: CovSpec | None
+    _notes: list[str]
+    _dropped_counts: dict[str, int]
+    _weighted: bool
+
+    @property
+    def llf(self) -> float:
+        """The log-likelihood; with sampling weights, the weighted pseudo-likelihood."""
+        if self._llf is None:
+            self._llf = float(self.model.loglike(self.params))
+        return self._llf
+
+    @property
+    def _k_estimated(self) -> int:
+        return len(self.params)
+
+    @property
+    def aic(self) -> float:
+        """Akaike's information criterion."""
+        return -2 * self.llf + 2 * self._k_estimated
+
+    @property
+    def bic(self) -> float:
+        """The Bayesian information criterion."""
+        return float(-2 * self.llf + np.log(self.nobs) * self._k_estimated)
+
+    @property
+    def _df(self) -> float | None:
+        return self.df_resid_inference if self.use_t else None
+
+    @property
+    def bse(self) -> Array:
+        """Standard errors. A parameter on a bound has none, and the others condition on it."""
+        return np.where(self._optimum.at_bound, np.nan, np.sqrt(np.diag(self.cov_params_default)))
+
+    @property
+    def tvalues(self) -> Array:
+        """The estimates over their standard errors."""
+        return self.params / np.where(self.bse > 0, self.bse, np.nan)
+
+    @property
+    def pvalues(self) -> Array:
+        """Two-sided p-values."""
+        return two_sided(self.tvalues, self._df)
+
+    def conf_int(self, alpha: float = 0.05) -> Array:
+        """Lower and upper limits of the 1 - `alpha` intervals."""
+        half = critical_value(alpha, self._df) * self.bse
+        return np.column_stack([self.params - half, self.params + half])
+
+    # Tests
+
+    def t_test(
+        self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None
+    ) -> ContrastResults:
+        """Test linear hypotheses one by one, such as ``"extensive.age = intensive.age"``."""
+        return super().t_test(
+            restrictions(r_matrix, self.model.exog_names), cov_p=cov_p, use_t=use_t
+        )
+
+    def wald_test(
+        self,
+        r_matrix: Any,
+        cov_p: Any = None,
+        invcov: Any = None,
+        use_f: bool | None = None,
+        df_constraints: int | None = None,
+        scalar: bool = True,
+    ) -> ContrastResults:
+        """Test linear hypotheses jointly. The result does not depend on the regressors' units."""
+        r, q = restrictions(r_matrix, self.model.exog_names)
+        difference = r @ self.params - q
+        if invcov is None:
+            cov = self.cov_params_default if cov_p is None else np.asarray(cov_p)
+            value, rank = wald(difference, r @ cov @ r.T)
+        else:
+            value, rank = float(difference @ np.asarray(invcov) @ difference), len(q)
+        rank = df_constraints or rank
+        statistic: Any = value if scalar else np.array([[value]])
+        if self.use_t if use_f is None else use_f:
+            return ContrastResults(
+                F=statistic / rank, df_denom=self.df_resid_inference, df_num=rank
+            )
+        return ContrastResults(
+            chi2=statistic,
+            df_denom=rank,
+            statistic=statistic,
+            distribution="chi2",
+            distargs=(rank,),
+        )
+
+    def wald_test_terms(
+        self,
+        skip_single: bool = False,
+        extra_constraints: Sequence[tuple[str, Any]] | None = None,
+        combine_terms: Sequence[str] | None = None,
+        scalar: bool = True,
+    ) -> WaldTestResults:
+        """A joint test of each term of each equation.
+
+        Each string in `combine_terms` adds one test of all the terms, in every equation, whose
+        names contain it.
+        """
+        identity = np.eye(len(self.params))
+        terms = {
+            f"{equation}.{term}": identity[self.model._slices[equation]][columns]
+            for equation, design in self.model._designs.items()
+            for term, columns in design.terms.items()
+        }
+        tests = [(name, r) for name, r in terms.items() if len(r) > 1 or not skip_single]
+        for text in combine_terms or ():
+            matching = [r for name, r in terms.items() if text in name]
+            if not matching:
+                raise SpecificationError(f"No term contains {text!r}. The terms are {list(terms)}.")
+            tests.append((text, np.vstack(matching)))
+        tests += extra_constraints or []
+        rows = []
+        for _, r in tests:
+            test = self.wald_test(r)
+            df = [int(test.df_num), test.df_denom] if self.use_t else [int(test.df_denom)]
+            rows.append([test.statistic, float(test.pvalue), *df])
+        columns = ["statistic", "pvalue", "df_constraint", *(["df_denom"] if self.use_t else [])]
+        table = pd.DataFrame(rows, index=[name for name, _ in tests], columns=columns)
+        return WaldTestResults(None, "F" if self.use_t else "chi2", None, table=table)
+
+    # Tables
+
+    def _facts(self) -> list[tuple[str, Any]]:
+        """The header of the summary, which is laid out in two columns."""
+        return [
+            ("Dep. Variable", self.model.endog_names),
+            ("No. Observations", self.nobs),
+            ("Rows dropped", sum(self._dropped_counts.values())),
+            ("Converged", self.converged),
+            ("Covariance Type", self.cov_type),
+            ("Log-Likelihood", f"{self.llf:,.2f}"),
+            ("AIC", f"{self.aic:,.2f}"),
+            ("BIC", f"{self.bic:,.2f}"),
+        ]
+
+    def _block_title(self, equation: str) -> str:
+        """The heading of an equation's block, or of the scalars' block if `equation` is empty."""
+        return equation
+
+    def _table(self, alpha: float) -> pd.DataFrame:
+        letter = "t" if self.use_t else "z"
+        return pd.DataFrame(
+            np.column_stack(
+                [self.params, self.bse, self.tvalues, self.pvalues, self.conf_int(alpha)]
+            ),
+            index=self.model.exog_names,
+            columns=["coef", "std err", letter, f"P>|{letter}|", *interval_headers(alpha)],
+        )
+
+    def _summary_notes(self) -> list[str]:
+        notes = [self.cov_kwds["description"]]
+        if not self.converged:
+            notes.insert(0, "THE FIT DID NOT CONVERGE: these estimates and errors are not valid.")
+        df = None if self._spec is None else self._spec.df
+        if df is not None and df < FEW_CLUSTERS:
+            notes.append(
+                "With so few clusters, the errors of the coefficients tend to be too small."
+            )
+        if self._weighted:
+            naive = self.cov_type in ("nonrobust", "opg")
+            warning = " This covariance type is not valid for them." if naive else ""
+            notes.append(f"The fit uses sampling weights, scaled to mean 1.{warning}")
+        if self._dropped_counts:
+            reasons = "; ".join(
+                f"{why}: {n:,}" for why, n in list(self._dropped_counts.items())[:6]
+            )
+            more = "; ..." if len(self._dropped_counts) > 6 else ""
+            total = sum(self._dropped_counts.values())
+            rows = "1 row was" if total == 1 else f"{total:,} rows were"
+            notes.append(f"{rows} dropped ({reasons}{more}); `dropped` lists them.")
+        return [note for note in (*notes, *self._notes) if note]
+
+    def _labelled(
+        self, yname: str | None, xname: Any, alpha: float
+    ) -> tuple[list[Any], pd.DataFrame]:
+        facts, table = self._facts(), self._table(alpha)
+        if yname is not None:
+            facts[0] = (facts[0][0], yname)
+        return facts, table if xname is None else table.set_axis(list(xname))
+
+    def summary(
+        self,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+    ) -> Summary:
+        """The regression table, with a block per equation. It has `as_latex` and `as_html`."""
+        facts, table = self._labelled(yname, xname, alpha)
+        if self._optimum.at_bound.any():
+            table = table.astype(object)
+            table.iloc[np.flatnonzero(self._optimum.at_bound), 1] = "on bound"
+        blocks: list[Block] = []
+        end = 0
+        for equation, rows in self.model._slices.items():
+            block, end = table.iloc[rows], rows.stop
+            names = [name.removeprefix(f"{equation}.") for name in block.index]
+            blocks.append((self._block_title(equation), block.set_axis(names)))
+        if end < len(table):
+            blocks.append((self._block_title(""), table.iloc[end:]))
+        return Summary(title or self._title, facts, blocks, self._summary_notes())
+
+    def summary2(
+        self,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+        float_format: str | None = None,
+    ) -> Summary2:
+        """The regression table in one block; ``tables[1]`` is the coefficients as a DataFrame."""
+        facts, table = self._labelled(yname, xname, alpha)
+        table = table.rename(columns={"coef": "Coef.", "std err": "Std.Err."})
+        return Summary2(title or self._title, facts, table, self._summary_notes(), float_format)
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()

@@ -1,0 +1,200 @@
+"""The one mechanism that gives every derived estimate its standard error.
+
+A derived estimate is a smooth function of weighted means of row-wise quantities that depend on
+the parameters. A unit (a row or a cluster) influences it directly, through the means, and through
+the parameters. With few clusters both paths are followed by a one-step jackknife.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from twopart.base.covariance import Inference, combine, rebased
+from twopart.base.linalg import Array, RowMatrix, group_sums
+from twopart.base.sample import Groups
+
+COVARIATES = ("sampled", "fixed")
+
+
+@dataclass(frozen=True)
+class RowValues:
+    """A quantity for each row, and its derivatives with respect to the parameters."""
+
+    values: Array
+    gradient: RowMatrix | None = None
+
+
+@dataclass(frozen=True)
+class Statistic:
+    """A function of weighted means.
+
+    Attributes
+    ----------
+    names
+        The results, before they are repeated for each group.
+    rows
+        (params, whether gradients are wanted) -> the quantities to average, one after another.
+    weights
+        Each row's weight in the means.
+    groups
+        If given, the statistic is computed within each group.
+    combine
+        The means along the last axis -> the results along the last axis. It is differentiated
+        by a complex step, so use only arithmetic, exp and log. Default: the means themselves.
+    """
+
+    names: Sequence[str]
+    rows: Callable[[Array, bool], Iterable[RowValues]]
+    weights: Array
+    groups: Groups | None = None
+    combine: Callable[[Array], Array] | None = None
+    title: str = ""
+    notes: Sequence[str] = field(default_factory=tuple)
+
+    @property
+    def labels(self) -> list[str]:
+        """The names, group by group, as name[group]."""
+        if self.groups is None:
+            return list(self.names)
+        return [f"{name}[{label}]" for label in self.groups.labels for name in self.names]
+
+    @property
+    def size(self) -> int:
+        """The number of groups."""
+        return 1 if self.groups is None else len(self.groups)
+
+    def sums(self, values: Array) -> Array:
+        """The weighted sum of `values` in each group."""
+        if self.groups is None:
+            return np.array([self.weights @ values])
+        return group_sums(values, self.groups.codes, self.size, self.weights)
+
+    def results(self, means: Array) -> Array:
+        """Means by (..., group, quantity) -> results by (..., label)."""
+        with np.errstate(all="ignore"):
+            out = means if self.combine is None else self.combine(means)
+        return out.reshape(*out.shape[:-2], -1)
+
+    def value(self, params: Array) -> Array:
+        """The statistic alone, as for one posterior or bootstrap draw."""
+        sums = np.column_stack([self.sums(row.values) for row in self.rows(params, False)])
+        with np.errstate(invalid="ignore"):
+            return self.results(sums / self.sums(np.ones(len(self.weights)))[:, None])
+
+
+def complex_step(function: Callable[[Array], Array], point: Array) -> Array:
+    """The Jacobian of an analytic function of the last axis: (..., results, arguments)."""
+    steps = 1e-30 * np.where(point == 0, 1.0, np.abs(point))
+    columns = []
+    with np.errstate(all="ignore"):
+        for j in range(point.shape[-1]):
+            moved = point.astype(complex)
+            moved[..., j] += 1j * steps[..., j]
+            columns.append(function(moved).imag / steps[..., j, None])
+    return np.stack(columns, axis=-1)
+
+
+class Influence:
+    """A statistic at a fit's estimate, and how each unit moves it.
+
+    With `sampled=False` the rows are taken as given, and only the parameters vary.
+    """
+
+    def __init__(
+        self, statistic: Statistic, params: Array, inference: Inference, sampled: bool
+    ) -> None:
+        self.statistic, self.inference, self.sampled = statistic, inference, sampled
+        n = len(statistic.weights)
+        self._codes = np.zeros(n, np.intp) if statistic.groups is None else statistic.groups.codes
+        self._mass = statistic.sums(np.ones(n))
+        # For each partition and quantity: each unit's sums, and for the jackknife its gradients.
+        self._direct: list[list[Array]] = [[] for _ in inference.spec.partitions]
+        self._gradients: list[list[Array]] = [[] for _ in inference.spec.partitions]
+        means, slopes = zip(*map(self._absorb, statistic.rows(params, True)), strict=True)
+        self._means, self._slopes = np.stack(means, axis=1), np.stack(slopes, axis=1)
+        self.value = statistic.results(self._means)
+        if statistic.combine is None:
+            self._chain = np.tile(np.eye(len(means)), (statistic.size, 1, 1))
+        else:
+            self._chain = complex_step(statistic.combine, self._means)
+        self.jacobian = (self._chain @ self._slopes).reshape(len(self.value), -1)
+
+    def _cells(self, which: int) -> tuple[Array, int]:
+        """A code for each row's unit and group, and the number of such cells."""
+        partition, size = self.inference.spec.partitions[which], self.statistic.size
+        units = np.arange(partition.count) if partition.groups is None else partition.groups.codes
+        return (units if size == 1 else units * size + self._codes), partition.count * size
+
+    def _absorb(self, row: RowValues) -> tuple[Array, Array]:
+        """Reduce one quantity to its means and their slopes, and keep what the units add."""
+        statistic, inference = self.statistic, self.inference
+        weights, size = statistic.weights, statistic.size
+        mean = statistic.sums(row.values) / self._mass
+        total = None
+        for which, partition in enumerate(inference.spec.partitions if self.sampled else ()):
+            cells, count = self._cells(which)
+            direct = group_sums(row.values - mean[self._codes], cells, count, weights)
+            self._direct[which].append(direct.reshape(-1, size))
+            if inference.is_jackknifed(partition):
+                gradient = self._gradient(row, cells, count).reshape(-1, size, inference.size)
+                self._gradients[which].append(gradient)
+                total = gradient.sum(axis=0)
+        if total is None:
+            total = self._gradient(row, self._codes, size)
+        return mean, total / self._mass[:, None]
+
+    def _gradient(self, row: RowValues, codes: Array, count: int) -> Array:
+        if row.gradient is None:
+            return np.zeros((count, self.inference.size))
+        return row.gradient.by_group(codes, count, self.statistic.weights) @ self.inference.basis
+
+    def _direct_influence(self, which: int) -> Array:
+        direct = np.stack(self._direct[which], axis=-1) / self._mass[:, None]
+        return np.einsum("ugm,grm->ugr", direct, self._chain).reshape(len(direct), -1)
+
+    def _jackknife(self, which: int) -> Array:
+        """The change in the statistic when each cluster is left out."""
+        partition, steps = self.inference.spec.partitions[which], self.inference.steps(which)
+        if not self.sampled:
+            return steps @ self.jacobian.T
+        cells, count = self._cells(which)
+        mass = np.bincount(cells, self.statistic.weights, count).reshape(partition.count, -1)
+        mass = partition.without(mass)[:, :, None]
+        moved = partition.without(np.stack(self._direct[which], axis=-1))
+        gradients = partition.without(np.stack(self._gradients[which], axis=2))
+        moved += np.einsum("ugmk,uk->ugm", gradients, steps)
+        # A group that lies wholly in the left-out cluster keeps its rows.
+        change = np.einsum("gmk,uk->ugm", self._slopes, steps)
+        np.divide(moved, mass, out=change, where=mass > 1e-10 * self._mass[:, None])
+        return self.statistic.results(self._means + change) - self.value
+
+    def deviations(self) -> list[Array]:
+        """For each partition, units by results. `combine` turns them into a sandwich."""
+        out = []
+        for which, partition in enumerate(self.inference.spec.partitions):
+            if self.inference.is_jackknifed(partition):
+                out.append(partition.jackknifed(self._jackknife(which)))
+                continue
+            influence = self.inference.influence(which, self.jacobian)
+            if self.sampled:
+                influence += self._direct_influence(which)
+            out.append(partition.deviations(influence))
+        return out
+
+    def covariance(self) -> Array:
+        """The covariance of the results under the fit's covariance type."""
+        inference = self.inference
+        if not self.sampled:
+            return self.jacobian @ inference.derived_cov @ self.jacobian.T
+        if inference.assumed is None:
+            return combine(inference.spec.partitions, self.deviations())
+        (partition,) = inference.spec.partitions
+        paths = np.hstack(
+            [inference.influence(0, np.eye(inference.size)), self._direct_influence(0)]
+        )
+        joint = rebased(combine([partition], [partition.deviations(paths)]), inference.assumed)
+        total = np.hstack([self.jacobian, np.eye(len(self.value))])
+        return total @ joint @ total.T

@@ -1,0 +1,303 @@
+"""Marginal effects of data variables, through whatever terms the formulas make of them."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from twopart.base.counterfactual import changed_frame, check_used, like
+from twopart.base.exceptions import (
+    SpecificationError,
+    SpecificationWarning,
+    check_choice,
+    listing,
+    warn,
+)
+from twopart.base.frames import categories_of, with_columns
+from twopart.base.influence import RowValues, Statistic
+from twopart.base.linalg import Array, group_sums
+from twopart.base.sample import Groups, Sample
+from twopart.base.surface import Patch, Slopes, Surface
+
+METHODS = {
+    "dydx": "dy/dx",
+    "eyex": "d log y / d log x",
+    "dyex": "dy / d log x",
+    "eydx": "d log y / dx",
+}
+PLACES = {"overall": "averaged over the sample", "mean": "at the means", "median": "at the medians"}
+
+
+@dataclass(frozen=True)
+class Variable:
+    """How a data column is varied: from its first level to each other one, or continuously.
+
+    `steps` names the terms, such as I(age > 65), in which a continuous variable has no slope.
+    """
+
+    name: Any
+    levels: list[Any] | None = None
+    span: tuple[float, float] = (0.0, 0.0)
+    steps: tuple[str, ...] = ()
+    flat: bool = False
+
+    @property
+    def labels(self) -> list[str]:
+        if self.levels is None or self.levels == [0, 1]:
+            return [str(self.name)]
+        return [f"{self.name}[T.{level}]" for level in self.levels[1:]]
+
+
+def classify(name: Any, surface: Surface) -> Variable:
+    """Categorical and 0/1 columns are discrete; other numbers are continuous."""
+    column = surface.frame[name]
+    factors = [factor for design in surface.designs for factor in design.factors_of(name)]
+    declared = [factor for factor in factors if factor.is_plain_category]
+    if declared or column.dtype.kind in "Ob":
+        levels = categories_of(column)[1]
+        # The base is the level that the coding gives a row of zeros, if there is one.
+        for design in surface.designs:
+            for product, factor in itertools.product(design.products, declared):
+                if factor.name in product.contrasts and factor.levels:
+                    zero = np.flatnonzero(~product.contrasts[factor.name].any(axis=1))
+                    if len(zero) == 1:
+                        base = factor.levels[zero[0]]
+                        return Variable(name, [base, *(v for v in factor.levels if v != base)])
+        return Variable(name, levels)
+    steps = tuple(dict.fromkeys(factor.name for factor in factors if factor.levels is not None))
+    if column.dtype.kind not in "iuf":
+        return Variable(name, steps=tuple(factor.name for factor in factors), flat=True)
+    values = column.to_numpy()
+    span = (float(values.min()), float(values.max()))
+    if span == (0, 1) and ((values == 0) | (values == 1)).all():
+        return Variable(name, [0, 1])
+    return Variable(name, None, span, steps, all(factor.levels is not None for factor in factors))
+
+
+def _no_slope(variable: Variable) -> str:
+    terms = f" ({listing(variable.steps)})" if variable.steps else ""
+    return (
+        f"{variable.name!r} enters the model only through steps{terms}, so it has no slope. Use "
+        "counterfactual() for a finite change in it."
+    )
+
+
+@dataclass(frozen=True)
+class _Place:
+    """Where effects are evaluated: the rows' data with `fixed` set, perhaps averaged by group."""
+
+    surface: Surface
+    fixed: list[Any]
+    collapse: Callable[[Array], Array] | None
+
+    def settled(self, surface: Surface) -> Surface:
+        return surface if self.collapse is None else surface.collapsed(self.collapse)
+
+    def at_level(self, name: Any, level: Any) -> Surface:
+        frame = self.surface.frame
+        column = like(frame[name], pd.Series(level, index=frame.index))
+        changed = self.surface.changed(with_columns(frame, {name: column}), [*self.fixed, name])
+        return self.settled(changed)
+
+    def direction(self, variable: Variable, proportional: bool) -> list[Patch | None]:
+        direction = self.surface.direction(variable.name, variable.span)
+        x = self.surface.frame[variable.name].to_numpy(float)[:, None]
+        done: dict[int, Patch] = {}
+        for patch in direction:
+            if patch is not None and id(patch) not in done:
+                values = patch.values * x if proportional else patch.values
+                done[id(patch)] = Patch(
+                    patch.columns, self.collapse(values) if self.collapse else values
+                )
+        return [done.get(id(patch)) for patch in direction]
+
+
+def _difference(terms: Sequence[tuple[float, RowValues]]) -> RowValues:
+    """A linear combination of row-wise quantities whose first coefficient is 1."""
+    value, gradient = terms[0][1].values, terms[0][1].gradient
+    for coefficient, row in terms[1:]:
+        assert gradient is not None and row.gradient is not None
+        value, gradient = (
+            value + coefficient * row.values,
+            gradient + row.gradient.scaled(coefficient),
+        )
+    return RowValues(value, gradient)
+
+
+def discrete_change(
+    low: Surface, high: Surface, params: Array, unshifted: list[Array] | None, split: bool
+) -> Iterator[RowValues]:
+    """The change from `low` to `high`; each margin's share is averaged over both orders."""
+    before, after = low.rows(params, unshifted), high.rows(params, unshifted)
+    yield _difference([(1, after), (-1, before)])
+    if split:
+        first, second = (
+            replace(
+                low,
+                indexes=[(high if j in own else low).indexes[j] for j in range(len(low.indexes))],
+            ).rows(params, unshifted)
+            for own in low.margins.values()
+        )
+        for own, other in ((first, second), (second, first)):
+            twice = _difference([(1, after), (-1, other), (1, own), (-1, before)])
+            yield RowValues(twice.values / 2, twice.gradient and twice.gradient.scaled(0.5))
+
+
+def _settings(atexog: Mapping[Any, Any] | None) -> list[tuple[str, dict[Any, Any]]]:
+    """Every combination of the values in `atexog`, with the label that tells it from the others."""
+    if atexog is not None and not isinstance(atexog, Mapping):
+        raise SpecificationError("atexog must map columns to values, such as {'age': [30, 60]}.")
+    given = dict(atexog or {})
+    several = {name: list(values) for name, values in given.items() if np.ndim(values)}
+    settings = []
+    for values in itertools.product(*several.values()):
+        chosen = dict(zip(several, values, strict=True))
+        label = ", ".join(f"{name}={value}" for name, value in chosen.items())
+        settings.append((f"[{label}]" if label else "", {**given, **chosen}))
+    return settings
+
+
+def _centres(values: Array, at: str, codes: Array, count: int, weights: Array) -> Array:
+    """The weighted mean or median of each row's group."""
+    if at == "mean":
+        return (group_sums(values, codes, count, weights) / np.bincount(codes, weights))[codes]
+    medians = np.empty(count)
+    for group in range(count):
+        order = np.flatnonzero(codes == group)[np.argsort(values[codes == group])]
+        share = np.cumsum(weights[order]) / weights[order].sum()
+        middle = np.searchsorted(share, [0.5 - 1e-12, 0.5 + 1e-12])
+        medians[group] = values[order[middle]].mean()
+    return medians[codes]
+
+
+def _place(
+    surface: Surface,
+    sample: Sample,
+    setting: dict[Any, Any],
+    at: str,
+    groups: Groups | None,
+    kinds: Mapping[Any, Variable],
+) -> _Place:
+    frame = surface.frame
+    if setting:
+        changed = changed_frame(sample, setting, surface.variables)
+        frame = with_columns(frame, {name: changed[name] for name in setting})
+    if at == "overall":
+        return _Place(surface.changed(frame, list(setting)), list(setting), None)
+    codes = np.zeros(len(sample), np.intp) if groups is None else groups.codes
+    count = 1 if groups is None else len(groups)
+    centres = {
+        name: _centres(frame[name].to_numpy(float), at, codes, count, sample.weights)
+        for name, kind in kinds.items()
+        if kind.levels is None and name not in setting and frame[name].dtype.kind in "iuf"
+    }
+    shares = sample.weights / np.bincount(codes, sample.weights)[codes]
+    fixed = [*setting, *centres]
+    moved = surface.changed(with_columns(frame, centres), fixed)
+    return _Place(moved, fixed, lambda x: group_sums(x, codes, count, shares))
+
+
+class _Effects:
+    """The chosen effects at one place, ready to be evaluated at any parameters."""
+
+    def __init__(
+        self, place: _Place, chosen: list[Variable], proportional: bool, split: bool
+    ) -> None:
+        self.surface = place.settled(place.surface)
+        self.split = split
+        self.moves: list[Any] = []
+        for variable in chosen:
+            if variable.levels is None:
+                self.moves.append(place.direction(variable, proportional))
+            else:
+                self.moves.append(tuple(place.at_level(variable.name, v) for v in variable.levels))
+
+    def rows(self, params: Array, gradients: bool) -> Iterator[RowValues]:
+        unshifted = self.surface.unshifted(params)
+        slopes = None
+        for move in self.moves:
+            if isinstance(move, tuple):
+                for high in move[1:]:
+                    yield from discrete_change(move[0], high, params, unshifted, self.split)
+                continue
+            slopes = slopes or Slopes(self.surface, params, gradients, unshifted)
+            yield slopes.along(move)
+            for own in self.surface.margins.values() if self.split else ():
+                yield slopes.along(move, own)
+
+
+def _choose(variables: Any, kinds: Mapping[Any, Variable]) -> tuple[list[Variable], list[str]]:
+    if variables is None:
+        chosen = [kind for kind in kinds.values() if not kind.flat]
+        notes = [_no_slope(kind) for kind in kinds.values() if kind.flat]
+        for note in notes:
+            warn(note, SpecificationWarning)
+    else:
+        names = [variables] if np.ndim(variables) == 0 else list(variables)
+        check_used(names, list(kinds))
+        chosen, notes = [kinds[name] for name in dict.fromkeys(names)], []
+        for kind in chosen:
+            if kind.flat:
+                raise SpecificationError(_no_slope(kind))
+    if not chosen:
+        raise SpecificationError(
+            "This prediction depends on no variable that has an effect to show."
+        )
+    if discrete := [str(kind.name) for kind in chosen if kind.levels is not None]:
+        notes.append(f"Discrete changes from the base level: {', '.join(discrete)}.")
+    notes += [
+        f"The slope in {kind.name} holds {', '.join(kind.steps)} fixed."
+        for kind in chosen
+        if kind.steps
+    ]
+    return chosen, notes
+
+
+def marginal_effects(
+    surface: Surface,
+    sample: Sample,
+    variables: Any = None,
+    *,
+    method: str = "dydx",
+    at: str = "overall",
+    atexog: Mapping[Any, Any] | None = None,
+    by: Any = None,
+    split: bool = False,
+) -> Statistic:
+    """The statistic behind `get_margeff`. Away from "overall" it has one row per group."""
+    check_choice("method", method, METHODS)
+    check_choice("at", at, PLACES)
+    if split and len(surface.margins) != 2:
+        raise SpecificationError(f"split=True needs two margins, and {surface.label} has one.")
+    kinds = {name: classify(name, surface) for name in surface.variables}
+    chosen, notes = _choose(variables, kinds)
+    groups = None if by is None else sample.groups(by, "by")
+    target = surface.logged() if method.startswith("ey") else surface
+    parts = ["", *(f".{margin}" for margin in surface.margins if split)]
+    names, effects = [], []
+    for suffix, setting in _settings(atexog):
+        place = _place(target, sample, setting, at, groups, kinds)
+        effects.append(_Effects(place, chosen, method.endswith("ex"), split))
+        names += [f"{name}{part}{suffix}" for v in chosen for name in v.labels for part in parts]
+
+    def rows(params: Array, gradients: bool) -> Iterator[RowValues]:
+        for effect in effects:
+            yield from effect.rows(params, gradients)
+
+    title = f"Marginal effects on {surface.label} ({METHODS[method]}), {PLACES[at]}"
+    title += "" if groups is None else f", by {groups.name}"
+    if atexog:
+        notes.append(
+            "Set in every row: " + ", ".join(f"{k} = {v}" for k, v in atexog.items()) + "."
+        )
+    weights = sample.weights
+    if at != "overall":
+        notes.append(f"Discrete variables stand at their shares. The {at}s are taken as given.")
+        weights = np.ones(1 if groups is None else len(groups))
+        groups = groups and replace(groups, codes=np.arange(len(groups)))
+    return Statistic(names, rows, weights, groups, None, title, notes)

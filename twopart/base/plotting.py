@@ -1,0 +1,57 @@
+"""What the plots share. matplotlib is imported only when one is drawn."""
+
+from __future__ import annotations
+
+import textwrap
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from twopart.base.linalg import Array
+
+
+def pyplot() -> Any:
+    try:
+        import matplotlib.pyplot as plt
+    except ImportError:
+        raise ImportError(
+            "Plots need matplotlib. Install it, or install twopart with its 'plot' extra."
+        ) from None
+    return plt
+
+
+def axes(ax: Any = None, size: tuple[float, float] = (6.4, 4.2)) -> Any:
+    """The user's axes, or those of a new figure."""
+    if ax is None:
+        ax = pyplot().subplots(figsize=size, layout="constrained")[1]
+        ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def literal(text: Any) -> str:
+    """A name that matplotlib will not read as mathematics."""
+    return str(text).replace("$", r"\$")
+
+
+def plot_band(ax: Any, x: Array, centre: Array, limits: Array, label: str, alpha: float) -> None:
+    """A curve inside its pointwise band."""
+    (line,) = ax.plot(x, centre, label=label)
+    band = f"{1 - alpha:.0%} interval"
+    ax.fill_between(x, *limits.T, color=line.get_color(), alpha=0.2, linewidth=0, label=band)
+
+
+def plot_intervals(
+    params: pd.Series, limits: pd.DataFrame, title: str, alpha: float, ax: Any
+) -> Any:
+    """Estimates one under another, each with its interval."""
+    ax = axes(ax, (6.4, min(1.6 + 0.4 * len(params), 12)))
+    rows = np.arange(len(params))
+    ax.axvline(0, color="0.7", linewidth=0.8)
+    ax.hlines(rows, limits[0], limits[1], color="C0")
+    ax.plot(params.to_numpy(), rows, "o", color="C0")
+    ax.set_yticks(rows, [literal(name) for name in params.index])
+    ax.set_ylim(len(params) - 0.5, -0.5)
+    ax.set_xlabel(f"Estimate with {1 - alpha:.0%} interval")
+    ax.set_title(textwrap.fill(literal(title), 60))
+    return ax

@@ -1,0 +1,92 @@
+"""Seeded tasks through joblib, with the same numbers on any backend and any number of workers."""
+
+from __future__ import annotations
+
+import sys
+from collections import Counter
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+from joblib import Parallel, delayed, effective_n_jobs
+from threadpoolctl import threadpool_limits
+from tqdm.auto import tqdm
+
+from twopart.base.exceptions import collected_warnings, warn
+
+T = TypeVar("T")
+Seed = int | np.random.Generator | None
+
+
+def spawn(seed: Seed, count: int) -> list[np.random.SeedSequence]:
+    """Independent seeds, one per task. A Generator is advanced, as by any other draw."""
+    entropy = np.random.default_rng(seed).integers(2**63, size=4)
+    return np.random.SeedSequence(entropy.tolist()).spawn(count)
+
+
+def progress_bar(total: int | None, label: str, progress: bool | None, unit: str = "it") -> Any:
+    """A tqdm bar. With `progress=None` it shows in a terminal or notebook, after two seconds."""
+    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    hidden = not (watched if progress is None else progress)
+    return tqdm(total=total, desc=label, unit=unit, disable=hidden, delay=0 if progress else 2)
+
+
+def _run(
+    task: Callable[[Any, np.random.Generator], T],
+    jobs: Sequence[tuple[Any, np.random.SeedSequence]],
+    tick: Callable[[], Any] | None = None,
+) -> list[tuple[T, list[Warning]]]:
+    out = []
+    # Threaded BLAS sums in an order that depends on the number of threads.
+    with threadpool_limits(1):
+        for item, seed in jobs:
+            with collected_warnings() as raised:
+                out.append((task(item, np.random.default_rng(seed)), raised))
+            if tick is not None:
+                tick()
+    return out
+
+
+class _Opaque:
+    """Keeps a scheduler from inspecting, hashing or rewriting a task and its data."""
+
+    def __init__(self, task: Callable[..., Any], jobs: Sequence[Any]) -> None:
+        self.task, self.jobs = task, jobs
+
+
+def _run_remote(work: _Opaque) -> list[tuple[Any, list[Warning]]]:
+    return _run(work.task, work.jobs)
+
+
+def replicate(
+    task: Callable[[Any, np.random.Generator], T],
+    items: Sequence[Any],
+    *,
+    seed: Seed,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    label: str = "",
+) -> list[T]:
+    """`task(item, generator)` for each item, in order.
+
+    Warnings that tasks raise through `warn` are raised again here, once each. `n_jobs=None`
+    follows `joblib.parallel_config`, and is otherwise 1.
+    """
+    jobs = list(zip(items, spawn(seed, len(items)), strict=True))
+    workers = effective_n_jobs(n_jobs)
+    with progress_bar(len(jobs), label, progress) as bar:
+        if workers == 1:
+            done = _run(task, jobs, bar.update)
+        else:
+            size = -(-len(jobs) // (8 * workers))  # the data travel once per batch
+            batches = (_Opaque(task, jobs[j : j + size]) for j in range(0, len(jobs), size))
+            parallel = Parallel(n_jobs, return_as="generator", batch_size=1)
+            done = []
+            with threadpool_limits(1):  # workers that are threads share this process's limit
+                for batch in parallel(delayed(_run_remote)(work) for work in batches):
+                    done += batch
+                    bar.update(len(batch))
+    raised = Counter(key for _, ws in done for key in dict.fromkeys((type(w), str(w)) for w in ws))
+    for (category, message), count in raised.most_common(5):
+        warn(f"{message} ({count} of {len(jobs)} runs)", category)
+    return [result for result, _ in done]
