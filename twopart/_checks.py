@@ -1,0 +1,79 @@
+"""What the data must satisfy before a two-part model is fitted."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from twopart.base.design import Design
+from twopart.base.exceptions import (
+    CollinearityError,
+    DataError,
+    SeparationError,
+    describe_rows,
+)
+from twopart.base.frames import as_numbers
+from twopart.base.identification import absent_levels, check_rank
+from twopart.base.linalg import Array
+
+
+def checked_outcome(outcome: pd.Series) -> Array:
+    """The outcome as numbers: never negative, with zeros and with varied positive values."""
+    y, name = as_numbers(outcome, "The outcome"), outcome.name
+    if np.isnan(y).any():
+        raise DataError(
+            f"The outcome {name!r} is undefined in {describe_rows(outcome.index, np.isnan(y))}. "
+            "Give the outcome in levels, zeros included; family='lognormal' takes the log."
+        )
+    if (y < 0).any():
+        raise DataError(
+            f"The outcome {name!r} is negative in {describe_rows(outcome.index, y < 0)}, and a "
+            "two-part model needs zeros and positive amounts. If those are codes for missing, set "
+            "them to NaN; otherwise correct them or leave the rows out."
+        )
+    if not y.any():
+        raise DataError(
+            f"The outcome {name!r} is zero in all {len(y):,} rows, so neither part can be fitted. "
+            "Check the column, or use a sample with some positive outcomes."
+        )
+    if y.all():
+        raise DataError(
+            f"The outcome {name!r} is positive in all {len(y):,} rows, so part one has nothing to "
+            "explain. If the zeros are stored as missing, fill them in; otherwise use a one-part "
+            "model, such as statsmodels' GLM."
+        )
+    if np.ptp(y[y > 0]) == 0:
+        raise DataError(
+            f"Every positive value of the outcome {name!r} is {y.max():g}, so part two has nothing "
+            "to explain. Use a binary model, such as statsmodels' Logit."
+        )
+    return y
+
+
+def check_levels(one: Design, two: Design, frame: pd.DataFrame, y: Array, name: str) -> None:
+    """Refuse a factor level that has no positive outcome, or in part one no zero."""
+    remedy = "Merge it with another level, leave its rows out, or remove the factor from"
+    if level := absent_levels(two, frame, y > 0):
+        raise DataError(
+            f"{level} has no positive outcome {name!r}, so part two cannot estimate its effect. "
+            f"{remedy} the formula."
+        ) from None
+    for rows, what in ((y > 0, "no positive outcome"), (y == 0, "no zero outcome")):
+        if level := absent_levels(one, frame, rows):
+            raise SeparationError(
+                f"Perfect separation: {level[0].lower()}{level[1:]} has {what} {name!r}, so no "
+                f"finite coefficient exists. {remedy} part one with extensive=."
+            ) from None
+
+
+def checked_bases(
+    one: tuple[Design, Array], two: tuple[Design, Array], frame: pd.DataFrame, y: Array, name: str
+) -> tuple[Array | None, Array | None]:
+    """Refuse collinear columns in either part; see `check_rank` for what is returned."""
+    first = check_rank(one[1], one[0].names, "in the sample")
+    try:
+        where = f"among the rows with a positive outcome {name!r}"
+        return first, check_rank(two[1].compress(y > 0, axis=0), two[0].names, where)
+    except CollinearityError:
+        check_levels(one[0], two[0], frame, y, name)
+        raise

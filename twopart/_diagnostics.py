@@ -1,0 +1,251 @@
+"""Specification tests. Their errors count the estimation of the model and follow its clustering."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from twopart._families import FAMILIES
+from twopart._fitting import Pieces, fit_positive, objective
+from twopart.base.covariance import Inference
+from twopart.base.estimates import Estimates
+from twopart.base.exceptions import DataError, check_choice, check_count
+from twopart.base.influence import RowValues, Statistic
+from twopart.base.linalg import Array, gram, inverse
+from twopart.base.optimize import Optimum, maximize
+from twopart.base.sample import Groups
+from twopart.base.surface import Surface
+from twopart.base.tables import Printed, report
+
+if TYPE_CHECKING:
+    from twopart.results import TwoPartResults
+
+POWERS = {"nls": 0, "poisson": 1, "gamma": 2, "inverse_gaussian": 3}
+
+
+def _robust(results: TwoPartResults, statistic: Statistic) -> Estimates:
+    """A test's statistic with sandwich errors, which do not assume what is being tested."""
+    if results._spec is None:
+        return results._estimate(statistic)
+    spec = results._spec.as_sandwich()
+    inference = results._inference if spec is results._spec else Inference(results._equations, spec)
+    return results._estimate_under(inference, statistic, "sampled")
+
+
+@dataclass(frozen=True)
+class _Auxiliary:
+    """A regression whose data are functions of a fitted value, in the rows `used`."""
+
+    fitted: RowValues
+    used: Array
+    pieces: Pieces
+    data: Callable[[Array], tuple[Array, Array]]  # fitted value -> outcome, regressors
+    step: Array | float
+
+    def last_coefficient(self, found: Optimum, weights: Array, name: str) -> RowValues:
+        """Row values whose mean is the last coefficient and whose spread is its influence."""
+        if not found.converged:
+            raise DataError(f"The auxiliary regression of the {name} did not converge.")
+        value = self.fitted.values[self.used]
+        y, z = self.data(value)
+        curvature = self.pieces(y, z @ found.params)[2]
+        direction = inverse(-gram(z, weights[self.used] * curvature))[-1] * weights.sum()
+
+        def influence(at: Array) -> Array:
+            y, z = self.data(at)
+            return self.pieces(y, z @ found.params)[1] * (z @ direction)
+
+        values, slope = np.zeros((2, len(weights)))
+        values[self.used] = influence(value)
+        slope[self.used] = (influence(value + self.step) - influence(value - self.step)) / (
+            2 * self.step
+        )
+        assert self.fitted.gradient is not None
+        return RowValues(values + found.params[-1], self.fitted.gradient.scaled(slope))
+
+
+def _require_variation(values: Array, least: int, name: str) -> None:
+    if len(np.unique(values.round(12 - int(np.log10(np.abs(values).max() + 1e-300))))) < least:
+        raise DataError(
+            f"The {name} needs at least {least} distinct fitted values. Add regressors."
+        )
+
+
+def park_test(results: TwoPartResults) -> Estimates:
+    """The variance's power of the mean: a gamma regression of squared residuals on log means."""
+    model, name = results.model, "Park test"
+    used, weights = model._likelihood.rows, model.weights
+    fitted = model._surface("conditional").rows(results._extended)
+    mean, y = fitted.values[used], model.endog[used]
+    if (mean <= 0).any():
+        raise DataError(f"The {name} needs positive fitted amounts. Use a family with a log link.")
+    _require_variation(mean, 2, name)
+    centre = np.log(mean).mean()
+
+    def data(at: Array) -> tuple[Array, np.ndarray]:
+        squares = np.maximum((y - at) ** 2, 1e-24 * at**2)
+        return squares, np.column_stack([np.ones(len(at)), np.log(at) - centre])
+
+    found = fit_positive(FAMILIES["gamma"], *data(mean), weights[used], None, 100)
+    auxiliary = _Auxiliary(fitted, used, FAMILIES["gamma"].pieces, data, 1e-5 * mean)
+    power = auxiliary.last_coefficient(found, weights, name)
+    statistic = Statistic(
+        ["power", *POWERS],
+        lambda *_: [power],
+        weights,
+        combine=lambda means: means - np.array([0, *POWERS.values()]),
+        title="Modified Park test: Var(y | y > 0) is proportional to mean ** power",
+        notes=["Each family's row is the power less that family's own: 0, 1, 2 and 3."],
+    )
+    return _robust(results, statistic)
+
+
+def _squared_index(results: TwoPartResults, part: str) -> RowValues:
+    model, likelihood = results.model, results.model._likelihood
+    surface, weights, name = model._surface("mean"), model.weights, f"link test of the {part} part"
+    index = surface.indexes[part == "intensive"]
+    linear = Surface([index], lambda etas: (etas[0], [np.ones(len(etas[0]))]), surface.frame)
+    fitted = linear.rows(results._extended)
+    used = likelihood.rows if part == "intensive" else np.flatnonzero(weights)
+    eta = fitted.values[used]
+    _require_variation(eta, 3, name)
+    y = model.endog[used] if part == "intensive" else model.endog[used] > 0
+    centre = eta.mean()
+
+    def data(at: Array) -> tuple[Array, Array]:
+        return y, np.vander(at - centre, 3, increasing=True)
+
+    start = np.array([centre, 1.0, 0.0])
+    if part == "intensive":
+        pieces = likelihood.family.pieces
+        found = fit_positive(likelihood.family, *data(eta), weights[used], start, 100)
+    else:
+        pieces = likelihood.link.pieces
+        found = maximize(objective(pieces, *data(eta), weights[used]), start)
+    return _Auxiliary(fitted, used, pieces, data, 1e-5 * eta.std()).last_coefficient(
+        found, weights, name
+    )
+
+
+def link_test(results: TwoPartResults, part: str | None) -> Estimates:
+    """Pregibon's test: refit a part on its own index and that index squared."""
+    check_choice("part", part, (None, "extensive", "intensive"))
+    parts = ["extensive", "intensive"] if part is None else [part]
+    rows = [_squared_index(results, name) for name in parts]
+    title = "Pregibon link test: the coefficient of the squared index"
+    return _robust(results, Statistic(parts, lambda *_: rows, results.model.weights, title=title))
+
+
+@dataclass(frozen=True, repr=False)
+class CalibrationTest:
+    """A Hosmer-Lemeshow test.
+
+    Attributes
+    ----------
+    statistic, pvalue : float
+    df : int
+        The degrees of freedom of the chi-squared statistic, or the numerator's for F.
+    distribution : str
+        "chi2", or "F" with clustered errors.
+    table : DataFrame
+        For each group of predictions: rows, predicted, observed, their difference and its se.
+    """
+
+    title: str
+    statistic: float
+    df: int
+    pvalue: float
+    distribution: str
+    table: pd.DataFrame
+
+    def summary(self, *, tablefmt: str = "simple") -> Printed:
+        """The groups and the test, in any format of tabulate."""
+        result = f"{self.distribution}({self.df}) = {self.statistic:.3f}, p = {self.pvalue:.4f}."
+        return report(self.table, self.title, [result], tablefmt)
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str | None:
+        return self.summary().html
+
+
+def _quantile_groups(values: Array, weights: Array, count: int) -> Groups:
+    """Groups of about equal weight by size of `values`. Ties stay together."""
+    order = np.argsort(values)
+    shares = np.cumsum(weights[order]) / weights.sum()
+    cuts = values[order][np.searchsorted(shares, np.arange(1, count) / count - 1e-12)]
+    labels, codes = np.unique(np.searchsorted(cuts, values), return_inverse=True)
+    return Groups("group", codes, list(range(1, len(labels) + 1)))
+
+
+def calibration(
+    results: TwoPartResults, which: str, count: int
+) -> tuple[pd.DataFrame, Estimates, Array]:
+    """Observed and predicted means by quantile of the prediction; the mean residuals with their
+    covariance; and their errors if the parameters were known."""
+    check_choice("which", which, ("prob", "mean"))
+    check_count("groups", count, 3)
+    model = results.model
+    fitted, weights = model._surface(which).rows(results._extended), model.weights
+    observed = model.endog if which == "mean" else (model.endog > 0).astype(float)
+    resid = RowValues(observed - fitted.values, fitted.gradient and fitted.gradient.scaled(-1.0))
+
+    def rows(params: Array, gradients: bool) -> Iterator[RowValues]:
+        yield resid
+
+    groups = _quantile_groups(fitted.values, weights, count)
+    statistic = Statistic(["residual"], rows, weights, groups)
+    residuals, mass = _robust(results, statistic), statistic.sums(np.ones(len(weights)))
+    table = pd.DataFrame(
+        {
+            "rows": np.bincount(groups.codes),
+            "predicted": statistic.sums(fitted.values) / mass,
+            "observed": statistic.sums(observed) / mass,
+            "difference": residuals.params.to_numpy(),
+            "se": residuals.bse.to_numpy(),
+        },
+        index=pd.Index(groups.labels, name="group"),
+    )
+    return table, residuals, np.sqrt(statistic.sums(weights * resid.values**2)) / mass
+
+
+def hosmer_lemeshow(results: TwoPartResults, which: str, count: int) -> CalibrationTest:
+    """Test that the mean residual is zero in every quantile group of the predictions."""
+    table, residuals, naive = calibration(results, which, count)
+    name = "Hosmer-Lemeshow test of part one"
+    if which == "mean":
+        name = "Modified Hosmer-Lemeshow test of the mean"
+    # A combination of residuals that the fit forces to zero has no variance, and tests nothing.
+    values, vectors = np.linalg.eigh(residuals.cov_params().to_numpy() / np.outer(naive, naive))
+    kept = values > 1e-3
+    if len(table) < 3 or not kept.any():
+        raise DataError(f"The {name} has too few distinct predictions to test. Add regressors.")
+    test = CalibrationTest(name, np.nan, int(kept.sum()), np.nan, "chi2", table)
+    if which == "prob" and residuals.df is None and not results._weighted:
+        variance = table.predicted * (1 - table.predicted) / table.rows
+        test = replace(
+            test, statistic=float((table.difference**2 / variance).sum()), df=len(table) - 2
+        )
+    else:
+        rotated = vectors[:, kept].T @ (residuals.params.to_numpy() / naive)
+        test = replace(test, statistic=float(rotated @ (rotated / values[kept])))
+    if residuals.df is None:
+        return replace(test, pvalue=float(stats.chi2.sf(test.statistic, test.df)))
+    units = residuals.df[0]
+    if units < len(table):
+        raise DataError(
+            f"The {name} needs more clusters than its {len(table)} groups. Lower groups=."
+        )
+    f = test.statistic * (units - test.df + 1) / (units * test.df)  # Hotelling's adjustment
+    return replace(
+        test,
+        statistic=f,
+        pvalue=float(stats.f.sf(f, test.df, units - test.df + 1)),
+        distribution="F",
+    )

@@ -1,0 +1,139 @@
+"""The price in a model: its column, the form in which it enters, and changes to it."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from twopart.base.clusters import CovSpec
+from twopart.base.design import Design, variables_of
+from twopart.base.exceptions import DataError, SpecificationError, describe_rows, listing
+from twopart.base.factors import Factor
+from twopart.base.frames import quote, suggestion, with_columns
+from twopart.base.linalg import Array
+from twopart.base.namespace import Namespace
+from twopart.base.surface import Patch, Surface
+
+
+@dataclass(frozen=True)
+class Price:
+    """The data column that holds the price, or its log if `logged`."""
+
+    column: Any
+    logged: bool
+
+    def nominal(self, frame: pd.DataFrame) -> Array:
+        values = frame[self.column].to_numpy(float)
+        return np.exp(values) if self.logged else values
+
+    def moved(self, surface: Surface, prices: Array) -> Surface:
+        """The surface at other nominal prices."""
+        if self.logged and (prices <= 0).any():
+            raise DataError(
+                f"The log price {self.column!r} is undefined where the new price is not positive: "
+                f"in {describe_rows(surface.frame.index, prices <= 0)}. Make a smaller change."
+            )
+        column = np.log(prices) if self.logged else prices
+        return surface.changed(with_columns(surface.frame, {self.column: column}), [self.column])
+
+    def direction(
+        self, surface: Surface, proportional: bool, sample: pd.DataFrame
+    ) -> list[Patch | None]:
+        """The derivative of the designs in the log of the price, or in its level."""
+        observed = sample[self.column].to_numpy(float)
+        direction = surface.direction(self.column, (observed.min(), observed.max()))
+        if proportional == self.logged:
+            return direction
+        scale = self.nominal(surface.frame)[:, None] ** (1 if proportional else -1)
+        return [patch and Patch(patch.columns, patch.values * scale) for patch in direction]
+
+    def _factor(self, form: str) -> Factor:
+        """The price as a level or as a log."""
+        if self.logged == (form == "log"):
+            return Factor.of_column(self.column)
+        code = f"np.{'exp' if self.logged else 'log'}({quote(self.column)})"
+        return Factor(code, code, {str(self.column): self.column}, Namespace(np=np))
+
+    def _form(self, factor: Factor, frame: pd.DataFrame) -> str | None:
+        """ "level" or "log" if the factor is a straight line in that, whatever it is called."""
+        if factor.levels is not None or factor.width > 1 or len(factor.variables) > 1:
+            return None
+        observed = frame[self.column].to_numpy(float)
+        grid = pd.DataFrame({self.column: np.linspace(observed.min(), observed.max(), 257)})
+        values = factor.values(grid)[:, 0]
+        misses = {}
+        for form in ("level", "log"):
+            line = self._factor(form).numbers(grid)[:, 0]
+            if np.isfinite(line).all():
+                straight = values[0] + (values[-1] - values[0]) * (line - line[0]) / (
+                    line[-1] - line[0]
+                )
+                misses[form] = np.abs(values - straight).max() / (np.ptp(values) or np.nan)
+        best = min(misses, key=misses.__getitem__)
+        return best if misses[best] < 1e-9 else None
+
+    def in_form(self, design: Design, form: str, frame: pd.DataFrame) -> Design:
+        """The design with the price as a "level" or a "log" in every term that holds it."""
+        factors = design.factors_of(self.column)
+        if not factors:
+            return design
+        current = self._form(factors[0], frame) if len(factors) == 1 else None
+        if current is None:
+            raise SpecificationError(
+                "The five methods swap the price between its level and its log, which is undefined "
+                f"when {self.column!r} enters as {listing([f.name for f in factors])}. Use "
+                "elasticity() without a method, which works for any formula, or enter the price "
+                "once as a level or a log, with any interactions written as price:x."
+            )
+        return (
+            design if current == form else design.with_factor(factors[0].name, self._factor(form))
+        )
+
+
+def find_price(
+    designs: Mapping[str, Design], frame: pd.DataFrame, price: Any, log_price: Any
+) -> Price | None:
+    """Check the price that the user named. With none named, a used column called price."""
+    variables = variables_of(designs.values())
+    if price is not None and log_price is not None:
+        raise SpecificationError("Give price= or log_price=, not both: the one in the formula.")
+    column = log_price if price is None else price
+    if column is None:
+        usable = "price" in variables and _problem(designs, frame, "price") is None
+        return Price("price", False) if usable else None
+    if np.ndim(column) or column not in variables:
+        raise SpecificationError(
+            f"The price must be named by a column that the model uses, and "
+            f"{type(column).__name__ if np.ndim(column) else repr(column)} is not one."
+            + suggestion(column if isinstance(column, str) else "price", variables)
+        )
+    if problem := _problem(designs, frame, column):
+        raise SpecificationError(f"The price {column!r} {problem}. Enter it as a number.")
+    return Price(column, price is None)
+
+
+def _problem(designs: Mapping[str, Design], frame: pd.DataFrame, column: Any) -> str | None:
+    if frame[column].dtype.kind not in "iuf":
+        return "is not numeric"
+    if all(f.levels is not None for d in designs.values() for f in d.factors_of(column)):
+        return "enters the model only as categories, which have no slope"
+    return None
+
+
+def few_prices_note(price: Price, frame: pd.DataFrame, spec: CovSpec | None) -> list[str]:
+    """Say so if many rows share each price, and the errors are not clustered that coarsely."""
+    values = frame[price.column].to_numpy()
+    if len(pd.unique(values[:: len(values) // 5000 + 1])) > 1000:
+        return []
+    distinct = len(pd.unique(values))
+    coarse = spec is not None and any(len(clusters) <= 2 * distinct for clusters in spec.clusters)
+    if distinct > len(values) / 10 or coarse:
+        return []
+    return [
+        f"{price.column} takes only {distinct:,} distinct values. If it is set by market and not "
+        "person by person, pass market=, or the errors may be far too small."
+    ]
