@@ -1,0 +1,29 @@
+"""Selection models: an outcome that is seen only for people who have access."""
+
+from selection._legalization import Legalization
+from selection._offsetting import OffsettingPrice
+from selection._twostep import TwoStepResults
+from selection.models import Heckman, OrderedProbitSelection, ProbitSelection
+from selection.posterior import PosteriorResults
+from selection.prices import PriceMixture
+from selection.priors import Priors
+from selection.results import RhoProfile, SelectionResults
+from selection.simulation import SimulatedMarket, simulate_market
+from twopart.base.persistence import load
+
+__all__ = [
+    "Heckman",
+    "Legalization",
+    "OffsettingPrice",
+    "OrderedProbitSelection",
+    "PosteriorResults",
+    "PriceMixture",
+    "Priors",
+    "ProbitSelection",
+    "RhoProfile",
+    "SelectionResults",
+    "SimulatedMarket",
+    "TwoStepResults",
+    "load",
+    "simulate_market",
+]

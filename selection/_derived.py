@@ -1,0 +1,156 @@
+"""The posterior of quantities derived from the parameters, in memory that ignores rows by draws."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from selection._surfaces import NodeSurface
+from twopart.base.estimates import Estimates
+from twopart.base.exceptions import DataError
+from twopart.base.hypotheses import critical_value
+from twopart.base.influence import Statistic
+from twopart.base.linalg import chunks
+from twopart.base.memory import memory_limit
+from twopart.base.prediction import spread
+
+_PROBES = 40
+_CURVED = 0.1  # a remainder this share of the deviation changes the variance by 1%
+_CELLS = 4_000_000  # rows times draws held at once
+
+
+def thinned(draws: np.ndarray, most: int | None) -> np.ndarray:
+    """At most so many draws, evenly spaced through all the chains."""
+    if most is None or len(draws) <= most:
+        return draws
+    return draws[np.linspace(0, len(draws) - 1, most).round().astype(int)]
+
+
+def _sampling_noise(
+    statistic: Statistic, values: np.ndarray, count: int, rng: np.random.Generator
+) -> np.ndarray:
+    """By how much the population's means may differ from the sample's: (draws, groups, means)."""
+    codes = np.zeros(len(values), int) if statistic.groups is None else statistic.groups.codes
+    noise = rng.standard_normal((count, statistic.size, values.shape[1]))
+    noise -= noise.mean(axis=0)
+    for group in range(statistic.size):
+        rows, weights = values[codes == group], statistic.weights[codes == group]
+        weights = weights / weights.sum()
+        deviations = (rows - weights @ rows) * weights[:, None]
+        variances, vectors = np.linalg.eigh(deviations.T @ deviations)
+        noise[:, group] = noise[:, group] @ (vectors * np.sqrt(variances.clip(0))) @ vectors.T
+    return noise
+
+
+def statistic_draws(
+    statistic: Statistic, draws: np.ndarray, most: int | None, rng: np.random.Generator | None
+) -> np.ndarray:
+    """Draws of a statistic's results; with `rng`, for the population rather than the sample.
+
+    On a large sample a mean is all but linear in the parameters. If a few exact evaluations bear
+    that out, the expansion gives every draw. Otherwise `most` draws are evaluated exactly.
+    """
+    size, centre = statistic.size, draws.mean(axis=0)
+    codes = np.zeros(len(statistic.weights), int) if size == 1 else statistic.groups.codes  # type: ignore[union-attr]
+    mass = statistic.sums(np.ones(len(codes)))[:, None]
+
+    def exact(some: np.ndarray) -> np.ndarray:
+        sums = [[statistic.sums(row.values) for row in statistic.rows(d, False)] for d in some]
+        return np.transpose(sums, (0, 2, 1)) / mass
+
+    values, slopes = [], []
+    for row in statistic.rows(centre, True):
+        values.append(row.values)
+        flat = np.zeros((size, len(centre)))
+        slopes.append(
+            flat if row.gradient is None else row.gradient.by_group(codes, size, statistic.weights)
+        )
+    level = np.column_stack([statistic.sums(v) for v in values])
+
+    def linear(some: np.ndarray) -> np.ndarray:
+        return (level + np.einsum("mgk,dk->dgm", np.array(slopes), some - centre)) / mass
+
+    means = None
+    if most is not None and len(draws) > 2 * _PROBES:
+        probes = thinned(draws, _PROBES)
+        truth, guess = exact(probes), linear(probes)
+        bias = (truth - guess).mean(axis=0)
+        remainder = statistic.results(truth) - statistic.results(guess + bias)
+        scale = statistic.results(truth)
+        if not (remainder.std(axis=0) > _CURVED * scale.std(axis=0) + 1e-13 * abs(scale[0])).any():
+            means = linear(draws) + bias
+    if means is None:
+        means = exact(thinned(draws, most))
+    if rng is not None:
+        means = means + _sampling_noise(statistic, np.column_stack(values), len(means), rng)
+    return statistic.results(means)
+
+
+class PosteriorPrediction(Estimates):
+    """The posterior mean, deviation and credible interval of each row's prediction.
+
+    The rows' draws are not kept, so an interval at another level computes them again.
+    """
+
+    def __init__(
+        self,
+        surface: NodeSurface,
+        draws: np.ndarray,
+        complete: np.ndarray,
+        index: pd.Index,
+        *,
+        title: str,
+        notes: Sequence[str],
+    ) -> None:
+        self._surface, self._parameters, self._complete = surface, draws, complete
+        self._usual = self._summaries(0.05)
+        super().__init__(self._usual[:, 0], np.empty((0, 0)), index, title=title, notes=notes)
+        self._posterior = True
+
+    def _values(self, rows: slice) -> np.ndarray:
+        part = self._surface.take(rows)
+        return np.array([part.values(params) for params in self._parameters])
+
+    def _summaries(self, alpha: float) -> np.ndarray:
+        """Columns: mean, deviation, lower limit, upper limit and the mass on the far side of 0."""
+        out = np.empty((len(self._surface), 5))
+        for rows in chunks(len(out), max(_CELLS // len(self._parameters), 1)):
+            values = self._values(rows)
+            tail = np.minimum((values <= 0).mean(axis=0), (values >= 0).mean(axis=0))
+            out[rows, 0], out[rows, 1], out[rows, 4] = values.mean(0), values.std(0, ddof=1), tail
+            out[rows, 2:4] = np.quantile(values, [alpha / 2, 1 - alpha / 2], axis=0).T
+        return spread(out, self._complete)
+
+    @property
+    def bse(self) -> pd.Series:
+        return self._series(self._usual[:, 1], "se")
+
+    @property
+    def pvalues(self) -> pd.Series:
+        return self._series(np.minimum(2 * self._usual[:, 4], 1.0), "pvalue")
+
+    @property
+    def predicted(self) -> pd.Series:
+        return self.params
+
+    predicted_mean = predicted
+    se_mean = bse
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Lower and upper limits of the 1 - `alpha` credible intervals, in columns 0 and 1."""
+        critical_value(alpha, None)
+        summaries = self._usual if alpha == 0.05 else self._summaries(alpha)
+        return pd.DataFrame(summaries[:, 2:4], index=self.params.index, copy=True)
+
+    def cov_params(self) -> pd.DataFrame:
+        """The joint posterior covariance of the predictions, rows by rows."""
+        if 24.0 * len(self) * (len(self) + len(self._parameters)) > memory_limit():
+            raise DataError(
+                f"The covariance of {len(self):,} predictions does not fit in memory. Predict "
+                "fewer rows, or pass average=True."
+            )
+        values: Any = spread(self._values(slice(None)).T, self._complete)
+        return pd.DataFrame(np.atleast_2d(np.cov(values)), self.params.index, self.params.index)

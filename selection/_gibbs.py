@@ -1,0 +1,252 @@
+"""The Gibbs sampler of Jacobi and Sovinsky (2016, online appendix A1 and A3)."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from scipy import linalg
+
+from selection import _normal
+from selection._likelihood import UNSELECTED, Likelihood
+from selection._metropolis import Chain, Tally
+from selection._priced import PricedDesign
+from selection._prior import Prior
+from selection._transport import Transport
+from selection._working import to_params
+
+_DF = 10.0  # of the tailored Student-t proposals (Chib and Greenberg, 1998)
+
+
+class _Gibbs:
+    """The chain's state. Names ending in 0 are of unselected people; the rest of selected ones."""
+
+    def __init__(
+        self, likelihood: Likelihood, prior: Prior, params: np.ndarray, rng: np.random.Generator
+    ) -> None:
+        self.layout, self.prior, self.params, self.rng = likelihood.layout, prior, params, rng
+        self.tally = Tally()
+        blocks = likelihood.selected_blocks
+        self.h0 = np.hstack([b.selection for b in likelihood.blocks if b.category == UNSELECTED])
+        self.h = np.hstack([b.selection for b in blocks])
+        self.y = np.concatenate([b.endog for b in blocks])
+        self.category = np.concatenate([np.full(len(b.rows), b.category) for b in blocks])
+        fixed, values, weights = (
+            np.concatenate([getattr(b.outcome, part) for b in blocks], axis=-1)
+            for part in ("fixed", "values", "weights")
+        )
+        self.design = PricedDesign(fixed, blocks[0].outcome.columns, values, weights)
+        self.x = self.design.mean()
+        self.hh0, self.hh, self.xx = self.h0 @ self.h0.T, self.h @ self.h.T, self.x @ self.x.T
+        self.u0, self.u = (
+            params[self.layout.selection] @ self.h0,
+            params[self.layout.selection] @ self.h,
+        )
+        self.v = params[self.layout.outcome] @ self.x
+        self.eta = self._truncated(-self.u, np.inf)
+        self.eta0 = self._truncated(-np.inf, -self.u0)
+        self.latent = self.y.astype(float)
+        if self.layout.categories:
+            self.draw_use()
+
+    @property
+    def rho(self) -> float:
+        return float(self.params[-1])
+
+    @property
+    def s(self) -> float:
+        return math.sqrt((1 - self.rho) * (1 + self.rho))
+
+    @property
+    def sigma(self) -> float:
+        return 1.0 if self.layout.categories else float(self.params[-2])
+
+    def _truncated(self, lower: np.ndarray | float, upper: np.ndarray | float) -> np.ndarray:
+        lower, upper = np.broadcast_arrays(lower, upper)
+        return _normal.truncated(lower, upper, np.maximum(self.rng.random(len(lower)), 1e-17))
+
+    def _limits(self, params: np.ndarray, mean: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each person's thresholds, in deviations of latent use given latent access."""
+        limits = np.concatenate([[-np.inf], self.layout.thresholds(params), [np.inf]])
+        return (limits[self.category] - mean) / self.s, (limits[self.category + 1] - mean) / self.s
+
+    def draw_prices(self, given_outcome: bool) -> None:
+        """Given the outcome, latent use is integrated out and must be drawn next."""
+        design, beta = self.design, self.params[self.layout.outcome]
+        mass = design.weights
+        if given_outcome:
+            mean = design.index(beta) + self.rho * self.eta
+            logs = _normal.log_interval(*self._limits(self.params, mean))
+            mass = mass * _normal.exp(logs - logs.max(axis=0))
+        cumulative = mass.cumsum(axis=0)
+        node = (cumulative[:-1] < self.rng.random(len(self.y)) * cumulative[-1]).sum(axis=0)
+        self.x[design.columns] = design.values[:, node, np.arange(len(node))]
+        self.xx[:, design.columns] = cross = self.x @ self.x[design.columns].T
+        self.xx[design.columns] = cross.T
+        self.v = beta @ self.x
+
+    def draw_access(self) -> None:
+        self.eta0 = self._truncated(-np.inf, -self.u0)
+        mean = self.rho * (self.latent - self.v) / self.sigma
+        self.eta = mean + self.s * self._truncated((-self.u - mean) / self.s, np.inf)
+
+    def draw_use(self) -> None:
+        mean = self.v + self.rho * self.eta
+        self.latent = mean + self.s * self._truncated(*self._limits(self.params, mean))
+
+    def _regression(self, part: slice, gram: np.ndarray, moment: np.ndarray) -> np.ndarray:
+        precision = self.prior.precision[part, part]
+        root = np.linalg.cholesky(precision + gram)
+        moment = moment + precision @ self.prior.mean[part]
+        half = linalg.solve_triangular(root, moment, lower=True, check_finite=False)
+        half += self.rng.standard_normal(len(half))
+        self.params[part] = linalg.solve_triangular(root.T, half, check_finite=False)
+        return self.params[part]
+
+    def draw_coefficients(self) -> None:
+        rho, variance, sigma = self.rho, self.s**2, self.sigma
+        access = self.u + self.eta
+        response = access - rho * (self.latent - self.v) / sigma
+        gamma = self._regression(
+            self.layout.selection,
+            self.hh0 + self.hh / variance,
+            self.h0 @ (self.u0 + self.eta0) + self.h @ response / variance,
+        )
+        self.u0, self.u = gamma @ self.h0, gamma @ self.h
+        self.eta = access - self.u
+        response, variance = self.latent - rho * sigma * self.eta, variance * sigma**2
+        beta = self._regression(
+            self.layout.outcome, self.xx / variance, self.x @ response / variance
+        )
+        self.v = beta @ self.x
+
+    def _tailored(
+        self,
+        move: str,
+        part: slice,
+        log_likelihood: Callable[[np.ndarray], float],
+        mode: np.ndarray,
+        information: np.ndarray,
+    ) -> None:
+        """A Metropolis-Hastings step whose proposal is Student-t at the conditional mode."""
+        root = np.linalg.cholesky(information)
+
+        def log_weight(params: np.ndarray) -> float:
+            if not self.layout.admits(params):
+                return -math.inf
+            distance = (params[part] - mode) @ root
+            proposal = -(_DF + len(mode)) / 2 * math.log1p(distance @ distance / _DF)
+            return log_likelihood(params) + self.prior.log_density(params)[0] - proposal
+
+        noise = self.rng.standard_normal(len(mode)) / math.sqrt(self.rng.chisquare(_DF) / _DF)
+        trial = self.params.copy()
+        trial[part] = mode + np.linalg.solve(root.T, noise)
+        if self.tally.accepts(move, log_weight(trial) - log_weight(self.params), self.rng):
+            self.params = trial
+
+    def draw_rho_and_sigma(self) -> None:
+        error, size = self.latent - self.v, len(self.v)
+        aa, ae, ee = self.eta @ self.eta, self.eta @ error, error @ error
+
+        def log_likelihood(params: np.ndarray) -> float:
+            rho, sigma = params[-1], 1.0 if self.layout.categories else params[-2]
+            variance = (1 - rho) * (1 + rho)
+            square = aa - 2 * rho * ae / sigma + ee / sigma**2
+            return -size * math.log(sigma**2 * variance) / 2 - square / (2 * variance)
+
+        squares, cross = aa + ee / self.sigma**2, ae / self.sigma
+        roots = np.clip(
+            np.roots([size, -cross, squares - size, -cross]).real, -1 + 1e-12, 1 - 1e-12
+        )
+        mode = max(roots, key=lambda r: log_likelihood(np.append(self.params[:-1], r)))
+        information = (3 * size * mode**2 - 2 * cross * mode + squares - size) / (1 - mode**2) ** 2
+        self._tailored(
+            "rho",
+            slice(-1, None),
+            log_likelihood,
+            np.array([mode]),
+            np.array([[max(information, 1)]]),
+        )
+        if not self.layout.categories:
+            cross, squares = self.rho * ae / self.s**2, ee / self.s**2
+            mode = (math.sqrt(cross**2 + 4 * size * squares) - cross) / (2 * size)
+            information = (size + squares / mode**2) / mode**2
+            self._tailored(
+                "sigma", slice(-2, -1), log_likelihood, np.array([mode]), np.array([[information]])
+            )
+
+    def draw_thresholds(self) -> None:
+        """Latent use is integrated out, and must be drawn before anything conditions on it."""
+        mean, part = self.v + self.rho * self.eta, self.layout.scales
+
+        def log_likelihood(params: np.ndarray) -> float:
+            return float(_normal.log_interval(*self._limits(params, mean)).sum())
+
+        mode = self.params.copy()
+        for _ in range(100):
+            gradient, information = self._threshold_derivatives(mode, mean)
+            step = np.zeros(len(mode))
+            step[part] = np.linalg.solve(information, gradient)
+            while not self.layout.admits(mode + step) and step.any():
+                step /= 2
+            mode += step
+            if not gradient @ step[part] > 1e-8:
+                break
+        self._tailored("thresholds", part, log_likelihood, mode[part], information)
+
+    def _threshold_derivatives(
+        self, params: np.ndarray, mean: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        lower, upper = self._limits(params, mean)
+        log = _normal.log_interval(lower, upper)
+        below, above = (_normal.exp(_normal.log_pdf(x) - log) for x in (lower, upper))
+        lower, upper = np.maximum(lower, -1e10), np.minimum(upper, 1e10)
+
+        def by_category(values: np.ndarray) -> np.ndarray:
+            return np.bincount(self.category, values, self.layout.categories)
+
+        gradient = by_category(above)[1:-1] - by_category(below)[2:]
+        own = by_category(above * (above + upper))[1:-1] + by_category(below * (below - lower))[2:]
+        shared = np.diag(by_category(above * below)[2:-1], 1)
+        return gradient / self.s, (np.diag(own) - shared - shared.T) / self.s**2
+
+    def sweep(self, price_update: str) -> None:
+        priced = self.design.nodes > 1
+        if priced and price_update == "prior":
+            self.draw_prices(given_outcome=False)
+        self.draw_access()
+        if self.layout.categories > 2:
+            self.draw_thresholds()
+        if priced and price_update == "posterior":
+            self.draw_prices(given_outcome=True)
+        if self.layout.categories:
+            self.draw_use()
+        self.draw_coefficients()
+        self.draw_rho_and_sigma()
+
+
+def run(
+    likelihood: Likelihood,
+    prior: Prior,
+    transport: Transport,
+    price_update: str,
+    draws: int,
+    burn: int,
+    rng: np.random.Generator,
+    tick: Callable[[], object],
+) -> Chain:
+    """One chain. The transport map supplies its start and nothing else."""
+    t, z = transport.dispersed(rng)
+    centre, spread, _ = transport.frame(t)
+    start = to_params(likelihood.layout, np.append(centre + spread @ z, t))
+    chain = _Gibbs(likelihood, prior, start, rng)
+    out = np.empty((draws, len(start)))
+    for i in range(-burn, draws):
+        if i == 0:
+            chain.tally = Tally()
+        chain.sweep(price_update)
+        if i >= 0:
+            out[i] = chain.params
+        tick()
+    return Chain(out, chain.tally.rates())

@@ -1,0 +1,98 @@
+"""Turning the selection indicator and the outcome, as users hold them, into numbers."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from twopart.base.exceptions import DataError, describe_rows, listing
+from twopart.base.frames import as_numbers, categories_of, normalize, refuse_numeric_text
+
+_MOST_FRACTIONS = 20  # more distinct fractional values than this are a measurement
+
+
+def _is_ordered(column: pd.Series) -> bool:
+    return isinstance(column.dtype, pd.CategoricalDtype) and bool(column.cat.ordered)
+
+
+def _numbers(column: pd.Series, role: str) -> np.ndarray:
+    plain = normalize(column.astype(object)) if column.dtype.kind == "O" else column
+    if plain.dtype.kind == "O":
+        refuse_numeric_text(plain, regressor=False)
+        raise DataError(
+            f"{role} {column.name!r} holds text without an order ({listing(plain.unique())}). Say "
+            "which way it runs with pd.Categorical(values, categories=[lowest, ..., highest], "
+            "ordered=True), or recode it as numbers."
+        )
+    return as_numbers(plain, role)
+
+
+def binary(column: pd.Series, role: str, remedy: str = "") -> tuple[np.ndarray, list[Any]]:
+    """A complete column as 0 and 1, with what each stands for."""
+    if _is_ordered(column):
+        codes, levels = categories_of(column)
+        if len(levels) < 2:
+            codes, levels = column.cat.codes.to_numpy(np.intp), column.cat.categories.tolist()
+        if len(levels) != 2:
+            raise DataError(
+                f"{role} {column.name!r} must have two categories, but has {listing(levels)}. "
+                f"Merge them into two{remedy}."
+            )
+        return codes, levels
+    values = _numbers(column, role)
+    if (other := (values != 0) & (values != 1)).any():
+        raise DataError(
+            f"{role} {column.name!r} must be 0 or 1, but is {listing(np.unique(values[other]))} in "
+            f"{describe_rows(column.index, other)}. Recode it as 0/1 or True/False{remedy}."
+        )
+    return values.astype(np.intp), [0, 1]
+
+
+def ordered(column: pd.Series, fillers: list[Any]) -> tuple[np.ndarray, list[Any]]:
+    """Selected people's categories from 0 up, with their labels.
+
+    `fillers` are the values that the column has in the other rows.
+    """
+    if _is_ordered(column):
+        codes, levels = categories_of(column)
+        declared = column.cat.categories.tolist()
+        placeholder = fillers if fillers in (declared[:1], declared[-1:]) else []
+        empty = [level for level in declared if level not in [*levels, *placeholder]]
+        remedy = "Remove it with .cat.remove_categories()"
+    else:
+        values = _numbers(column, "The outcome")
+        whole = (values == np.round(values)).all()
+        codes, levels = categories_of(values.astype(np.int64) if whole else values)
+        if not whole and len(levels) > _MOST_FRACTIONS:
+            raise DataError(
+                f"The outcome {column.name!r} takes {len(levels):,} values, such as "
+                f"{listing(levels, 3)}. Group them with pd.cut, or use Heckman."
+            )
+        gaps = np.diff(levels)
+        counted = whole and (gaps.min(initial=2) == 1 or levels == [0, 2])
+        empty = [levels[j] + 1 for j in np.flatnonzero(gaps > 1)] if counted else []
+        remedy = "Renumber the others, or pass pd.Categorical(values, ordered=True)"
+    if empty and len(levels) > 1:
+        raise DataError(
+            f"Category {listing(empty)} of the outcome {column.name!r} is empty among the selected "
+            f"rows, so its threshold cannot be estimated. {remedy}, to fit the "
+            "categories that occur."
+        )
+    return codes, levels
+
+
+def check_selection(selected: np.ndarray, name: Any) -> None:
+    if selected.all():
+        raise DataError(
+            f"Everyone is selected: {name!r} holds in all {len(selected):,} rows, so selection "
+            "cannot be modelled. Keep the unselected rows in the data (dropna() removes them, "
+            "since their outcome is missing), or fit an ordinary probit or regression."
+        )
+    if not selected.any():
+        raise DataError(
+            f"No one is selected: {name!r} holds in none of the {len(selected):,} rows, so the "
+            "outcome is never seen. Check how it is coded, and whether a regressor of the outcome "
+            "is missing in every selected row."
+        )

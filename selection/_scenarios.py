@@ -1,0 +1,249 @@
+"""Who would use the good under other access, regressors or prices, given the access they have."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from selection import _data, _predictions, _surfaces
+from selection._responses import Response
+from selection._surfaces import Nodes, NodeSurface
+from selection.prices import PriceMixture
+from twopart.base.counterfactual import CONTRAST, changed_frame, check_used, contrast
+from twopart.base.exceptions import DataError, SpecificationError, describe_rows, listing
+from twopart.base.frames import suggestion, with_columns
+from twopart.base.influence import RowValues, Statistic
+from twopart.base.sample import Groups
+from twopart.base.surface import Patch, Slopes
+
+ACCESS = {"observed": "access as observed", "everyone": "access for everyone"}
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """The sample's people in changed circumstances. `side` is as in `Response`."""
+
+    model: Any
+    frame: pd.DataFrame
+    matrices: dict[str, np.ndarray]
+    nodes: Nodes | None
+    side: np.ndarray
+
+    def surface(self, payoffs: tuple[float, ...] | None, exact: bool) -> NodeSurface:
+        response = Response("own", payoffs, exact=exact)
+        return _surfaces.build(
+            self.model, response, self.frame, self.matrices, self.nodes, side=self.side
+        )
+
+    def prices(self, variable: Any) -> Nodes:
+        """The prices that people face, observed or not."""
+        return self.nodes or Nodes.certain(variable, self.frame[variable].to_numpy(float))
+
+    def take(self, rows: np.ndarray) -> Scenario:
+        matrices = {name: matrix[rows] for name, matrix in self.matrices.items()}
+        nodes = self.nodes and self.nodes.take(rows)
+        return Scenario(self.model, self.frame.iloc[rows], matrices, nodes, self.side[rows])
+
+
+def price_variable(model: Any, price: Any, purpose: str) -> Any:
+    """The price that a question is about: the one named, the mixture's, or "price"."""
+    variables = model._designs["outcome"].variables
+    if not model.categories:
+        raise SpecificationError(
+            f"{purpose} is about the probability of use, which Heckman does not model. Use "
+            "counterfactual() or get_margeff(), or fit ProbitSelection or OrderedProbitSelection."
+        )
+    if model.prices is not None:
+        if price not in (None, model.prices.variable):
+            raise SpecificationError(
+                f"This model's price is {model.prices.variable!r}, from its "
+                "PriceMixture. Omit price=."
+            )
+        return model.prices.variable
+    name = "price" if price is None else price
+    if name not in variables or model._filled[name].dtype.kind not in "iuf":
+        raise SpecificationError(
+            f"{purpose} needs a numeric price in the outcome's formula, and {name!r} is not one. "
+            f"Name the column with price=.{suggestion(name, variables)}"
+        )
+    return name
+
+
+def _mixture(model: Any, prices: PriceMixture | None) -> PriceMixture | None:
+    _data.check_mixture(prices)
+    if prices is not None:
+        price_variable(model, prices.variable, "prices=")
+    return prices or model.prices
+
+
+def _nodes(model: Any, mixture: PriceMixture, change: Any, where: Any, needed: np.ndarray) -> Nodes:
+    """People's prices under `mixture`, with any change to the price made at every node."""
+    sample, price = model._sample, mixture.variable
+    markets = sample.column(mixture.market, "market")
+    mixture._codes(markets[needed])
+    nodes = Nodes.of(mixture, markets.iloc[_predictions.lenders(needed)])
+    if change is None:
+        return nodes
+
+    def changed(prices: np.ndarray) -> np.ndarray:
+        at_node = replace(sample, frame=with_columns(sample.frame, {price: prices}))
+        return changed_frame(at_node, {price: change}, [price], where)[price].to_numpy(float)
+
+    prices = np.array([changed(node) for node in nodes.prices])
+    if (negative := (prices < 0).any(axis=0)).any():
+        raise DataError(
+            f"The change makes {price!r} negative in {describe_rows(sample.index, negative)}. "
+            "Prices must be zero or more."
+        )
+    if (prices == prices[0]).all():
+        return Nodes.certain(price, prices[0])
+    return nodes._replace(prices=prices)
+
+
+def _check_changes(model: Any, changes: Any) -> dict[Any, Any]:
+    if changes is not None and not isinstance(changes, Mapping):
+        raise SpecificationError("The changes must be a dict, such as {'illegal': 0}.")
+    first, second = (design.variables for design in model._designs.values())
+    if only := [name for name in changes or () if name in first and name not in second]:
+        raise SpecificationError(
+            f"{listing(only)} affects only selection, which this scenario holds as observed or "
+            "grants to everyone. Use counterfactual(access='predicted') to let selection respond."
+        )
+    check_used(list(changes or ()), second)
+    return dict(changes or {})
+
+
+def scenario(
+    model: Any,
+    access: str = "observed",
+    changes: Mapping[Any, Any] | None = None,
+    where: Any = None,
+    prices: PriceMixture | None = None,
+    among: np.ndarray | None = None,
+) -> Scenario:
+    """Make `changes` in the rows `where`. Only the people `among` will be looked at."""
+    sample, design = model._sample, model._designs["outcome"]
+    changes, mixture = _check_changes(model, changes), _mixture(model, prices)
+    side = np.where(model._selected, 1.0, -1.0 if access == "everyone" else 0.0)
+    needed = side != 0 if among is None else among
+    nodes = None
+    if mixture is not None:
+        nodes = _nodes(model, mixture, changes.pop(mixture.variable, None), where, needed)
+    frame = changed_frame(sample, changes, design.variables, where)
+    if nodes is not None:
+        frame = with_columns(frame, {nodes.variable: nodes.mean})
+    rebuilt, matrix = list(changes), model._filled_exog
+    if not model._known.all():
+        known = _predictions.known_rows(model, frame, needed)
+        frame, rebuilt = _predictions.filled(model, frame, known), design.variables
+        nodes = nodes and nodes.take(_predictions.lenders(known))
+    if rebuilt:
+        matrix = matrix.copy()
+        matrix[:, design.columns_of(rebuilt)] = design.rebuild(frame, rebuilt)
+    return Scenario(model, frame, {**model._matrices, "outcome": matrix}, nodes, side)
+
+
+def groups_of(model: Any, by: Any) -> Groups | None:
+    return None if by is None else model._sample.groups(by, "by")
+
+
+def means(
+    surfaces: Sequence[NodeSurface],
+    names: Sequence[str],
+    weights: np.ndarray,
+    groups: Groups | None,
+    title: str,
+    notes: Sequence[str],
+) -> Statistic:
+    """The weighted mean of each surface."""
+
+    def rows(params: np.ndarray, gradients: bool) -> Iterator[RowValues]:
+        return (surface.evaluate(params, gradients) for surface in surfaces)
+
+    title += "" if groups is None else f", by {groups.name}"
+    return Statistic(names, rows, weights, groups, None, title, notes)
+
+
+def conditioning_notes(model: Any, exact: bool) -> list[str]:
+    if not exact and not model.categories:
+        raise SpecificationError(
+            "conditional_scale concerns probabilities; Heckman predicts means."
+        )
+    notes = ["Each person's prediction is conditional on the access that they were seen to have."]
+    if not exact:
+        notes.append("The factor sqrt(1 - rho²) is left out, as in Jacobi and Sovinsky (2016).")
+    return notes
+
+
+def counterfactual(
+    model: Any,
+    changes: Mapping[Any, Any] | None,
+    access: str,
+    prices: PriceMixture | None,
+    by: Any,
+    where: Any,
+    category: Any,
+    exact: bool,
+) -> Statistic:
+    payoffs, name = _predictions.describe(model, category)
+    pair = scenario(model), scenario(model, access, changes, where, prices)
+    notes = [
+        "The baseline is the status quo, in which people without access count as zero.",
+        *conditioning_notes(model, exact),
+    ]
+    if where is not None:
+        changed = model._sample.mask(where).sum()
+        notes.append(f"The changes are made in {changed:,} of {model.nobs:,} rows.")
+    parts = [ACCESS[access], *(["new prices"] if prices else [])]
+    parts += [f"a change in {', '.join(map(str, changes))}"] if changes else []
+    surfaces = [each.surface(payoffs, exact) for each in pair]
+    title = f"Counterfactual for {name}: {'; '.join(parts)}"
+    statistic = means(surfaces, CONTRAST, model.weights, groups_of(model, by), title, notes)
+    return replace(statistic, combine=contrast)
+
+
+def elasticity(
+    model: Any,
+    accesses: Sequence[str],
+    price: Any,
+    changes: Mapping[Any, Any] | None,
+    where: Any,
+    prices: PriceMixture | None,
+    by: Any,
+    exact: bool,
+) -> Statistic:
+    """d log(share using) / d log(price), when every price moves in proportion."""
+    price, payoffs = (
+        price_variable(model, price, "elasticity()"),
+        _predictions.describe(model, None)[0],
+    )
+    moves = []
+    for access in accesses:
+        state = scenario(model, access, changes, where, prices)
+        surface, nodes = state.surface(payoffs, exact), state.prices(price)
+        direction = surface.direction(price, (nodes.mean.min(), nodes.mean.max()))
+        for j, level in enumerate(nodes.prices, start=1):
+            patch: Any = direction[j]
+            direction[j] = Patch(patch.columns, patch.values * level[:, None])
+        moves.append((surface, direction))
+
+    def rows(params: np.ndarray, gradients: bool) -> Iterator[RowValues]:
+        for surface, direction in moves:
+            slopes = Slopes(surface, params, gradients)
+            yield slopes.along(direction)
+            yield slopes.level
+
+    groups = groups_of(model, by)
+    title = f"Elasticity of participation with respect to {price}"
+    title += "" if groups is None else f", by {groups.name}"
+    notes = [
+        "; ".join(f"{access}: with {ACCESS[access]}" for access in accesses) + ".",
+        *conditioning_notes(model, exact),
+    ]
+    return Statistic(
+        accesses, rows, model.weights, groups, lambda m: m[..., 0::2] / m[..., 1::2], title, notes
+    )

@@ -1,0 +1,147 @@
+"""Maximum likelihood results, and the profile likelihood of rho."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.stats.contrast import ContrastResults
+
+from selection import _maximum, _plots, _profile
+from selection._fitted import FittedSelection
+from selection._working import Target, to_working
+from twopart.base.exceptions import InferenceWarning, SpecificationError, check_choice, warn
+from twopart.base.hypotheses import critical_value
+from twopart.base.linalg import inverse
+
+
+@dataclass(frozen=True, repr=False)
+class RhoProfile:
+    """The profile likelihood of rho.
+
+    Attributes
+    ----------
+    llf : Series
+        The highest log-likelihood at each rho.
+    rho : float
+        The estimate.
+    interval : (float, float)
+        The least and greatest rho that a likelihood-ratio test at level `alpha` does not reject.
+    cutoff : float
+        The log-likelihood at the ends of the interval.
+    """
+
+    llf: pd.Series
+    rho: float
+    interval: tuple[float, float]
+    cutoff: float
+    alpha: float
+
+    def plot(self, *, ax: Any = None) -> Any:
+        """Draw the profile with its interval, and return the matplotlib axes."""
+        return _plots.profile(self.llf, self.interval, self.cutoff, self.alpha, ax)
+
+    def __repr__(self) -> str:
+        return (
+            f"rho = {self.rho:.4f}, with the {100 * (1 - self.alpha):g}% profile interval "
+            f"[{self.interval[0]:.4f}, {self.interval[1]:.4f}]"
+        )
+
+
+def _chi2(statistic: float) -> ContrastResults:
+    return ContrastResults(
+        chi2=statistic, df_denom=1, statistic=statistic, distribution="chi2", distargs=(1,)
+    )
+
+
+class SelectionResults(FittedSelection):
+    """A selection model fitted by maximum likelihood.
+
+    Attributes
+    ----------
+    other_maxima : DataFrame
+        The parameters at each lower maximum that the scan found, under its log-likelihood. A row
+        can be passed to ``fit`` as `start_params`.
+    """
+
+    _method = "Maximum likelihood"
+    _llf_independent = math.nan
+    other_maxima: pd.DataFrame
+
+    @property
+    def _trusts_likelihood(self) -> bool:
+        return self.cov_type in ("nonrobust", "opg") and not self._weighted
+
+    def _design_effect(self) -> float:
+        """By how much weights or clusters inflate a likelihood ratio (Rao and Scott, 1984)."""
+        if self._trusts_likelihood:
+            return 1.0
+        if self._optimum.at_bound[-1]:
+            raise SpecificationError(
+                "With rho at the boundary its likelihood ratio cannot be adjusted for weights or a "
+                "robust covariance. Use an unweighted fit with cov_type='nonrobust'."
+            )
+        return self.cov_params_default[-1, -1] / inverse(-self._equations.hessian)[-1, -1]
+
+    def test_rho(self, method: str | None = None) -> ContrastResults:
+        """Test rho = 0, under which the outcome could be fitted without the selection equation.
+
+        Parameters
+        ----------
+        method : {"lr", "wald"}, optional
+            By default the likelihood ratio, or with weights or a robust covariance the Wald test
+            of atanh(rho) = 0, as in Stata. In that case "lr" is divided by the ratio of the
+            robust to the conventional variance of rho.
+
+        Returns
+        -------
+        ContrastResults
+            With `statistic` (chi-squared on 1 degree of freedom) and `pvalue`.
+        """
+        check_choice("method", method, (None, "lr", "wald"))
+        if method == "wald" or (method is None and not self._trusts_likelihood):
+            rho = self.params[-1]
+            return _chi2(float(math.atanh(rho) * (1 - rho**2) / self.bse[-1]) ** 2)
+        return _chi2(max(2 * (self.llf - self._llf_independent), 0.0) / self._design_effect())
+
+    def profile_rho(self, grid: Any = None, *, alpha: float = 0.05) -> RhoProfile:
+        """The profile likelihood of rho, and its interval.
+
+        The interval respects the bounds of rho and the skew of its likelihood, which the one in
+        `conf_int` does not. With weights or a robust covariance it is adjusted as in `test_rho`.
+
+        Parameters
+        ----------
+        grid : array, optional
+            The values of rho at which to report the profile. They do not affect the interval.
+        alpha : float
+        """
+        drop = critical_value(alpha, None) ** 2 / 2 * self._design_effect()
+        if grid is not None and not (np.abs(np.atleast_1d(grid)) < 1).all():
+            raise SpecificationError("Every value of grid must lie strictly between -1 and 1.")
+        model, rho = self.model, float(self.params[-1])
+        target = Target(model._likelihood)
+        ridge = _maximum.ridge_through(target, to_working(model._layout, model._own(self.params)))
+        cutoff = max(point.value for point in ridge) - drop
+        low, high, connected = _maximum.interval(target, ridge, cutoff)
+        if not connected or not low <= rho <= high:
+            warn(
+                "The profile of rho has more than one peak, and the interval spans all that the "
+                "data do not reject, measured from the highest. Look at its plot().",
+                InferenceWarning,
+            )
+        if grid is None:
+            near = np.linspace(1.25 * low - 0.25 * high, 1.25 * high - 0.25 * low, 13)
+            whole = np.sin(np.linspace(-1, 1, 25) * math.asin(0.999))
+            grid = np.unique([*whole, *near[np.abs(near) < 0.999], rho])
+        grid = pd.Index(np.atleast_1d(grid), dtype=float, name="rho")
+        values = [_profile.move(target, ridge, math.atanh(r), tolerance=1e-6).value for r in grid]
+        return RhoProfile(pd.Series(values, grid, name="llf"), rho, (low, high), cutoff, alpha)
+
+    def _summary_notes(self) -> list[str]:
+        test, name = self.test_rho(), "Likelihood-ratio" if self._trusts_likelihood else "Wald"
+        line = f"{name} test of rho = 0: chi2(1) = {test.statistic:.2f}, p = {test.pvalue:.4f}."
+        return [*([line] if math.isfinite(test.statistic) else []), *super()._summary_notes()]
