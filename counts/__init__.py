@@ -1,0 +1,9 @@
+"""Entry and exit rates from panels of counts."""
+
+from counts._nested import HeterogeneityTest
+from counts.forecast import Forecast
+from counts.model import EntryExit
+from counts.results import EntryExitResults
+from counts.simulation import simulate_counts
+
+__all__ = ["EntryExit", "EntryExitResults", "Forecast", "HeterogeneityTest", "simulate_counts"]

@@ -1,51 +1,60 @@
-"""Draw counts from the queue."""
+"""Simulated panels with known rates."""
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
-from scipy import special
 
-from counts.heterogeneity import Shocks
-
-
-def draw_shocks(
-    shocks: Shocks, size: int, rng: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray]:
-    """Draw (u, v)."""
-    v = np.ones(size)
-    if shocks.exit_varies:
-        v = np.maximum(rng.gamma(1.0 / shocks.sigma2_v, shocks.sigma2_v, size), 1e-300)
-    u = np.exp(shocks.log_scale + shocks.tau * np.log(v))
-    if shocks.dispersion > 0.0:
-        u *= rng.gamma(1.0 / shocks.dispersion, shocks.dispersion, size)
-    return u, v
+from counts._draws import draw_paths
+from counts._heterogeneity import Shocks
+from twopart.base.exceptions import SpecificationError
 
 
-def draw_period(
-    entry: np.ndarray, exit: np.ndarray, shocks: Shocks, rng: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray]:
-    """Draw each transition's survival probability and its number of surviving entrants."""
-    u, v = draw_shocks(shocks, len(entry), rng)
-    mu = exit * v
-    return np.exp(-mu), rng.poisson(np.minimum(entry * u * special.exprel(-mu), 1e15))
+def simulate_counts(
+    entry_rate: Any,
+    exit_rate: Any,
+    start: Any,
+    *,
+    sigma2_u: float = 0.0,
+    sigma2_v: float = 0.0,
+    tau: float = 0.0,
+    seed: int | np.random.Generator | None = None,
+) -> np.ndarray:
+    """Simulate a balanced panel of counts from known rates.
 
+    Parameters
+    ----------
+    entry_rate, exit_rate : array_like
+        Rates per period, which broadcast to entities by periods, or to periods for one series.
+    start : array_like
+        Each entity's count in the first period, whose rates are not used.
+    sigma2_u, sigma2_v, tau : float
+        The parameters of the shocks, as in `EntryExit`.
+    seed : int or Generator, optional
 
-def draw_paths(
-    first: np.ndarray,
-    start: np.ndarray,
-    entry: np.ndarray,
-    exit: np.ndarray,
-    shocks: Shocks,
-    rng: np.random.Generator,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Draw consecutive counts and their entrants; a run begins from start[i] wherever first[i]."""
-    stay, entrants = draw_period(entry, exit, shocks, rng)
-    counts = np.empty(len(entry), dtype=np.int64)
-    continues = np.append(~first[1:], False)
-    rows = np.flatnonzero(first)
-    level = start[rows].astype(np.int64)
-    while len(rows):
-        counts[rows] = rng.binomial(level, stay[rows]) + entrants[rows]
-        rows = rows[continues[rows]]
-        level, rows = counts[rows], rows + 1
-    return counts, entrants
+    Returns
+    -------
+    ndarray
+        The counts, in the shape of the rates.
+    """
+    entry, exit = np.broadcast_arrays(np.asarray(entry_rate, float), np.asarray(exit_rate, float))
+    shocks, start = Shocks(sigma2_u, sigma2_v, tau), np.asarray(start, float)
+    if entry.ndim not in (1, 2) or start.shape not in ((), entry.shape[:-1]):
+        raise SpecificationError(
+            f"The rates have shape {entry.shape} and start has {start.shape}. Give rates as "
+            "entities by periods, and one start for each entity."
+        )
+    if not all(np.isfinite(x).all() and (x >= 0).all() for x in (entry, exit, start)):
+        raise SpecificationError("The rates and start must be finite, and zero or more.")
+    if (start % 1).any():
+        raise SpecificationError("start must hold whole numbers. Round it.")
+    if not shocks.valid:
+        raise SpecificationError("Variances must be zero or more, and tau above -1 / sigma2_v.")
+    counts = np.broadcast_to(start[..., None], entry.shape).astype(np.int64)
+    later = counts[..., 1:]
+    first = np.broadcast_to(np.arange(later.shape[-1]) == 0, later.shape)
+    begins, level, entry, exit = (x.ravel() for x in (first, later, entry[..., 1:], exit[..., 1:]))
+    rng = np.random.default_rng(seed)
+    later[...] = draw_paths(begins, level, entry, exit, shocks, rng)[0].reshape(later.shape)
+    return counts

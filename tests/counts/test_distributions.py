@@ -2,11 +2,11 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from counts import moments
-from counts.heterogeneity import Shocks
-from counts.likelihood import evaluate
-from counts.predictive import Distribution, map_distributions
-from counts.simulation import draw_paths, draw_shocks
+from counts import _moments as moments
+from counts._draws import draw_paths, draw_shocks
+from counts._heterogeneity import Shocks
+from counts._likelihood import evaluate
+from counts._predictive import Distribution, map_distributions
 from tests.counts import twins
 
 SHOCKS = [

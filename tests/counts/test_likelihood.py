@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from counts.heterogeneity import Shocks
-from counts.likelihood import evaluate
+from counts._heterogeneity import Shocks
+from counts._likelihood import evaluate
 from tests.counts import twins
 
 SHOCKS = [

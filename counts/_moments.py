@@ -12,7 +12,7 @@ import math
 import numpy as np
 from scipy import special
 
-from counts.heterogeneity import Shocks
+from counts._heterogeneity import Shocks
 from twopart.base.compiled import kernel
 
 

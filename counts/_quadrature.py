@@ -15,7 +15,7 @@ import math
 
 import numpy as np
 
-from counts.convolution import (
+from counts._convolution import (
     D_A,
     D_AA,
     D_AB,
@@ -138,10 +138,9 @@ def _adaptive_nodes(
     """Lay the lattice. Return its size, its step, its relative error and the mode's width."""
     mode, width = _find_mode(case, table, nodes)
     unit = min(STEP * width, WIDEST_STEP)
-    count = np.int64(0)
-    _place(case, mode, unit, 0.0, table, nodes, count)
+    _place(case, mode, unit, 0.0, table, nodes, np.int64(0))  # a literal would compile it twice
     nodes[0, NEXT] = -1
-    top, first, count = nodes[0, HEIGHT], 0, count + 1
+    top, first, count = nodes[0, HEIGHT], 0, 1
 
     # Walk out each way, in lengthening strides where there is no mass.
     for side in (1.0, -1.0):

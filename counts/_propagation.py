@@ -98,7 +98,7 @@ def propagate(
 ) -> np.ndarray:
     """Return P(next count = 0, ..., size - 1), given the probabilities of the present count.
 
-    a, b and f are as in `counts.convolution`; delta is 1 / sigma2_v, or 0 when v is constant.
+    a, b and f are as in `counts._convolution`; delta is 1 / sigma2_v, or 0 when v is constant.
     The exit shock is integrated by Gauss-Legendre panels, each as wide as the local scale allows.
     """
     low, high = 0, len(before)

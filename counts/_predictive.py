@@ -4,18 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
-from counts.heterogeneity import Shocks
-from counts.moments import path_moments
-from counts.propagation import propagate
-from counts.simulation import draw_period
+from counts._draws import draw_period
+from counts._heterogeneity import Shocks
+from counts._moments import path_moments
+from counts._propagation import propagate
 from twopart.base.compiled import map_chunks
+from twopart.base.exceptions import check_choice, check_count
 
 T = TypeVar("T")
-Method = Literal["auto", "exact", "simulate"]
 
 LARGEST_EXACT = 5_000  # "auto" simulates a run whose mean goes above this
 LOST_MASS = 1e-9
@@ -84,6 +84,11 @@ def _simulated_run(
     return run
 
 
+def check_method(method: str, draws: int) -> None:
+    check_choice("method", method, ("auto", "exact", "simulate"))
+    check_count("draws", draws, 1)
+
+
 def map_distributions(
     use: Callable[[int, Distribution], T],
     first: np.ndarray,
@@ -92,7 +97,7 @@ def map_distributions(
     exit: np.ndarray,
     shocks: Shocks,
     *,
-    method: Method = "auto",
+    method: str = "auto",
     draws: int = 20_000,
     seed: int | np.random.Generator | None = 0,
     n_threads: int | None = None,
@@ -101,10 +106,6 @@ def map_distributions(
 
     A run of consecutive transitions begins from the count start[i] wherever first[i].
     """
-    if method not in ("auto", "exact", "simulate"):
-        raise ValueError(f"method must be 'auto', 'exact' or 'simulate', not {method!r}.")
-    if draws < 1:
-        raise ValueError(f"draws must be a positive integer, not {draws!r}.")
     mean, variance = path_moments(first, start, entry, exit, shocks)
     spread = np.sqrt(np.fmin(np.abs(variance), 9.0 * (mean + 1.0) ** 2))
     reach = (np.minimum(mean + 30.0 * spread, 1e15) + 40.0).astype(np.int64)

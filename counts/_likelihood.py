@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from counts import quadrature
-from counts.convolution import count_table
-from counts.heterogeneity import Shocks, stirling_error
+from counts import _quadrature as quadrature
+from counts._convolution import count_table
+from counts._heterogeneity import Shocks, stirling_error
 from twopart.base.compiled import map_chunks
 
 LAGUERRE_NODES = 20

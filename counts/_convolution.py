@@ -17,9 +17,9 @@ import numpy as np
 
 from twopart.base.compiled import kernel
 
-NEGLIGIBLE = 1e-15
+NEGLIGIBLE = 1e-14
 Moments = tuple[float, float, float, float, float, float, float]
-FAST = {"contract", "reassoc", "nsz", "arcp"}
+FAST = {"contract"}  # fused multiply-add, and no other liberty with floating point
 
 # Columns of the table of terms that depend on the count alone.
 LOG_FACTORIAL, RISING, RISING_F, RISING_FF = range(4)
@@ -48,6 +48,13 @@ def count_table(largest: int, dispersion: float) -> np.ndarray:
 
 
 @kernel(fastmath=FAST)
+def _add(sums: Moments, term: float, k: float, g: float, curve: float) -> Moments:
+    s0, sk, skk, sg, sgg, skg, sc = sums
+    tk, tg = term * k, term * g
+    return s0 + term, sk + tk, skk + tk * k, sg + tg, sgg + tg * g, skg + tk * g, sc + term * curve
+
+
+@kernel(fastmath=FAST)
 def _sum_outward(
     n: int,
     fall: int,
@@ -65,28 +72,24 @@ def _sum_outward(
     their values at `centre`.
     """
     origin = table[centre, RISING_F]
-    s0 = sk = skk = sg = sgg = skg = sc = 0.0
-    k, term, direction = peak, 1.0, 1
-    while True:
-        dk = float(k - centre)
-        dg = table[np.uint64(k), RISING_F] - origin
-        s0 += term
-        sk += term * dk
-        skk += term * dk * dk
-        sg += term * dg
-        sgg += term * dg * dg
-        skg += term * dg * dk
-        sc += term * table[np.uint64(k), RISING_FF]
-        if direction > 0:
-            if k < high and term > NEGLIGIBLE:
-                term *= odds * (n - k) * (1.0 + k * f) / ((k + 1.0) * (fall + k + 1.0))
-                k += 1
-                continue
-            k, term, direction = peak, 1.0, -1
-        if k <= low or not term > NEGLIGIBLE:
-            return s0, sk, skk, sg, sgg, skg, sc
-        k -= 1
-        term *= (k + 1.0) * (fall + k + 1.0) / (odds * (n - k) * (1.0 + k * f))
+    sums = (0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
+    stayers, leavers, offset = float(n), fall + 1.0, float(centre)
+    k, term = float(peak), 1.0
+    for row in range(np.uint64(peak), np.uint64(high + 1)):
+        sums = _add(sums, term, k - offset, table[row, RISING_F] - origin, table[row, RISING_FF])
+        term *= odds * (stayers - k) * (1.0 + k * f) / ((k + 1.0) * (leavers + k))
+        if not term > NEGLIGIBLE:
+            break
+        k += 1.0
+    k, term = float(peak), 1.0
+    for signed in range(peak - 1, low - 1, -1):
+        k -= 1.0
+        term *= (k + 1.0) * (leavers + k) / (odds * (stayers - k) * (1.0 + k * f))
+        if not term > NEGLIGIBLE:
+            break
+        at = np.uint64(signed)  # spares the check for a negative index
+        sums = _add(sums, term, k - offset, table[at, RISING_F] - origin, table[at, RISING_FF])
+    return sums
 
 
 @kernel

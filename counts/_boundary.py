@@ -1,0 +1,206 @@
+"""Estimates on the edge of the parameter space: finding them, explaining them and their errors.
+
+A variance can be zero. A rate can be zero or infinite, which leaves the likelihood flat along some
+direction of the coefficients. Such parameters are held where they are, and the covariance of the
+others is conditional on them.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import block_diag, qr
+
+from counts._heterogeneity import KINDS, NAMES
+from counts._likelihood import Evaluation
+from counts._moments import survival
+from counts._objective import Objective
+from counts._search import LEAST_SHAPE, LIMITS
+from twopart.base.covariance import Equations
+from twopart.base.exceptions import describe_rows, listing
+from twopart.base.linalg import Array, Block, RowMatrix
+from twopart.base.optimize import newton_step
+
+UNINFORMED = 1e8  # the variance reported where the data say nothing
+_FLAT = 100.0  # a log rate with a standard error above this is not estimated
+_EXTREME = 1e-7
+
+
+@dataclass(frozen=True)
+class Boundary:
+    """What a fit leaves undetermined.
+
+    Attributes
+    ----------
+    held
+        The parameters that are taken as fixed: shock parameters on a bound, and one coefficient
+        for each flat direction.
+    flat
+        Parameters by directions along which the likelihood does not change.
+    variances
+        For a shock parameter that is held, the variance that it would have if it were free.
+    at_maximum
+        Whether the other parameters are at a maximum.
+    """
+
+    held: Array
+    flat: Array
+    variances: Array
+    at_maximum: bool
+
+    @property
+    def covariance(self) -> Array:
+        """What is added to the conditional covariance, so that no such estimate looks precise."""
+        return UNINFORMED * self.flat @ self.flat.T + np.diag(self.variances)
+
+
+def _flat_directions(objective: Objective, found: Evaluation) -> Array:
+    """Directions of the coefficients, each scaled to move no row's log rate by more than one."""
+    white, basis = objective.whitened()
+    n = objective.n_coefficients
+    values, vectors = np.linalg.eigh(-white.hessian(found)[:n, :n])
+    # No whitened row is longer than the square root of the number of rows.
+    candidates = np.flatnonzero(np.abs(values) * _FLAT**2 < len(objective.counts))
+    reach = np.array([np.abs(white.log_rates(vectors[:, j])).max() for j in candidates])
+    flat = np.abs(values[candidates]) * _FLAT**2 < reach**2
+    return basis @ vectors[:, candidates[flat]] / reach[flat]
+
+
+def _column_sizes(objective: Objective) -> Array:
+    return np.concatenate([np.abs(design).max(axis=0) for design in (objective.x, objective.z)])
+
+
+def equations(objective: Objective, found: Evaluation, held: Array) -> Equations:
+    """The estimating equations of the parameters that are not held, in whitened coordinates."""
+    split, n = objective.x.shape[1], objective.n_coefficients
+    free = ~held
+    kept = replace(objective, x=objective.x[:, free[:split]], z=objective.z[:, free[split:n]])
+    white, basis = kept.whitened()
+    used = np.append(np.ones(white.n_coefficients, dtype=bool), free[n:])
+    pick = np.ix_(used, used)
+
+    blocks = white.rows(found.first).blocks
+    shocks = [block.factor for block, wanted in zip(blocks[2:], free[n:], strict=True) if wanted]
+    columns = enumerate(shocks, white.n_coefficients)
+    blocks[2:] = [Block(slice(j, j + 1), factor) for j, factor in columns]
+    return Equations(
+        RowMatrix(int(used.sum()), blocks).scaled(objective.weights),
+        white.hessian(found)[pick],
+        objective.weights,
+        np.eye(len(held))[:, free] @ block_diag(basis, np.eye(len(shocks))),
+        lambda codes, count: white.hessians(found, codes, count)[:, used][:, :, used],
+    )
+
+
+def efficient_scores(found: Evaluation, names: list[str], fitted: Equations) -> Array:
+    """The weighted scores of shock parameters, less their regression on the fitted scores."""
+    root = np.sqrt(fitted.weights)[:, None]
+    scores = found.first[:, [2 + NAMES.index(name) for name in names]] * root
+    others = fitted.scores.dense() / np.where(root > 0, root, 1.0)
+    return (scores - others @ np.linalg.lstsq(others, scores, rcond=None)[0]) * root
+
+
+def examine(objective: Objective, params: Array, found: Evaluation) -> Boundary:
+    """Find what is on a boundary at `params`, and whether the rest is at a maximum."""
+    n, shocks = objective.n_coefficients, objective.shocks(params)
+    directions = _flat_directions(objective, found)
+    held, variances = np.zeros(len(params), dtype=bool), np.zeros(len(params))
+    if directions.size:
+        scaled = directions * _column_sizes(objective)[:, None]
+        held[qr(scaled.T, pivoting=True)[2][: directions.shape[1]]] = True
+    at_zero = {}
+    for j, name in enumerate(KINDS[objective.kind], n):
+        i = 2 + NAMES.index(name)
+        unused = name == "tau" and not shocks.exit_varies
+        silent = abs(objective.weights @ found.second[:, i, i]) * (1 + params[j] ** 2) < _FLAT**-2
+        if unused or silent or abs(params[j]) >= 0.999 * LIMITS[name]:
+            held[j], variances[j] = True, UNINFORMED
+        elif name != "tau" and params[j] <= 0:
+            held[j], at_zero[j] = True, name
+
+    fitted = equations(objective, found, held)
+    gradient = fitted.scores.total()
+    step, concave = newton_step(gradient, fitted.hessian)
+    gain = gradient @ step
+    for j, name in at_zero.items():
+        scores = efficient_scores(found, [name], fitted)[:, 0]
+        variances[j] = 1.0 / max(float(scores @ scores), 1.0 / UNINFORMED)
+        gain += max(scores.sum(), 0.0) ** 2 * variances[j]
+    flat = np.vstack([directions, np.zeros((len(params) - n, directions.shape[1]))])
+    return Boundary(held, flat, variances, bool(concave and gain < 1e-4))
+
+
+def extreme_rates(objective: Objective, params: Array) -> dict[str, Array]:
+    """The rows in which a rate has all but reached zero or infinity."""
+    entry, exit = objective.rates(params)
+    stay = survival(exit, objective.shocks(params))
+    return {"entry": entry < _EXTREME, "exit": exit < _EXTREME, "survival": stay < 100 * _EXTREME}
+
+
+_RATES = {
+    "entry": "The entry rate is zero in {}: the counts there are best explained with no entry.",
+    "exit": "The exit rate is zero in {}: the counts there are best explained with no exits.",
+    "survival": (
+        "The exit rate is infinite in {}: the counts there do not depend on the count before, so "
+        "only the ratio of the two rates is estimated."
+    ),
+}
+
+
+def explain(
+    boundary: Boundary, objective: Objective, params: Array, names: list[str], index: pd.Index
+) -> list[str]:
+    """One message for each thing that is on a boundary."""
+    messages = []
+    if boundary.flat.size:
+        n = objective.n_coefficients
+        moved = np.abs(boundary.flat[:n]).max(axis=1) * _column_sizes(objective) > 1e-4
+        causes = [
+            _RATES[rate].format("every row" if rows.all() else describe_rows(index, rows))
+            for rate, rows in extreme_rates(objective, params).items()
+            if rows.any()
+        ]
+        messages.append(
+            " ".join(causes or ["The counts say next to nothing about some of the rates."])
+            + f" On this boundary {listing([names[j] for j in np.flatnonzero(moved)], 8)} cannot "
+            "be estimated: the values shown are arbitrary, and their errors are huge to say so. "
+            "The other estimates are valid with that rate held there. If only some levels of a "
+            "variable are concerned, merge them with others."
+        )
+    held = {name for name, fixed in zip(names, boundary.held, strict=True) if fixed}
+    return messages + _explain_shocks(objective, params, held)
+
+
+def _explain_shocks(objective: Objective, params: Array, held: set[str]) -> list[str]:
+    shocks, kind = objective.shocks(params), objective.kind
+    zero = [v for v in NAMES[:2] if v in held and getattr(shocks, v) == 0]
+    left = set(KINDS[kind]) - set(zero) - ({"tau"} if "sigma2_v" in zero else set())
+    simpler = next((name for name, used in KINDS.items() if set(used) == left), None)
+    messages = []
+    if zero and simpler is None:
+        messages.append(
+            "sigma2_u is on its boundary of zero: the entry shock has no variation of its own, and "
+            "moves only with the exit shock, through tau. The other errors take that as given."
+        )
+    elif zero:
+        rates = " or ".join({"sigma2_u": "entry", "sigma2_v": "exit"}[v] for v in zero)
+        messages.append(
+            f"{' and '.join(zero)} {'is on its' if len(zero) == 1 else 'are on their'} boundary of "
+            f"zero: the counts show no heterogeneity in the {rates} rate. "
+            + ("Without exit shocks tau is not identified. " if "tau" in held else "")
+            + f"The fit and its other errors are those of heterogeneity={simpler!r}."
+        )
+    if runaway := sorted(held & left):
+        messages.append(
+            f"The counts do not pin down {listing(runaway)}, which drifted to the boundary of the "
+            "search or has no effect on the likelihood. The other errors take it as given. Use a "
+            "simpler kind of heterogeneity."
+        )
+    if 1.0 + shocks.tau * shocks.sigma2_v < 3 * LEAST_SHAPE:
+        messages.append(
+            "tau is at its boundary of -1 / sigma2_v, where the mean entry rate is infinite: "
+            "bursts of entry are too large for this model. Use heterogeneity='independent'."
+        )
+    return messages

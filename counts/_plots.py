@@ -1,0 +1,78 @@
+"""Plots of flows, counterfactual paths and the PIT histogram."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from twopart.base.estimates import Estimates
+from twopart.base.exceptions import check_choice
+from twopart.base.linalg import Array
+from twopart.base.plotting import axes, literal, plot_band
+from twopart.base.sample import Groups
+
+
+def _time_axis(ax: Any, times: Groups) -> Array:
+    """Label the horizontal axis, and return the times as values that matplotlib can place."""
+    index = pd.Index(times.labels)
+    ax.set_xlabel(literal(times.name))
+    if index.dtype.kind in "iuf":
+        ax.locator_params(axis="x", integer=True)
+    return np.asarray(index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index)
+
+
+def plot_flows(flows: Array, weights: Array, times: Groups, name: str, ax: Any) -> Any:
+    """Mean entries and exits (the columns of `flows`) over time, above the net change."""
+    ax = axes(ax)
+    x = _time_axis(ax, times)
+    mass = np.bincount(times.codes, weights)
+    entries, exits = (np.bincount(times.codes, weights * flow) / mass for flow in flows.T)
+    marker = "o" if len(x) <= 30 else None
+    ax.axhline(0, color="0.8", linewidth=0.8)
+    ax.plot(x, entries, marker=marker, markersize=4, label="Entries")
+    ax.plot(x, exits, marker=marker, markersize=4, label="Exits")
+    ax.plot(x, entries - exits, color="0.4", linestyle=":", label="Net change")
+    ax.set(ylabel=f"Mean flow of {literal(name)}", title="Inferred entries and exits")
+    ax.legend(frameon=False)
+    return ax
+
+
+def plot_paths(
+    paths: Estimates,
+    rows: Sequence[str],
+    times: Groups,
+    name: str,
+    show: str,
+    alpha: float,
+    ax: Any,
+) -> Any:
+    """A counterfactual by time, whose `rows` are repeated for each of `times`."""
+    check_choice("show", show, ("paths", "change"))
+    ax = axes(ax)
+    x = _time_axis(ax, times)
+    values = dict(zip(rows, paths.params.to_numpy().reshape(len(x), -1).T, strict=True))
+    limits = paths.conf_int(alpha).to_numpy().reshape(len(x), -1, 2)
+    for row in ("baseline", "counterfactual") if show == "paths" else ("change",):
+        plot_band(ax, x, values[row], limits[:, list(rows).index(row)], row.capitalize(), alpha)
+    if show == "change":
+        ax.axhline(0, color="0.8", linewidth=0.8)
+        ax.plot(x, values["entry"], linestyle="--", label="Through entry")
+        ax.plot(x, values["exit"], linestyle=":", label="Through exit")
+    title = "Expected paths" if show == "paths" else "Counterfactual less baseline"
+    ax.set(ylabel=f"Mean of {literal(name)}", title=title)
+    ax.legend(frameon=False)
+    return ax
+
+
+def plot_pit(heights: pd.Series, ax: Any) -> Any:
+    """The PIT histogram against the flat line of a calibrated model."""
+    ax = axes(ax)
+    bins = pd.IntervalIndex(heights.index)
+    ax.bar(bins.mid, heights.to_numpy(), width=bins.length, edgecolor="white")
+    ax.axhline(1, color="0.2", linestyle="--", linewidth=1)
+    ax.set(xlim=(0, 1), xlabel="Probability integral transform", ylabel="Density")
+    ax.set_title("PIT histogram: flat if the model is calibrated")
+    return ax

@@ -1,0 +1,86 @@
+"""Choosing the transitions that a model is fitted on."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from counts._panel import Layout, Panel
+from twopart.base.exceptions import DataError, MissingDataError, describe_rows
+from twopart.base.linalg import Array
+from twopart.base.sample import Intake, Sample
+
+
+@dataclass(frozen=True)
+class Transitions:
+    """The sample's rows as transitions, in the user's order. `rows` are positions in `panel`."""
+
+    panel: Panel
+    rows: Array
+    counts: Array
+    previous: Array
+    elapsed: Array
+
+    @classmethod
+    def of(cls, panel: Panel, rows: Array) -> Transitions:
+        return cls(panel, rows, panel.counts[rows].astype(np.int64), *panel.steps(rows))
+
+    def spells(self) -> tuple[Array, Array]:
+        """The order by entity and time; and in it, where a transition does not follow on."""
+        order = self.panel.in_order(self.rows)
+        rows = self.rows[order]
+        return order, self.panel.origin[rows] != np.append(-1, rows[:-1])
+
+    def paths(self) -> tuple[Array, Array, Array]:
+        """The order by entity and time; in it, each entity's first transition; and the periods
+        that each transition covers when the path bridges the rows that were left out."""
+        order = self.panel.in_order(self.rows)
+        rows = self.rows[order]
+        first = np.diff(self.panel.entities[rows], prepend=-1) != 0
+        elapsed = self.elapsed.copy()
+        elapsed[order[~first]] = np.diff(self.panel.ticks[rows], prepend=0.0)[~first]
+        return order, first, elapsed
+
+
+def choose_transitions(
+    intake: Intake, layout: Layout, variables: Sequence[Any], weights: Any
+) -> tuple[Sample, Layout, Transitions]:
+    """The rows that have a count, an earlier count and every covariate.
+
+    An entity's first count is conditioned on, so it is neither an observation nor a dropped row.
+    """
+    source, wanted = intake.source, intake.keep
+    layout, panel = layout.read(source, wanted)
+    counted = ~np.isnan(panel.counts)
+    if intake.missing != "drop" and (gaps := wanted & ~counted).any():
+        raise MissingDataError(
+            f"The count {layout.name!r} is missing in {describe_rows(source.index, gaps)}"
+            ". Fill it in, or pass missing='drop' to treat those periods as gaps."
+        )
+    opening = counted & (panel.origin < 0)
+    followed = np.zeros(len(source), dtype=bool)
+    followed[panel.origin[counted & ~opening]] = True
+    if not followed.any():
+        raise DataError(
+            f"No entity has two counts of {layout.name!r}, so there is no transition. "
+            "Give one row per entity and period, and check entity= and time=."
+        )
+
+    intake = Intake(source, subset=wanted & ~(opening & followed), missing=intake.missing)
+    intake.drop(~counted, f"missing {layout.name}")
+    intake.drop(opening, "the entity's only count")
+    intake.include(layout.keys)
+    intake.require(variables, where=counted & ~opening)
+    sample = intake.finish(weights)
+    transitions = Transitions.of(panel, sample.positions)
+    if (transitions.counts == transitions.previous).all():
+        raise DataError(
+            f"The count {layout.name!r} never changes: it equals the entity's count before in "
+            f"{describe_rows(sample.index, np.ones(len(sample), dtype=bool))}, which is all of "
+            "them. Entry and exit are inferred from changes, so check the column, and entity= and "
+            "time=."
+        )
+    return sample, layout, transitions
