@@ -49,9 +49,7 @@ class Demand:
         rows = [RowValues(level.values + mean_slope * rise * excess, level.gradient)]
         if bend is not None:
             values = slope.values * self.mean_price + (mean_slope + bend * rise) * excess
-            rows.append(
-                RowValues(values, slope.gradient and slope.gradient.scaled(self.mean_price))
-            )
+            rows.append(RowValues(values, slope.scaled(self.mean_price).gradient))
         return rows
 
     def outside(self, rises: Array) -> Array:

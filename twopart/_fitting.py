@@ -9,6 +9,7 @@ import numpy as np
 from twopart._families import FAMILIES, Family
 from twopart.base.linalg import Array, chunks, gram, pseudo_inverse
 from twopart.base.optimize import Objective, Optimum, maximize
+from twopart.base.threads import serial_blas
 
 Pieces = Callable[[Array, Array], tuple[Array, Array, Array]]
 
@@ -21,12 +22,13 @@ def objective(pieces: Pieces, y: Array, x: Array, weights: Array) -> Objective:
     def evaluate(params: Array) -> tuple[float, Array, Array]:
         k = len(params)
         value, gradient, hessian = 0.0, np.zeros(k), np.zeros((k, k))
-        for rows in chunks(len(y)):
-            part, w = x[rows], weights[rows]
-            fit, slope, curvature = pieces(y[rows], part @ params)
-            value += w @ fit
-            gradient += (w * slope) @ part
-            hessian += part.T @ (part * (w * curvature)[:, None])
+        with serial_blas(k):
+            for rows in chunks(len(y)):
+                part, w = x[rows], weights[rows]
+                fit, slope, curvature = pieces(y[rows], part @ params)
+                value += w @ fit
+                gradient += (w * slope) @ part
+                hessian += part.T @ (part * (w * curvature)[:, None])
         return value, gradient, hessian
 
     return evaluate

@@ -10,7 +10,7 @@ import numpy as np
 
 from twopart.base.clusters import SANDWICHES, CovSpec, Partition
 from twopart.base.exceptions import InferenceWarning, warn
-from twopart.base.linalg import Array, RowMatrix, inverse, pseudo_inverse, unit_scale
+from twopart.base.linalg import Array, RowMatrix, gram, inverse, pseudo_inverse, unit_scale
 
 JACKKNIFE_CLUSTERS = 500  # above this the jackknife and the sandwich hardly differ
 _JACKKNIFE_CELLS = 3e7  # the most numbers that the clusters' Hessians may hold
@@ -65,7 +65,7 @@ def one_step(hessian: Array, hessians: Array, scores: Array) -> Array:
 
 def combine(partitions: Sequence[Partition], deviations: Sequence[Array]) -> Array:
     """The covariance of deviations that were summed within each partition."""
-    cov = sum(p.sign * d.T @ d for p, d in zip(partitions, deviations, strict=True))
+    cov = sum(p.sign * gram(d) for p, d in zip(partitions, deviations, strict=True))
     return repaired(np.asarray(cov))
 
 
@@ -186,7 +186,7 @@ class Inference:
                 deviations = partition.jackknifed(self.steps(which))
             else:
                 deviations = partition.deviations(self.influence(which, np.eye(self.size)))
-            cov += partition.sign * deviations.T @ deviations
+            cov += partition.sign * gram(deviations)
         cov = repaired((cov + cov.T) / 2)
         return cov if assumed is None else rebased(cov, assumed)
 

@@ -120,6 +120,8 @@ class Design:
     def derivative(self, frame: pd.DataFrame, variable: Any, span: tuple[float, float]) -> Array:
         """The derivative of the columns `columns_of([variable])`, with categories held fixed."""
         products = self._holding([variable])
+        if [p.factors for p in products] == [(str(variable),)] and not products[0].contrasts:
+            return np.broadcast_to(1.0, (len(frame), 1))  # the variable itself, alone
         total = np.zeros((len(frame), sum(p.width for p in products)))
         values = self._values([p for p in products if len(p.factors) > 1], frame)
         for factor in self.factors_of(variable):

@@ -111,12 +111,11 @@ class Factor:
 
     def _checked(self, value: Any, frame: pd.DataFrame) -> Array:
         if self.levels is not None:
+            self._refuse_infinities(frame)
             return self._codes(_unboxed(value), frame)
         numbers = _as_matrix(value, self, frame)
         if not np.isfinite(numbers).all():
-            for column in self.variables:
-                if frame[column].dtype.kind == "f":
-                    as_numbers(frame[column])
+            self._refuse_infinities(frame)
             bad = ~np.isfinite(numbers).all(axis=1)
             raise DataError(
                 f"The term {self.name!r} is undefined in {describe_rows(frame.index, bad)}, where "
@@ -127,6 +126,11 @@ class Factor:
                 + ". Correct those values, leave the rows out, or change the term."
             )
         return numbers
+
+    def _refuse_infinities(self, frame: pd.DataFrame) -> None:
+        for column in self.variables:
+            if frame[column].dtype.kind == "f":
+                as_numbers(frame[column])
 
     def _codes(self, value: Any, frame: pd.DataFrame) -> Array:
         codes, found = categories_of(value)

@@ -16,7 +16,8 @@ from twopart.base.exceptions import (
     describe_rows,
     listing,
 )
-from twopart.base.linalg import Array, chunks, unit_scale
+from twopart.base.linalg import Array, chunks, gram, unit_scale
+from twopart.base.threads import serial_blas
 
 _COLLINEAR = 1e-10  # share of a column's length that the columns before it leave unexplained
 _CERTAIN = 1e-7  # a fitted probability this close to the outcome carries no information
@@ -25,13 +26,14 @@ _CERTAIN = 1e-7  # a fitted probability this close to the outcome carries no inf
 def _triangle(x: Array) -> Array:
     """R of the QR decomposition, built a few rows at a time."""
     r = np.zeros((x.shape[1], x.shape[1]))
-    for rows in chunks(len(x), max(8192, 4 * x.shape[1])):
-        r = np.asarray(np.linalg.qr(np.vstack([r, x[rows]]), mode="r"))
+    with serial_blas(x.shape[1]):
+        for rows in chunks(len(x), max(8192, 4 * x.shape[1])):
+            r = np.asarray(np.linalg.qr(np.vstack([r, x[rows]]), mode="r"))
     return r
 
 
 def _is_well_conditioned(x: Array) -> bool:
-    cross = x.T @ x
+    cross = gram(x)
     scale = unit_scale(cross)
     return bool(np.linalg.eigvalsh(cross / np.outer(scale, scale))[0] > 1e-6)
 

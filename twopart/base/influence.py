@@ -26,6 +26,14 @@ class RowValues:
     values: Array
     gradient: RowMatrix | None = None
 
+    def __sub__(self, other: RowValues) -> RowValues:
+        assert self.gradient is not None and other.gradient is not None
+        return RowValues(self.values - other.values, self.gradient - other.gradient)
+
+    def scaled(self, factor: Array | float) -> RowValues:
+        gradient = None if self.gradient is None else self.gradient.scaled(factor)
+        return RowValues(self.values * factor, gradient)
+
 
 @dataclass(frozen=True)
 class Statistic:

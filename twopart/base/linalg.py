@@ -10,6 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from twopart.base.threads import serial_blas
+
 Array = NDArray[Any]
 
 CHUNK = 4096  # rows at a time, so that temporaries stay in the processor's cache
@@ -23,11 +25,12 @@ def chunks(n: int, size: int = CHUNK) -> Iterator[slice]:
 def gram(x: Array, weights: Array | None = None, z: Array | None = None) -> Array:
     """x' diag(weights) z, with z = x by default."""
     z = x if z is None else z
-    if weights is None:
-        return x.T @ z
     total = np.zeros((x.shape[1], z.shape[1]))
-    for rows in chunks(len(x)):
-        total += x[rows].T @ (z[rows] * weights[rows, None])
+    with serial_blas(x.shape[1]):
+        if weights is None:
+            return x.T @ z
+        for rows in chunks(len(x)):
+            total += x[rows].T @ (z[rows] * weights[rows, None])
     return total
 
 
@@ -40,12 +43,13 @@ def group_grams(
     order = used[np.argsort(keys, kind="stable")]
     ends = np.cumsum(np.bincount(keys, minlength=count))
     out = np.zeros((count, x.shape[1], x.shape[1] if z is None else z.shape[1]))
-    for group, members in enumerate(np.split(order, ends[:-1])):
-        for part in chunks(len(members)):
-            rows = members[part]
-            left = x.take(rows, axis=0)
-            right = left if z is None else z.take(rows, axis=0)
-            out[group] += left.T @ (right * weights[rows, None])
+    with serial_blas(x.shape[1]):
+        for group, members in enumerate(np.split(order, ends[:-1])):
+            for part in chunks(len(members)):
+                rows = members[part]
+                left = x.take(rows, axis=0)
+                right = left if z is None else z.take(rows, axis=0)
+                out[group] += left.T @ (right * weights[rows, None])
     return out
 
 
@@ -113,22 +117,32 @@ class RowMatrix:
         )
 
     def __add__(self, other: RowMatrix) -> RowMatrix:
-        blocks = list(self.blocks)
+        return self._merged(other, 1)
+
+    def __sub__(self, other: RowMatrix) -> RowMatrix:
+        return self._merged(other, -1)
+
+    def _merged(self, other: RowMatrix, sign: int) -> RowMatrix:
+        blocks, operation = list(self.blocks), np.add if sign > 0 else np.subtract
         for new in other.blocks:
             for position, old in enumerate(blocks):
                 if old.matrix is new.matrix and old.columns is new.columns:
-                    blocks[position] = Block(old.columns, old.factor + new.factor, old.matrix)
+                    blocks[position] = Block(
+                        old.columns, operation(old.factor, new.factor), old.matrix
+                    )
                     break
             else:
-                blocks.append(new)
+                blocks.append(new if sign > 0 else Block(new.columns, -new.factor, new.matrix))
         return RowMatrix(self.width, blocks)
 
     def total(self, weights: Array | None = None) -> Array:
         """The weighted sum of the rows."""
         out = np.zeros(self.width)
-        for b in self.blocks:
-            factor = b.factor if weights is None else b.factor * weights
-            out[b.columns] += factor.sum() if b.matrix is None else factor @ b.matrix
+        with serial_blas():
+            for rows in chunks(len(self), 2 * CHUNK):  # blocks that share a matrix read it once
+                for b in self.blocks:
+                    factor = b.factor[rows] if weights is None else b.factor[rows] * weights[rows]
+                    out[b.columns] += factor.sum() if b.matrix is None else factor @ b.matrix[rows]
         return out
 
     def by_group(self, codes: Array, count: int, weights: Array | None = None) -> Array:
@@ -147,10 +161,13 @@ class RowMatrix:
     def times(self, right: Array) -> Array:
         """The matrix product with `right`."""
         out = np.zeros((len(self), right.shape[1]))
-        for rows in chunks(len(self)):
-            for b in self.blocks:
-                part = right[b.columns] if b.matrix is None else b.matrix[rows] @ right[b.columns]
-                out[rows] += b.factor[rows, None] * part
+        with serial_blas(self.width):
+            for rows in chunks(len(self)):
+                for b in self.blocks:
+                    part = (
+                        right[b.columns] if b.matrix is None else b.matrix[rows] @ right[b.columns]
+                    )
+                    out[rows] += b.factor[rows, None] * part
         return out
 
     def dense(self, rows: slice = slice(None)) -> Array:
@@ -164,7 +181,8 @@ class RowMatrix:
     def gram(self) -> Array:
         """The sum of the outer products of the rows."""
         total = np.zeros((self.width, self.width))
-        for rows in chunks(len(self)):
-            part = self.dense(rows)
-            total += part.T @ part
+        with serial_blas(self.width):
+            for rows in chunks(len(self)):
+                part = self.dense(rows)
+                total += part.T @ part
         return total

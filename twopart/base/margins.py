@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from twopart.base.counterfactual import changed_frame, check_used, like
+from twopart.base.derivative import factor_derivative
 from twopart.base.exceptions import (
     SpecificationError,
     SpecificationWarning,
@@ -70,13 +71,21 @@ def classify(name: Any, surface: Surface) -> Variable:
                         return Variable(name, [base, *(v for v in factor.levels if v != base)])
         return Variable(name, levels)
     steps = tuple(dict.fromkeys(factor.name for factor in factors if factor.levels is not None))
+    names = tuple(dict.fromkeys(factor.name for factor in factors))
     if column.dtype.kind not in "iuf":
-        return Variable(name, steps=tuple(factor.name for factor in factors), flat=True)
+        return Variable(name, steps=names, flat=True)
     values = column.to_numpy()
     span = (float(values.min()), float(values.max()))
     if span == (0, 1) and ((values == 0) | (values == 1)).all():
-        return Variable(name, [0, 1])
-    return Variable(name, None, span, steps, all(factor.levels is not None for factor in factors))
+        return Variable(name, np.array([0, 1], values.dtype).tolist())
+    frame = surface.frame
+    sloped = any(
+        factor_derivative(factor, rows, name, span).any()
+        for rows in (frame.iloc[:: len(frame) // 100 + 1], frame)
+        for factor in factors
+        if factor.levels is None
+    )
+    return Variable(name, None, span, steps if sloped else names, not sloped)
 
 
 def _no_slope(variable: Variable) -> str:
@@ -117,24 +126,12 @@ class _Place:
         return [done.get(id(patch)) for patch in direction]
 
 
-def _difference(terms: Sequence[tuple[float, RowValues]]) -> RowValues:
-    """A linear combination of row-wise quantities whose first coefficient is 1."""
-    value, gradient = terms[0][1].values, terms[0][1].gradient
-    for coefficient, row in terms[1:]:
-        assert gradient is not None and row.gradient is not None
-        value, gradient = (
-            value + coefficient * row.values,
-            gradient + row.gradient.scaled(coefficient),
-        )
-    return RowValues(value, gradient)
-
-
 def discrete_change(
     low: Surface, high: Surface, params: Array, unshifted: list[Array] | None, split: bool
 ) -> Iterator[RowValues]:
     """The change from `low` to `high`; each margin's share is averaged over both orders."""
     before, after = low.rows(params, unshifted), high.rows(params, unshifted)
-    yield _difference([(1, after), (-1, before)])
+    yield after - before
     if split:
         first, second = (
             replace(
@@ -144,8 +141,7 @@ def discrete_change(
             for own in low.margins.values()
         )
         for own, other in ((first, second), (second, first)):
-            twice = _difference([(1, after), (-1, other), (1, own), (-1, before)])
-            yield RowValues(twice.values / 2, twice.gradient and twice.gradient.scaled(0.5))
+            yield ((after - other) - (before - own)).scaled(0.5)
 
 
 def _settings(atexog: Mapping[Any, Any] | None) -> list[tuple[str, dict[Any, Any]]]:

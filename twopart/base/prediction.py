@@ -13,6 +13,7 @@ from twopart.base.exceptions import DataError
 from twopart.base.hypotheses import critical_value
 from twopart.base.linalg import Array, RowMatrix, chunks
 from twopart.base.memory import memory_limit
+from twopart.base.threads import serial_blas
 
 
 def spread(values: Array, complete: Array) -> Array:
@@ -49,9 +50,10 @@ class Prediction(Estimates):
         super().__init__(spread(values, complete), cov, index, df=df, title=title, notes=notes)
         self._gradient, self._basis, self._complete, self._scale = gradient, basis, complete, scale
         variance = np.empty(len(values))
-        for rows in chunks(len(values)):
-            part = gradient.dense(rows) @ basis
-            variance[rows] = np.einsum("ij,ij->i", part @ cov, part)
+        with serial_blas(len(cov)):
+            for rows in chunks(len(values)):
+                part = gradient.dense(rows) @ basis
+                variance[rows] = np.einsum("ij,ij->i", part @ cov, part)
         self._bse = spread(np.sqrt(np.maximum(variance, 0)), complete)
 
     @property

@@ -9,10 +9,10 @@ from typing import Any, TypeVar
 
 import numpy as np
 from joblib import Parallel, delayed, effective_n_jobs
-from threadpoolctl import threadpool_limits
 from tqdm.auto import tqdm
 
 from twopart.base.exceptions import collected_warnings, warn
+from twopart.base.threads import serial_blas
 
 T = TypeVar("T")
 Seed = int | np.random.Generator | None
@@ -37,8 +37,7 @@ def _run(
     tick: Callable[[], Any] | None = None,
 ) -> list[tuple[T, list[Warning]]]:
     out = []
-    # Threaded BLAS sums in an order that depends on the number of threads.
-    with threadpool_limits(1):
+    with serial_blas():
         for item, seed in jobs:
             with collected_warnings() as raised:
                 out.append((task(item, np.random.default_rng(seed)), raised))
@@ -82,10 +81,9 @@ def replicate(
             batches = (_Opaque(task, jobs[j : j + size]) for j in range(0, len(jobs), size))
             parallel = Parallel(n_jobs, return_as="generator", batch_size=1)
             done = []
-            with threadpool_limits(1):  # workers that are threads share this process's limit
-                for batch in parallel(delayed(_run_remote)(work) for work in batches):
-                    done += batch
-                    bar.update(len(batch))
+            for batch in parallel(delayed(_run_remote)(work) for work in batches):
+                done += batch
+                bar.update(len(batch))
     raised = Counter(key for _, ws in done for key in dict.fromkeys((type(w), str(w)) for w in ws))
     for (category, message), count in raised.most_common(5):
         warn(f"{message} ({count} of {len(jobs)} runs)", category)

@@ -54,11 +54,10 @@ class Index:
         return Block(self.columns.start + patch.columns, factor, patch.values)
 
     def along(self, patch: Patch, params: Array) -> Array:
-        """What `patch` adds to the index."""
+        """What `patch` adds to the index: one number if it is the same in every row."""
         coefficients = params[self.columns][patch.columns]
-        if len(coefficients) == 1:
-            return patch.values[:, 0] * coefficients[0]
-        return patch.values @ coefficients
+        values = patch.values if patch.values.strides[0] else patch.values[:1]
+        return values[:, 0] * coefficients[0] if len(coefficients) == 1 else values @ coefficients
 
 
 @dataclass(frozen=True)
