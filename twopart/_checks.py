@@ -19,12 +19,14 @@ from twopart.base.linalg import Array
 
 def checked_outcome(outcome: pd.Series) -> Array:
     """The outcome as numbers: never negative, with zeros and with varied positive values."""
-    y, name = as_numbers(outcome, "The outcome"), outcome.name
-    if np.isnan(y).any():
+    name = outcome.name
+    if outcome.dtype.kind == "f" and (undefined := ~(outcome.to_numpy() > -np.inf)).any():
         raise DataError(
-            f"The outcome {name!r} is undefined in {describe_rows(outcome.index, np.isnan(y))}. "
-            "Give the outcome in levels, zeros included; family='lognormal' takes the log."
+            f"The outcome {name!r} is infinite or undefined in "
+            f"{describe_rows(outcome.index, undefined)}. Give the outcome in levels, zeros "
+            "included; family='lognormal' takes the log."
         )
+    y = as_numbers(outcome, "The outcome")
     if (y < 0).any():
         raise DataError(
             f"The outcome {name!r} is negative in {describe_rows(outcome.index, y < 0)}, and a "

@@ -15,6 +15,7 @@ from twopart._fitting import Pieces, fit_positive, objective
 from twopart.base.covariance import Inference
 from twopart.base.estimates import Estimates
 from twopart.base.exceptions import DataError, check_choice, check_count
+from twopart.base.identification import dependent_columns
 from twopart.base.influence import RowValues, Statistic
 from twopart.base.linalg import Array, gram, inverse
 from twopart.base.optimize import Optimum, maximize
@@ -65,15 +66,7 @@ class _Auxiliary:
         slope[self.used] = (influence(value + self.step) - influence(value - self.step)) / (
             2 * self.step
         )
-        assert self.fitted.gradient is not None
-        return RowValues(values + found.params[-1], self.fitted.gradient.scaled(slope))
-
-
-def _require_variation(values: Array, least: int, name: str) -> None:
-    if len(np.unique(values.round(12 - int(np.log10(np.abs(values).max() + 1e-300))))) < least:
-        raise DataError(
-            f"The {name} needs at least {least} distinct fitted values. Add regressors."
-        )
+        return RowValues(values + found.params[-1], self.fitted.scaled(slope).gradient)
 
 
 def park_test(results: TwoPartResults) -> Estimates:
@@ -84,7 +77,8 @@ def park_test(results: TwoPartResults) -> Estimates:
     mean, y = fitted.values[used], model.endog[used]
     if (mean <= 0).any():
         raise DataError(f"The {name} needs positive fitted amounts. Use a family with a log link.")
-    _require_variation(mean, 2, name)
+    if np.ptp(mean) <= 1e-12 * mean.max():
+        raise DataError(f"The {name} needs fitted amounts that vary. Add regressors.")
     centre = np.log(mean).mean()
 
     def data(at: Array) -> tuple[Array, np.ndarray]:
@@ -113,7 +107,11 @@ def _squared_index(results: TwoPartResults, part: str) -> RowValues:
     fitted = linear.rows(results._extended)
     used = likelihood.rows if part == "intensive" else np.flatnonzero(weights)
     eta = fitted.values[used]
-    _require_variation(eta, 3, name)
+    x = (likelihood.two if part == "intensive" else likelihood.one).working[used]
+    if np.ptp(eta) == 0 or x.shape[1] in dependent_columns(
+        np.column_stack([x, (eta - eta.mean()) ** 2])
+    ):
+        raise DataError(f"The {name} has nothing to test: the regressors span the squared index.")
     y = model.endog[used] if part == "intensive" else model.endog[used] > 0
     centre = eta.mean()
 
@@ -194,7 +192,7 @@ def calibration(
     model = results.model
     fitted, weights = model._surface(which).rows(results._extended), model.weights
     observed = model.endog if which == "mean" else (model.endog > 0).astype(float)
-    resid = RowValues(observed - fitted.values, fitted.gradient and fitted.gradient.scaled(-1.0))
+    resid = RowValues(observed - fitted.values, fitted.scaled(-1.0).gradient)
 
     def rows(params: Array, gradients: bool) -> Iterator[RowValues]:
         yield resid

@@ -37,6 +37,10 @@ class Family(ABC):
         mean = np.exp(eta)
         return (y - mean) / mean ** (self.power / 2)
 
+    def information(self, eta: Array) -> Array:
+        """Minus the expected second derivative of each row's fit."""
+        return np.exp((2 - self.power) * eta) if self.log_link else np.ones(len(eta))
+
     def precision(self, misfit: float) -> float:
         """The maximum-likelihood precision, given the mean of -fit."""
         return 0.5 / misfit

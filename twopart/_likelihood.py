@@ -195,7 +195,9 @@ class Likelihood:
                 out[:, rows, columns] = group_grams(left, weights, codes, count, right)
             return out
 
-        information = block_diag(-hessian[one, one], -hessian[two, two] / (precision * dispersion))
+        # Conventional errors of part two use expected information, as GLM software does.
+        expected = self._everywhere(self.family.information(second) / dispersion)
+        information = block_diag(-hessian[one, one], gram(x2, expected))
         return Equations(
             RowMatrix(size, scores),
             hessian,
