@@ -19,7 +19,7 @@ SHOCKS = {"sigma2_u": 0.2, "sigma2_v": 0.3, "tau": 0.5}
 
 
 def make_data(scale=1, seed=0):
-    """3,058 simulated counties (times `scale`) with 10 transitions each and a mean count near 50."""
+    """3,058 simulated counties (times `scale`), 10 transitions each, with a mean count near 50."""
     rng = np.random.default_rng(seed)
     counties, years = round(3058 * scale), 11
     log_pop = rng.normal(size=(counties, 1)) + np.zeros(years)

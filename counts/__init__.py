@@ -5,5 +5,13 @@ from counts.forecast import Forecast
 from counts.model import EntryExit
 from counts.results import EntryExitResults
 from counts.simulation import simulate_counts
+from twopart.base.persistence import load
 
-__all__ = ["EntryExit", "EntryExitResults", "Forecast", "HeterogeneityTest", "simulate_counts"]
+__all__ = [
+    "EntryExit",
+    "EntryExitResults",
+    "Forecast",
+    "HeterogeneityTest",
+    "load",
+    "simulate_counts",
+]

@@ -2,7 +2,7 @@
 
 A variance can be zero. A rate can be zero or infinite, which leaves the likelihood flat along some
 direction of the coefficients. Such parameters are held where they are, and the covariance of the
-others is conditional on them.
+others is conditional on them, but for the one case that `examine` explains.
 """
 
 from __future__ import annotations
@@ -15,7 +15,7 @@ from scipy.linalg import block_diag, qr
 
 from counts._heterogeneity import KINDS, NAMES
 from counts._likelihood import Evaluation
-from counts._moments import survival
+from counts._moments import entrants, survival
 from counts._objective import Objective
 from counts._search import LEAST_SHAPE, LIMITS
 from twopart.base.covariance import Equations
@@ -39,21 +39,18 @@ class Boundary:
         for each flat direction.
     flat
         Parameters by directions along which the likelihood does not change.
-    variances
-        For a shock parameter that is held, the variance that it would have if it were free.
+    directions, variances
+        For each parameter that is held, a direction in which the estimate is uncertain all the
+        same, and the variance along it. These are added to the conditional covariance.
     at_maximum
         Whether the other parameters are at a maximum.
     """
 
     held: Array
     flat: Array
+    directions: Array
     variances: Array
     at_maximum: bool
-
-    @property
-    def covariance(self) -> Array:
-        """What is added to the conditional covariance, so that no such estimate looks precise."""
-        return UNINFORMED * self.flat @ self.flat.T + np.diag(self.variances)
 
 
 def _flat_directions(objective: Objective, found: Evaluation) -> Array:
@@ -94,12 +91,15 @@ def equations(objective: Objective, found: Evaluation, held: Array) -> Equations
     )
 
 
-def efficient_scores(found: Evaluation, names: list[str], fitted: Equations) -> Array:
-    """The weighted scores of shock parameters, less their regression on the fitted scores."""
+def efficient_scores(found: Evaluation, names: list[str], fitted: Equations) -> tuple[Array, Array]:
+    """The weighted scores of shock parameters less their regression on the fitted scores, and
+    the slopes of that regression."""
     root = np.sqrt(fitted.weights)[:, None]
     scores = found.first[:, [2 + NAMES.index(name) for name in names]] * root
     others = fitted.scores.dense() / np.where(root > 0, root, 1.0)
-    return (scores - others @ np.linalg.lstsq(others, scores, rcond=None)[0]) * root
+    scale = np.maximum(np.linalg.norm(others, axis=0), 1e-300)
+    slopes = np.linalg.lstsq(others / scale, scores, rcond=None)[0] / scale[:, None]
+    return (scores - others @ slopes) * root, slopes
 
 
 def examine(objective: Objective, params: Array, found: Evaluation) -> Boundary:
@@ -124,19 +124,35 @@ def examine(objective: Objective, params: Array, found: Evaluation) -> Boundary:
     gradient = fitted.scores.total()
     step, concave = newton_step(gradient, fitted.hessian)
     gain = gradient @ step
+    axes = np.eye(len(params))
     for j, name in at_zero.items():
-        scores = efficient_scores(found, [name], fitted)[:, 0]
-        variances[j] = 1.0 / max(float(scores @ scores), 1.0 / UNINFORMED)
+        scores, slopes = efficient_scores(found, [name], fitted)
+        variances[j] = 1.0 / max(float((scores**2).sum()), 1.0 / UNINFORMED)
         gain += max(scores.sum(), 0.0) ** 2 * variances[j]
+        # sigma2_u and tau both make entry vary, so fixing one would flatter the other's error.
+        if shocks.tau != 0 and variances[j] < UNINFORMED and fitted.basis is not None:
+            axes[:, j] -= fitted.basis @ slopes[:, 0]
     flat = np.vstack([directions, np.zeros((len(params) - n, directions.shape[1]))])
-    return Boundary(held, flat, variances, bool(concave and gain < 1e-4))
+    return Boundary(
+        held,
+        flat,
+        np.hstack([flat, axes[:, variances > 0]]),
+        np.append(np.full(flat.shape[1], UNINFORMED), variances[variances > 0]),
+        bool(concave and gain < 1e-4),
+    )
 
 
 def extreme_rates(objective: Objective, params: Array) -> dict[str, Array]:
     """The rows in which a rate has all but reached zero or infinity."""
     entry, exit = objective.rates(params)
-    stay = survival(exit, objective.shocks(params))
-    return {"entry": entry < _EXTREME, "exit": exit < _EXTREME, "survival": stay < 100 * _EXTREME}
+    shocks = objective.shocks(params)
+    no_entry = entrants(entry, exit, shocks) < _EXTREME
+    empty = no_entry & (objective.previous == 0)  # there, the exit rate does not matter
+    return {
+        "entry": no_entry,
+        "exit": (exit < _EXTREME) & ~empty,
+        "survival": (survival(exit, shocks) < 100 * _EXTREME) & ~empty,
+    }
 
 
 _RATES = {
@@ -182,7 +198,8 @@ def _explain_shocks(objective: Objective, params: Array, held: set[str]) -> list
     if zero and simpler is None:
         messages.append(
             "sigma2_u is on its boundary of zero: the entry shock has no variation of its own, and "
-            "moves only with the exit shock, through tau. The other errors take that as given."
+            "moves only with the exit shock, through tau. The errors allow for a sigma2_u above "
+            "zero."
         )
     elif zero:
         rates = " or ".join({"sigma2_u": "entry", "sigma2_v": "exit"}[v] for v in zero)

@@ -1,4 +1,4 @@
-"""The path of expected counts with and without a policy."""
+"""Running a panel forward: expected counts with and without a policy, and random ones."""
 
 from __future__ import annotations
 
@@ -8,7 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from counts._draws import draw_paths
 from counts._moments import run_forward
+from counts._objective import Objective
 from counts._sample import Transitions
 from twopart.base.counterfactual import CONTRAST, changed_frame, contrast
 from twopart.base.influence import RowValues, Statistic
@@ -85,3 +87,19 @@ def counterfactual(
             "means include the unchanged rows."
         )
     return Statistic(ROWS, rows, sample.weights, groups, _split, title, notes)
+
+
+def simulate(
+    objective: Objective, steps: Transitions, params: Array, rng: np.random.Generator, bridge: bool
+) -> Array:
+    """Counts for the panel's rows: drawn, or kept where a path starts, and otherwise NaN.
+
+    A path either bridges a row that is no transition, or starts afresh from that row's count.
+    """
+    order, first, elapsed = steps.paths() if bridge else (*steps.spells(), steps.elapsed)
+    entry, exit = (rate[order] for rate in replace(objective, elapsed=elapsed).rates(params))
+    rows, shocks = steps.rows[order], objective.shocks(params)
+    counts = np.full(len(steps.panel.counts), np.nan)
+    counts[steps.panel.origin[rows[first]]] = steps.previous[order][first]
+    counts[rows] = draw_paths(first, steps.previous[order], entry, exit, shocks, rng)[0]
+    return counts

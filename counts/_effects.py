@@ -87,8 +87,8 @@ def shock_moments(kind: str, shocks: Shocks) -> tuple[list[str], Array, Array]:
     jacobian = np.zeros((len(moments), len(KINDS[kind])))
     for j, name in enumerate(KINDS[kind]):
         centre = getattr(shocks, name)
-        step = 1e-6 * (1.0 if name == "tau" else centre)
-        if step:  # a variance of zero is held there
-            up, down = (values(replace(shocks, **{name: centre + move})) for move in (step, -step))
-            jacobian[:, j] = (up - down) / (2 * step)
+        step = 1e-6 * (1.0 if name == "tau" else centre or 0.01)
+        ends = (centre + step, centre - step if centre or name == "tau" else 0.0)
+        up, down = (values(replace(shocks, **{name: end})) for end in ends)
+        jacobian[:, j] = (up - down) / (ends[0] - ends[1])
     return list(moments), values(shocks), jacobian

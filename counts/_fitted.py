@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from counts import _diagnostics as diagnostics
-from counts._boundary import UNINFORMED, Boundary, explain
+from counts._boundary import Boundary, explain
 from counts._heterogeneity import KINDS, Shocks
 from counts._nested import mixture_pvalue, overdispersion_ratio
 from twopart.base.clusters import CovSpec
@@ -17,6 +18,7 @@ from twopart.base.exceptions import BoundaryWarning, InferenceWarning, warn
 from twopart.base.influence import Statistic
 from twopart.base.linalg import Array
 from twopart.base.optimize import Optimum
+from twopart.base.replication import Seed
 from twopart.base.results import Results
 
 _TITLES = {"entry": "Log entry rate", "exit": "Log exit rate", "": "Heterogeneity"}
@@ -33,7 +35,7 @@ class Fitted(Results):
         edge: Boundary,
         use_t: bool = False,
     ) -> None:
-        self._flat, self._added_cov = edge.flat, edge.covariance
+        self._edge = edge
         super().__init__(model, optimum, spec, use_t=use_t)
         self._llf = optimum.value
         steps = model._transitions
@@ -66,35 +68,79 @@ class Fitted(Results):
         clusters = [] if self._spec is None or entities is None else self._spec.clusters
         return any(entities.parents(cluster.codes) is not None for cluster in clusters)
 
-    # Along a flat direction the covariance of the base class is zero, and the truth is infinite.
+    # The base class gives a held parameter no variance, which would make it look exact.
+
+    def _added(self) -> tuple[Array, Array]:
+        """The directions in which held parameters are uncertain, and the variance along each."""
+        directions = self._edge.directions.copy()
+        if self._draws is not None:  # the bootstrap has already let the others move with them
+            directions[~self._edge.held, self._edge.flat.shape[1] :] = 0.0
+        return directions, self._edge.variances
+
+    def _added_to_predictions(self) -> tuple[Array, Array]:
+        """`_added`, less the directions of a shock parameter alone, which is taken as given."""
+        directions, variances = self._added()
+        moving = directions[: self.model._slices["exit"].stop].any(axis=0)
+        return directions[:, moving], variances[moving]
 
     def _set_covariance(self, spec: CovSpec | None, use_t: bool) -> None:
         super()._set_covariance(spec, use_t)
-        cov = self.cov_params_default + self._added_cov
+        directions, variances = self._added()
+        cov = self.cov_params_default + directions * variances @ directions.T
         self.cov_params_default = self.normalized_cov_params = cov
 
     @property
     def bse(self) -> Array:
         """Standard errors. A variance of zero shows the one that it would have if it were free,
-        and what the data cannot determine shows a huge one; the others take both as given."""
+        and what the data cannot determine shows a huge one."""
         return np.sqrt(np.diag(self.cov_params_default))
 
     def _estimate(self, statistic: Statistic, covariates: str = "sampled") -> Estimates:
         out = super()._estimate(statistic, covariates)
-        for direction in self._flat.T if self._spec is not None else ():
-            up, down = (statistic.value(self.params + step * direction) for step in (0.01, -0.01))
-            slope = (up - down) / 0.02
-            out._cov = out._cov + UNINFORMED * np.outer(slope, slope)
+        directions, variances = self._added_to_predictions()
+        for direction, variance in zip(directions.T, variances, strict=True) if self._spec else ():
+            step = min(0.01, 1e-3 * np.sqrt(variance))
+            up, down = (statistic.value(self.params + move * direction) for move in (step, -step))
+            slope = (up - down) / (2 * step)
+            out._cov = out._cov + variance * np.outer(slope, slope)
         if self._boundary_notes:
             out.notes.append("The fit is on a boundary; see its summary.")
         return out
 
     def _prediction_cov(self) -> tuple[Array, Array, str]:
         basis, cov, note = super()._prediction_cov()
-        if self._kept is not None or not self._flat.size:
+        if self._kept is not None:
             return basis, cov, note
-        flat = UNINFORMED * np.eye(self._flat.shape[1])
-        return np.hstack([basis, self._flat]), block_diag(cov, flat), note
+        directions, variances = self._added_to_predictions()
+        return np.hstack([basis, directions]), block_diag(cov, np.diag(variances)), note
+
+    def bootstrap(
+        self,
+        statistic: Callable[[Any], Any] | None = None,
+        *,
+        reps: int = 500,
+        groups: Any = None,
+        strata: Any = None,
+        seed: Seed = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> Estimates:
+        """Bootstrap the parameters, or a `statistic` such as ``lambda r: r.elasticity()``.
+
+        By default it resamples the clusters of the fit's covariance; if there are none, whole
+        entities; and in a single series, transitions. The arguments are as for every model.
+        """
+        if groups is None and not (self._spec and self._spec.clusters):
+            groups = self.model._default_groups()
+        return super().bootstrap(
+            statistic,
+            reps=reps,
+            groups=groups,
+            strata=strata,
+            seed=seed,
+            n_jobs=n_jobs,
+            progress=progress,
+        )
 
     # Summary
 

@@ -155,7 +155,7 @@ class Comparison:
             )
         objective, params, found, edge = self._fit(null)
         fitted = boundary.equations(objective, found, edge.held)
-        scores = boundary.efficient_scores(found, names, fitted)
+        scores = boundary.efficient_scores(found, names, fitted)[0]
         if method == "score":
             information = self._score_variance(scores)
             statistic = one_sided_score(names, scores.sum(axis=0), information)

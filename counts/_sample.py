@@ -26,7 +26,8 @@ class Transitions:
 
     @classmethod
     def of(cls, panel: Panel, rows: Array) -> Transitions:
-        return cls(panel, rows, panel.counts[rows].astype(np.int64), *panel.steps(rows))
+        counts = np.nan_to_num(panel.counts[rows]).astype(np.int64)  # rows to simulate have none
+        return cls(panel, rows, counts, *panel.steps(rows))
 
     def spells(self) -> tuple[Array, Array]:
         """The order by entity and time; and in it, where a transition does not follow on."""

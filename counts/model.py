@@ -25,6 +25,7 @@ from twopart.base.compiled import thread_count
 from twopart.base.covariance import Equations
 from twopart.base.design import Design, new_rows, variables_of
 from twopart.base.exceptions import (
+    DataError,
     SeparationError,
     SpecificationError,
     check_choice,
@@ -255,7 +256,8 @@ class EntryExit(Model, GenericLikelihoodModel):
         maxiter: int = 100,
         use_t: bool = False,
         progress: bool | None = None,
-    ) -> Any:
+        disp: bool = False,
+    ) -> EntryExitResults:
         """Maximise the likelihood by Newton's method.
 
         Parameters
@@ -275,10 +277,8 @@ class EntryExit(Model, GenericLikelihoodModel):
             Use the t distribution in the coefficient table.
         progress : bool, optional
             Show the steps. By default only in a terminal or notebook, after two seconds.
-
-        Returns
-        -------
-        EntryExitResults
+        disp : bool
+            Print whether the fit converged.
         """
         check_count("maxiter", maxiter, 0)
         spec = self._cov_spec(cov_type, cov_kwds)
@@ -292,6 +292,8 @@ class EntryExit(Model, GenericLikelihoodModel):
             optimum, edge = self._maximize(Search(self._objective, maxiter, report), start)
         results = EntryExitResults(self, optimum, spec, edge, use_t=use_t)
         results._warn()
+        if disp:
+            print(f"Converged: {results.converged}. Iterations: {optimum.iterations}.")
         return results._wrapped()
 
     def _maximize(self, search: Search, start: Array | None) -> tuple[Optimum, boundary.Boundary]:
@@ -326,6 +328,17 @@ class EntryExit(Model, GenericLikelihoodModel):
         return replace(found, hessian=-found.scores.gram(), hessian_by=None)
 
     # Predictions
+
+    def _read(self, data: Any, *, counted: bool) -> tuple[Objective, Transitions]:
+        """The complete rows of another panel that follow a count and, if `counted`, have one."""
+        panel = self._layout.read(as_frame(data))[1]
+        frame, complete, _ = new_rows(data, list(self._designs.values()))
+        usable = complete & (panel.origin >= 0) & ~(np.isnan(panel.counts) & counted)
+        if not usable.any():
+            raise DataError("The data hold no complete transition. Include the count before each.")
+        steps = Transitions.of(panel, np.flatnonzero(usable))
+        x, z = (design.matrix(frame[usable[complete]]) for design in self._designs.values())
+        return self._objective_of(steps, x, z, np.ones(len(x))), steps
 
     def _surface(self, which: str) -> Surface:
         matrices = self._matrices or {}

@@ -14,17 +14,13 @@ from counts import _dynamics as dynamics
 from counts import _effects as effects
 from counts import _nested as nested
 from counts import _plots as plots
-from counts._draws import draw_paths
 from counts._fitted import Fitted
 from counts._future import History
 from counts._heterogeneity import KINDS
 from counts._objective import Objective
-from counts._sample import Transitions
 from counts.forecast import Forecast
-from twopart.base.design import new_rows
 from twopart.base.estimates import Estimates
 from twopart.base.exceptions import (
-    DataError,
     InferenceWarning,
     SpecificationError,
     check_choice,
@@ -176,22 +172,31 @@ class EntryExitResults(Fitted):
         options = {"method": method, "draws": draws, "seed": seed, "n_threads": model.n_threads}
         return Forecast(future, entry, exit, self._shocks, **options)
 
-    def simulate(self, *, seed: Seed = None) -> Any:
-        """Draw a new panel of counts from the fitted model.
+    def simulate(self, exog: Any = None, *, seed: Seed = None) -> Any:
+        """Draw a new panel of counts from the fitted model, forward from each entity's first.
 
-        The result has every row that the fit used. The counts that it conditions on, such as each
-        entity's first, are kept as they are.
+        Parameters
+        ----------
+        exog : DataFrame, optional
+            Another panel, which needs only each entity's first count. By default the rows that the
+            fit used. The counts that a path starts from are returned as they are.
+        seed : int or Generator, optional
         """
-        objective, steps = self.model._objective, self.model._transitions
-        order, first = steps.spells()
-        entry, exit = (rate[order] for rate in objective.rates(self.params))
-        rng = np.random.default_rng(seed)
-        drawn = draw_paths(first, steps.previous[order], entry, exit, self._shocks, rng)[0]
-        counts = steps.panel.counts.copy()
-        counts[steps.rows[order]] = drawn
-        rows = np.union1d(steps.rows, steps.panel.origin[steps.rows])
-        index = self.model._sample.source.index[rows]
-        return self.model._label(counts[rows].astype(np.int64), index, name=self.model.endog_names)
+        model, rng = self.model, np.random.default_rng(seed)
+        if exog is None:
+            objective, steps, index = (
+                model._objective,
+                model._transitions,
+                model._sample.source.index,
+            )
+        else:
+            (objective, steps), index = model._read(exog, counted=False), as_frame(exog).index
+        counts = dynamics.simulate(objective, steps, self.params, rng, bridge=exog is not None)
+        if exog is None:
+            index = index[~np.isnan(counts)]
+            counts = counts[~np.isnan(counts)]
+        whole = counts if np.isnan(counts).any() else counts.astype(np.int64)
+        return model._label(whole, index, exog, model.endog_names)
 
     # Heterogeneity
 
@@ -272,18 +277,7 @@ class EntryExitResults(Fitted):
         return self.model._label(values, self.model._sample.index)
 
     def _objective_for(self, data: Any) -> Objective:
-        """The transitions of the sample, or the complete ones in another panel."""
-        model = self.model
-        if data is None:
-            return model._objective
-        panel = model._layout.read(as_frame(data))[1]
-        frame, complete, _ = new_rows(data, list(model._designs.values()))
-        usable = complete & (panel.origin >= 0) & ~np.isnan(panel.counts)
-        if not usable.any():
-            raise DataError("The data hold no complete transition. Include the count before each.")
-        steps = Transitions.of(panel, np.flatnonzero(usable))
-        x, z = (design.matrix(frame[usable[complete]]) for design in model._designs.values())
-        return model._objective_of(steps, x, z, np.ones(len(x)))
+        return self.model._objective if data is None else self.model._read(data, counted=True)[0]
 
     def log_score(self, data: Any = None) -> float:
         """The mean of -log P(count | the count before), in the sample or in a panel `data`."""

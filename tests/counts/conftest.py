@@ -1,0 +1,23 @@
+import pytest
+
+from tests.counts.panels import fit, make_panel
+
+
+@pytest.fixture(scope="session")
+def panel():
+    return make_panel("entry")
+
+
+@pytest.fixture(scope="session")
+def fitted(panel):
+    return fit(panel, "entry")
+
+
+@pytest.fixture(scope="session")
+def wide_panel():
+    return make_panel("correlated", entities=150, seed=1)
+
+
+@pytest.fixture(scope="session")
+def correlated(wide_panel):
+    return fit(wide_panel, "correlated")
