@@ -1,6 +1,5 @@
 """The standard bivariate normal distribution, for many limits and one correlation."""
 
-import functools
 import math
 
 import numpy as np
@@ -11,56 +10,59 @@ from selection._normal import cdf_scalar, exp_scalar, flat, vector_kernel
 
 SMALL = 1e-5  # below this, an absolute error of 1e-15 is too large a relative one
 _BLOCK = 512
-_POINTS = ((0.1, 4), (0.2, 5), (0.3, 6), (0.42, 7), (0.52, 8), (0.6, 9), (0.68, 10), (0.8, 14))
+_STRONG = 0.8
+# The Gauss-Legendre rule of 4 + j points is exact to rounding while |r| is below _REACH[j].
+_REACH = np.array([0.09, 0.2, 0.31, 0.42, 0.51, 0.59, 0.66, 0.72, 0.76, _STRONG])
+_RULES = np.array(
+    [
+        np.pad(np.polynomial.legendre.leggauss(4 + j), ((0, 0), (0, len(_REACH) - 1 - j)))
+        for j in range(len(_REACH))
+    ]
+)
 
 
 @vector_kernel
-def _add_plackett(h: np.ndarray, k: np.ndarray, rule: np.ndarray, out: np.ndarray) -> None:
-    """Add Φ(h) Φ(k) and the integral of the density over the correlation (Plackett, 1954)."""
+def _add_plackett(h: np.ndarray, k: np.ndarray, r: float, out: np.ndarray) -> None:
+    """Add Φ(h) Φ(k) and the integral of the density over the correlation (Plackett, 1954).
+
+    The integral runs over arcsin(r), as in Drezner and Wesolowsky (1990). `k` may hold several
+    limits for each of `h`, one stretch after another.
+    """
+    which, angle = 0, math.asin(r)
+    while which < len(_REACH) - 1 and abs(r) > _REACH[which]:
+        which += 1
+    sines, marginal = np.empty(4 + which), np.empty(_BLOCK)
+    for j in range(len(sines)):
+        sines[j] = math.sin(angle * (_RULES[which, 0, j] + 1) / 2)
     for start in range(0, len(h), _BLOCK):
-        stop = start + _BLOCK
-        x, y, total = h[start:stop], k[start:stop], out[start:stop]
+        x = h[start : start + _BLOCK]
         for i in range(len(x)):
-            total[i] += cdf_scalar(x[i]) * cdf_scalar(y[i])
-        for j in range(rule.shape[1]):
-            weight, cross, square = rule[0, j], rule[1, j], rule[2, j]
+            marginal[i] = cdf_scalar(x[i])
+        for first in range(start, len(k), len(h)):
+            y, total = k[first : first + len(x)], out[first : first + len(x)]
             for i in range(len(x)):
-                exponent = cross * x[i] * y[i] - square * (x[i] * x[i] + y[i] * y[i])
-                total[i] += weight * exp_scalar(exponent)
-
-
-@functools.cache
-def _legendre(points: int) -> tuple[np.ndarray, np.ndarray]:
-    nodes, weights = np.polynomial.legendre.leggauss(points)
-    return (nodes + 1) / 2, weights / (4 * np.pi)
-
-
-@functools.lru_cache(maxsize=8)
-def _rule(r: float) -> np.ndarray:
-    """Gauss-Legendre rule in arcsin(r), as in Drezner and Wesolowsky (1990)."""
-    nodes, weights = _legendre(next(points for limit, points in _POINTS if abs(r) <= limit))
-    angle = math.asin(r)
-    sine = np.sin(angle * nodes)
-    secant2 = 1 / (1 - sine * sine)
-    return np.array([angle * weights, sine * secant2, secant2 / 2])
+                total[i] += marginal[i] * cdf_scalar(y[i])
+            for j in range(len(sines)):
+                square = 0.5 / (1 - sines[j] * sines[j])
+                weight, cross = angle * _RULES[which, 1, j] / (4 * math.pi), 2 * sines[j] * square
+                for i in range(len(x)):
+                    exponent = cross * x[i] * y[i] - square * (x[i] * x[i] + y[i] * y[i])
+                    total[i] += weight * exp_scalar(exponent)
 
 
 def cdf(h: np.ndarray, k: np.ndarray, r: float) -> np.ndarray:
-    """P(Z1 < h, Z2 < k) within about 1e-15. `h` is broadcast to the shape of `k`."""
-    if r < -_POINTS[-1][0]:
+    """P(Z1 < h, Z2 < k) within about 1e-15. `h` is a vector that runs along k's last axis."""
+    if r < -_STRONG:
         return _normal.cdf(h) - cdf(h, -k, -r)
-    out = np.zeros(k.shape)
-    x = flat(h if h.shape == k.shape else np.broadcast_to(h, k.shape))
-    y, total = flat(k), out.reshape(-1)
-    if r <= _POINTS[-1][0]:
-        _add_plackett(x, y, _rule(r), total)
+    out = np.zeros(k.size)
+    if r <= _STRONG:
+        _add_plackett(flat(h), flat(k), float(r), out)
     else:
         # Cutting the quadrant along Z1 - Z2 = h - k leaves two with a weak correlation.
-        gap = (x - y) / math.sqrt(2 * (1 - r))
-        rule = _rule(-math.sqrt((1 - r) / 2))
-        _add_plackett(-gap, x, rule, total)
-        _add_plackett(gap, y, rule, total)
-    return out
+        gap, weak = flat(h - k) / math.sqrt(2 * (1 - r)), -math.sqrt((1 - r) / 2)
+        _add_plackett(flat(h), -gap, weak, out)
+        _add_plackett(flat(k), gap, weak, out)
+    return out.reshape(k.shape)
 
 
 def strip(h: np.ndarray, lower: np.ndarray | None, upper: np.ndarray, r: float) -> np.ndarray:

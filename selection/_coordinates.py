@@ -13,6 +13,7 @@ from selection._priced import PricedDesign
 from selection._surfaces import Nodes
 from twopart.base.frames import with_columns
 from twopart.base.identification import check_rank
+from twopart.base.linalg import Block, RowMatrix
 
 
 def _rotation(x: np.ndarray, names: Sequence[str], last: np.ndarray, where: str) -> np.ndarray:
@@ -21,7 +22,7 @@ def _rotation(x: np.ndarray, names: Sequence[str], last: np.ndarray, where: str)
     found = check_rank(x[:, order] if len(last) else x, [names[j] for j in order], where)
     basis = np.eye(len(names))
     if found is not None:
-        basis[np.ix_(order, order)] = found
+        basis[np.ix_(order, order)] = found * np.sign(np.diag(found))
     return basis
 
 
@@ -66,6 +67,22 @@ def likelihood(model: Any, nodes: Nodes | None) -> Likelihood:
     weights = model.weights if model._sample.weighted else None
     categories = model._layout.categories
     return Likelihood(model._selected, model.endog, *arrays(model, nodes), categories, weights)
+
+
+def scores(model: Any, own: np.ndarray, width: int) -> RowMatrix:
+    """The weighted scores in the first `width` of the likelihood's parameters `own`."""
+    layout, w, slopes = model._layout, model.weights, model._likelihood.slopes(own)
+    h, design = arrays(model, None)
+    x, kept = design.fixed.T, slopes.columns < width
+    # In a price column the design holds the mean price, whose share is taken out again.
+    priced = slopes.columns[slopes.columns < layout.k_coefficients] - layout.k_selection
+    slopes.scores[:, : len(priced)] -= x[:, priced] * slopes.outcome[:, None]
+    blocks = [
+        Block(layout.selection, w * slopes.selection, h),
+        Block(layout.outcome, w * slopes.outcome, x),
+        Block(slopes.columns[kept], w, slopes.scores[:, kept]),
+    ]
+    return RowMatrix(width, blocks if kept.any() else blocks[:2])
 
 
 def hessians_by_group(model: Any, own: np.ndarray, codes: np.ndarray, count: int) -> np.ndarray:

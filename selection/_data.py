@@ -21,7 +21,14 @@ from twopart.base.exceptions import (
 )
 from twopart.base.factors import outcome_of
 from twopart.base.formula import parse_formula
-from twopart.base.frames import categories_of, is_missing, normalize, with_columns
+from twopart.base.frames import (
+    categories_of,
+    frame_of,
+    get_column,
+    is_missing,
+    normalize,
+    with_columns,
+)
 from twopart.base.identification import absent_levels
 from twopart.base.inputs import gather
 from twopart.base.sample import Intake, Sample
@@ -105,14 +112,19 @@ def _choose_rows(
     intake.require([*(indicator.variables if indicator else []), *regressors[0]])
     intake.include(outcome.variables)
     selected = np.zeros(len(intake.source), dtype=bool)
-    candidates = intake.finish()
+    rows = np.flatnonzero(intake.keep)
+    if not len(rows):
+        intake.finish()  # says why no row is left
+    names = (indicator or outcome).variables
+    columns = {name: normalize(get_column(intake.source, name).iloc[rows]) for name in names}
+    frame = frame_of(columns, intake.source.index[rows])
     if indicator is None:
         name = f"{outcome.variables[0]} observed"
-        selected[candidates.positions] = ~_gaps(candidates.frame, outcome.variables)
+        selected[rows] = ~_gaps(frame, outcome.variables)
     else:
-        column = indicator.evaluate(candidates.frame)
+        column = indicator.evaluate(frame)
         name = str(column.name)
-        selected[candidates.positions] = _outcomes.binary(column, "The selection indicator")[0]
+        selected[rows] = _outcomes.binary(column, "The selection indicator")[0]
     intake.require(regressors[1], where=selected)
     sample = intake.finish(weights)
     _outcomes.check_selection(selected[sample.positions], name)

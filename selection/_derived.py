@@ -1,4 +1,4 @@
-"""The posterior of quantities derived from the parameters, in memory that ignores rows by draws."""
+"""The posterior of quantities derived from the parameters, without holding rows by draws."""
 
 from __future__ import annotations
 
@@ -29,11 +29,16 @@ def thinned(draws: np.ndarray, most: int | None) -> np.ndarray:
     return draws[np.linspace(0, len(draws) - 1, most).round().astype(int)]
 
 
+def _codes(statistic: Statistic) -> np.ndarray:
+    groups = statistic.groups
+    return np.zeros(len(statistic.weights), int) if groups is None else groups.codes
+
+
 def _sampling_noise(
     statistic: Statistic, values: np.ndarray, count: int, rng: np.random.Generator
 ) -> np.ndarray:
     """By how much the population's means may differ from the sample's: (draws, groups, means)."""
-    codes = np.zeros(len(values), int) if statistic.groups is None else statistic.groups.codes
+    codes = _codes(statistic)
     noise = rng.standard_normal((count, statistic.size, values.shape[1]))
     noise -= noise.mean(axis=0)
     for group in range(statistic.size):
@@ -45,47 +50,60 @@ def _sampling_noise(
     return noise
 
 
+class _Means:
+    """A statistic's means as a function of parameter vectors: (draws, groups, means)."""
+
+    def __init__(self, statistic: Statistic, centre: np.ndarray) -> None:
+        self.statistic, self.centre = statistic, centre
+        self.mass = statistic.sums(np.ones(len(statistic.weights)))[:, None]
+        values, slopes, codes = [], [], _codes(statistic)
+        for row in statistic.rows(centre, True):
+            values.append(row.values)
+            if row.gradient is None:
+                slopes.append(np.zeros((statistic.size, len(centre))))
+            else:
+                slopes.append(row.gradient.by_group(codes, statistic.size, statistic.weights))
+        self.values, self.slopes = values, np.array(slopes)
+
+    def exact(self, draws: np.ndarray) -> np.ndarray:
+        statistic = self.statistic
+        sums = [[statistic.sums(row.values) for row in statistic.rows(d, False)] for d in draws]
+        return np.transpose(sums, (0, 2, 1)) / self.mass
+
+    def expanded(self, draws: np.ndarray) -> np.ndarray | None:
+        """Each mean's linear expansion plus a multiple of its square, fitted to a few exact draws.
+
+        None unless that leaves a negligible remainder in every result.
+        """
+        probes = thinned(np.arange(len(draws)), _PROBES)
+        truth = self.exact(draws[probes])
+        linear = np.einsum("mgk,dk->dgm", self.slopes, draws - self.centre) / self.mass
+        square = linear**2 - (linear[probes] ** 2).mean(axis=0)
+        rest = truth - linear[probes]
+        level = rest.mean(axis=0)
+        size = np.maximum((square[probes] ** 2).sum(axis=0), 1e-300)
+        means = level + linear + square * ((rest - level) * square[probes]).sum(axis=0) / size
+        exact, guess = self.statistic.results(truth), self.statistic.results(means[probes])
+        allowed = _CURVED * exact.std(axis=0) + 1e-13 * np.abs(exact[0])
+        return None if ((exact - guess).std(axis=0) > allowed).any() else means
+
+
 def statistic_draws(
     statistic: Statistic, draws: np.ndarray, most: int | None, rng: np.random.Generator | None
 ) -> np.ndarray:
     """Draws of a statistic's results; with `rng`, for the population rather than the sample.
 
-    On a large sample a mean is all but linear in the parameters. If a few exact evaluations bear
-    that out, the expansion gives every draw. Otherwise `most` draws are evaluated exactly.
+    On a large sample a mean is all but linear in the parameters, and its expansion gives every
+    draw. Otherwise `most` draws are evaluated exactly.
     """
-    size, centre = statistic.size, draws.mean(axis=0)
-    codes = np.zeros(len(statistic.weights), int) if size == 1 else statistic.groups.codes  # type: ignore[union-attr]
-    mass = statistic.sums(np.ones(len(codes)))[:, None]
-
-    def exact(some: np.ndarray) -> np.ndarray:
-        sums = [[statistic.sums(row.values) for row in statistic.rows(d, False)] for d in some]
-        return np.transpose(sums, (0, 2, 1)) / mass
-
-    values, slopes = [], []
-    for row in statistic.rows(centre, True):
-        values.append(row.values)
-        flat = np.zeros((size, len(centre)))
-        slopes.append(
-            flat if row.gradient is None else row.gradient.by_group(codes, size, statistic.weights)
-        )
-    level = np.column_stack([statistic.sums(v) for v in values])
-
-    def linear(some: np.ndarray) -> np.ndarray:
-        return (level + np.einsum("mgk,dk->dgm", np.array(slopes), some - centre)) / mass
-
-    means = None
-    if most is not None and len(draws) > 2 * _PROBES:
-        probes = thinned(draws, _PROBES)
-        truth, guess = exact(probes), linear(probes)
-        bias = (truth - guess).mean(axis=0)
-        remainder = statistic.results(truth) - statistic.results(guess + bias)
-        scale = statistic.results(truth)
-        if not (remainder.std(axis=0) > _CURVED * scale.std(axis=0) + 1e-13 * abs(scale[0])).any():
-            means = linear(draws) + bias
+    function = _Means(statistic, draws.mean(axis=0))
+    means = function.expanded(draws) if most is not None and len(draws) > 2 * _PROBES else None
     if means is None:
-        means = exact(thinned(draws, most))
+        means = function.exact(thinned(draws, most))
     if rng is not None:
-        means = means + _sampling_noise(statistic, np.column_stack(values), len(means), rng)
+        means = means + _sampling_noise(
+            statistic, np.column_stack(function.values), len(means), rng
+        )
     return statistic.results(means)
 
 

@@ -73,6 +73,15 @@ class Evaluation(NamedTuple):
     hessian: np.ndarray
 
 
+class Slopes(NamedTuple):
+    """Scores in the two indexes, and in the parameters `columns`: price terms and scalars."""
+
+    selection: np.ndarray
+    outcome: np.ndarray
+    columns: np.ndarray
+    scores: np.ndarray  # (people, columns)
+
+
 class Likelihood:
     """The likelihood of a sample, held in blocks of people with the same kind of outcome.
 
@@ -141,22 +150,23 @@ class Likelihood:
                 out[block.rows] = self._terms(block, params, 0)[0].log
         return out
 
-    def scores(self, params: np.ndarray) -> np.ndarray:
-        """Each person's score, unweighted: (people, parameters)."""
-        layout = self.layout
+    def slopes(self, params: np.ndarray) -> Slopes:
+        """Each person's score, unweighted and short of multiplying by the designs."""
+        layout, priced = self.layout, self.blocks[0].outcome.columns
+        own = np.append(layout.k_selection + priced, np.arange(layout.k_coefficients, layout.size))
+        out = np.zeros((2 + len(own), self.nobs))
         if not layout.admits(params):
-            return np.full((self.nobs, layout.size), np.nan)
-        out = np.empty((self.nobs, layout.size))
+            return Slopes(out[0] + np.nan, out[1] + np.nan, own, out[2:].T + np.nan)
         for block in self.blocks:
             terms, free = self._terms(block, params, 1)
-            part = np.zeros((layout.size, len(block.rows)))
-            part[layout.selection] = block.selection * over_nodes(terms.first[0])
+            out[0, block.rows] = over_nodes(terms.first[0])
             if block.category != UNSELECTED:
-                part[layout.outcome] = block.outcome.mix(terms.first[1])
+                out[1, block.rows] = over_nodes(terms.first[1])
+                for j, values in enumerate(block.outcome.values, start=2):
+                    out[j, block.rows] = np.einsum("kn,kn->n", values, terms.first[1])
             for channel, position in free.items():
-                part[position] = over_nodes(terms.first[channel])
-            out[block.rows] = part.T
-        return out
+                out[position - layout.size, block.rows] = over_nodes(terms.first[channel])
+        return Slopes(out[0], out[1], own, np.ascontiguousarray(out[2:].T))
 
     def evaluate(self, params: np.ndarray, order: int = 2) -> Evaluation:
         """The weighted log-likelihood, with derivatives up to `order` (the rest are empty)."""

@@ -155,7 +155,7 @@ def run(
     sampler = _Sampler(target, transport, rng)
     layout = target.likelihood.layout
     out = np.empty((draws, layout.size))
-    least = max(20 * layout.size / target.likelihood.nobs, 0.04)
+    least = max(12 * layout.size / target.likelihood.nobs, 0.015)
     local, jumps, orbits = 1.0, 0, 0
     for i in range(-burn, draws):
         if i == 0:
@@ -170,7 +170,7 @@ def run(
                 change = math.exp((accepted - 0.75) * 2 / (orbits + 5) ** 0.7)
                 sampler.step = min(max(sampler.step * change, 0.02), 2.0)
         if i < 0:
-            rate = (jumps + 2) / (i + burn + 5)
+            rate = (jumps + 1.5) / (i + burn + 4)
             local = max((0.75 - rate) / 0.25, least)
         else:
             out[i] = to_params(layout, sampler.state.point)

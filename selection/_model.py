@@ -18,7 +18,6 @@ from selection.priors import Priors
 from twopart.base.covariance import Equations
 from twopart.base.exceptions import DataError, SpecificationError, check_choice, listing
 from twopart.base.formula import capture_environment
-from twopart.base.linalg import RowMatrix
 from twopart.base.model import Model
 from twopart.base.replication import Seed
 from twopart.base.sample import Intake
@@ -184,8 +183,9 @@ class SelectionModel(Model, GenericLikelihoodModel):
 
     def score_obs(self, params: Any) -> np.ndarray:
         """The gradient of `loglikeobs`, rows by parameters."""
-        scores = self._likelihood.scores(self._own(params)) @ self._inverse_basis
-        return scores * self.weights[:, None]
+        return _coordinates.scores(self, self._own(params), self._layout.size).times(
+            self._inverse_basis
+        )
 
     def hessian(self, params: Any) -> np.ndarray:
         """The Hessian of `loglike`."""
@@ -194,7 +194,7 @@ class SelectionModel(Model, GenericLikelihoodModel):
 
     def _equations(self, params: np.ndarray, at_bound: np.ndarray) -> Equations:
         own, free = self._own(params), slice(None, -1 if at_bound[-1] else None)
-        scores = RowMatrix.from_dense(self._likelihood.scores(own)[:, free]).scaled(self.weights)
+        scores = _coordinates.scores(self, own, len(own[free]))
 
         def hessian_by(codes: np.ndarray, count: int) -> np.ndarray:
             return _coordinates.hessians_by_group(self, own, codes, count)[:, free, free]

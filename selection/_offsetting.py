@@ -139,6 +139,7 @@ class _Group:
     def check_sign(self, start: np.ndarray) -> None:
         surface = self.at(start)
         speed = surface.indexes[1].along(surface.direction(self.price, self._span)[1], self.params)
+        speed = np.broadcast_to(speed, len(start))
         if (speed >= 0).any():
             raise DataError(
                 f"The coefficient of {self.price!r} has the wrong sign: use does not fall as the "

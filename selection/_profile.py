@@ -149,7 +149,7 @@ def _peak(target: Target, left: RidgePoint, right: RidgePoint) -> RidgePoint:
         if not left.t <= t <= right.t:
             t = (left.t + right.t) / 2
         here = move(target, [left, right], t)
-        if here.slope**2 < -1e-5 * here.curvature or right.t - left.t < 1e-4:
+        if abs(here.slope) < -0.01 * here.curvature or right.t - left.t < 1e-4:
             break
         left, right = (here, right) if here.slope > 0 else (left, here)
     return here

@@ -10,6 +10,7 @@ import numpy as np
 
 from selection._likelihood import Likelihood
 from selection._prior import Prior
+from twopart.base.exceptions import SpecificationError
 
 _SIGMA_LOG_SD = 3.0
 
@@ -21,7 +22,7 @@ def _check_normal(name: str, pair: tuple[float, float]) -> None:
     except (TypeError, ValueError):
         valid = False
     if not valid:
-        raise ValueError(
+        raise SpecificationError(
             f"The prior for {name} must be a pair of finite numbers whose second, the standard "
             f"deviation, is positive. Got {pair!r}."
         )
@@ -60,13 +61,15 @@ class Priors:
     def __post_init__(self) -> None:
         for name, value in (("scale", self.scale), ("cut_sd", self.cut_sd)):
             if value is not None and not 0 < value < math.inf:
-                raise ValueError(f"Priors({name}=...) must be positive and finite, not {value!r}.")
+                raise SpecificationError(
+                    f"Priors({name}=...) must be positive and finite, not {value!r}."
+                )
         for name, pair in {**self.coefficients, "rho": self.rho}.items():
             _check_normal(name, pair)
         if self.sigma is not None:
             _check_normal("sigma", self.sigma)
             if self.sigma[0] <= 0:
-                raise ValueError(
+                raise SpecificationError(
                     f"The prior median of sigma must be positive, not {self.sigma[0]}."
                 )
 
@@ -77,11 +80,15 @@ class Priors:
         layout, selected = likelihood.layout, likelihood.selected_blocks
         known = list(names[: layout.k_coefficients])
         if unknown := [name for name in self.coefficients if name not in known]:
-            raise ValueError(f"Priors names {unknown}, but the model's coefficients are {known}.")
+            raise SpecificationError(
+                f"Priors names {unknown}, but the model's coefficients are {known}."
+            )
         if self.sigma is not None and layout.categories:
-            raise ValueError("Priors(sigma=...) is for Heckman: this model has no sigma.")
+            raise SpecificationError("Priors(sigma=...) is for Heckman: this model has no sigma.")
         if self.cut_sd is not None and layout.categories < 3:
-            raise ValueError("Priors(cut_sd=...) needs an outcome with three or more categories.")
+            raise SpecificationError(
+                "Priors(cut_sd=...) needs an outcome with three or more categories."
+            )
         mean, precision = np.zeros(layout.size), np.zeros((layout.size, layout.size))
         gram = sum(b.selection @ b.selection.T for b in likelihood.blocks) / likelihood.nobs
         precision[layout.selection, layout.selection] = gram / self.scale**2

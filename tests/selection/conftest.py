@@ -1,3 +1,4 @@
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -65,3 +66,9 @@ def market_fit(market):
 @pytest.fixture(scope="session")
 def market_posterior(market_fit):
     return market_fit.model.fit_mcmc(500, 50, 2, seed=2)
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    plt.close("all")

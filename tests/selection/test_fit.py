@@ -156,6 +156,7 @@ def test_profile_interval_against_a_general_optimiser(survey):
     assert len(profile.plot().lines) == 2
 
 
+@pytest.mark.filterwarnings("ignore:The likelihood has more than one maximum")
 @pytest.mark.parametrize("rho", [1.0, -1.0])
 def test_rho_at_the_boundary(outcome, rho):
     with pytest.warns(BoundaryWarning, match="rho is at the boundary"):

@@ -32,9 +32,6 @@ def test_derivatives_match_numerical_ones(categories, nodes, t):
     by_gradient = approx_fprime(point, lambda p: target(p, 1).gradient, 2e-5, centered=True)
     assert_allclose(gradient, by_value, atol=1e-7 * np.abs(gradient).max())
     assert_allclose(hessian, by_gradient, atol=1e-6 * np.abs(hessian).max())
-    params = to_params(likelihood.layout, point)
-    by_row = approx_fprime(params, likelihood.rows, epsilon=1e-6, centered=True)
-    assert_allclose(likelihood.scores(params), by_row, rtol=1e-5, atol=1e-6)
 
 
 def test_blocks_do_not_change_the_sums(monkeypatch):

@@ -57,6 +57,6 @@ def test_higher_of_two_maxima_with_a_warning_that_leads_to_the_other():
 
 
 def test_default_sampler_converges_on_smoke():
-    post = datasets.model("probit_smoke").fit_mcmc(seed=1)
+    post = datasets.model("probit_smoke").fit_mcmc(700, 100, seed=1)
     assert post.converged and post.rhat.max() < 1.01
     assert post.draws["rho"].skew() > 0.5

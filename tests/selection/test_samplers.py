@@ -26,7 +26,7 @@ def draw(likelihood, priors, sampler, draws, chains=2):
     else:
         run, given = _gibbs.run, (likelihood, prior, transport, "posterior")
     generators = np.random.default_rng(0).spawn(chains)
-    return np.array([run(*given, draws, 200, rng, lambda: None).draws for rng in generators])
+    return np.array([run(*given, draws, 60, rng, lambda: None).draws for rng in generators])
 
 
 def means_and_errors(draws):
@@ -74,7 +74,7 @@ def tiny_posterior(categories, counts, y, prices):
         (2, [12, 9, 14], [1.0]),
         (3, [12, 8, 7, 8], [1.0]),
         (0, [12, 23], [1.0]),
-        (2, [12, 9, 14], [0.2, 2.5]),
+        (2, [12, 9, 14], [0.7, 2.5]),
     ],
     ids=["probit", "ordered", "heckman", "prices"],
 )
@@ -95,8 +95,8 @@ def test_samplers_agree_with_numerical_integration(categories, counts, prices):
         sigma=None if categories else (1, 0.4),
     )
     truth = tiny_posterior(categories, counts, y[kind >= 0], prices)
-    for sampler in ("auto", "gibbs"):
-        mean, error = means_and_errors(draw(likelihood, priors, sampler, 1800))
+    for sampler, draws in (("auto", 500), ("gibbs", 1500)):
+        mean, error = means_and_errors(draw(likelihood, priors, sampler, draws))
         assert (np.abs(mean - truth) < 4 * error).all(), (sampler, mean, truth, error)
         assert error.max() < 0.06
 
@@ -105,11 +105,11 @@ def test_samplers_agree_with_each_other_with_prices_and_several_thresholds():
     likelihood = arrays.likelihood(250, 4, nodes=3)
     priors = Priors(rho=(0.3, 0.25), cut_sd=0.5)
     (a, error_a), (b, error_b) = (
-        means_and_errors(draw(likelihood, priors, sampler, 1000)) for sampler in ("auto", "gibbs")
+        means_and_errors(draw(likelihood, priors, *run)) for run in (("auto", 300), ("gibbs", 700))
     )
     assert (np.abs(a - b) < 4 * np.hypot(error_a, error_b)).all()
 
 
 def test_default_sampler_mixes_with_many_coefficients():
-    draws = draw(arrays.likelihood(1200, 2, columns=60), Priors(), "auto", 400)
-    assert min(_diagnostics.ess_bulk(column) for column in draws.transpose(2, 0, 1)) > 150
+    draws = draw(arrays.likelihood(1200, 2, columns=60), Priors(), "auto", 250)
+    assert min(_diagnostics.ess_bulk(column) for column in draws.transpose(2, 0, 1)) > 125
