@@ -30,7 +30,9 @@ def factor_derivative(
     if factor.code == f"np.log({variable})" and factor.namespace.get("np") is np:
         return 1 / frame[variable].to_numpy(float)[:, None]
     factor.require_rowwise()
-    step = _FIRST_STEP * ((span[1] - span[0]) or abs(span[1]) or 1.0)
+    widest = _FIRST_STEP * ((span[1] - span[0]) or abs(span[1]) or 1.0)
+    size = np.abs(frame[variable].to_numpy(float))  # logs and roots bend sharply near zero
+    step = np.where(size > 0, np.clip(1e-4 * size, 1e-4 * widest, widest), widest)
     out = np.empty((len(frame), factor.width))
     rows = np.arange(len(frame))
     part, typical, previous = frame, None, None
@@ -47,7 +49,7 @@ def factor_derivative(
         if not rough.any():
             return out
         if remaining:
-            rows, previous, step = rows[rough], slope[rough], step / _SHRINK
+            rows, previous, step = rows[rough], slope[rough], step[rough] / _SHRINK
             part = frame.iloc[rows]
     assert previous is not None
     exploding = np.abs(slope) > 2 * np.abs(previous) + typical
@@ -64,7 +66,7 @@ def factor_derivative(
 
 
 def _one_sided(
-    factor: Factor, frame: pd.DataFrame, variable: Any, step: float, span: tuple[float, float]
+    factor: Factor, frame: pd.DataFrame, variable: Any, step: Array, span: tuple[float, float]
 ) -> tuple[Array, Array]:
     x = frame[variable].to_numpy(float)
     here = factor.numbers(frame)
