@@ -102,7 +102,7 @@ def peer(rows: int) -> list[list]:
     data = make_data(rows / 50_000)
     theirs, other = timed(lambda: heckprobit(data, y="use", x=USE, select="access", z=ACCESS))
     ours, res = timed(lambda: fit(data), 3)
-    gap = abs(res.llf - other.model_info["ll"])
+    gap = abs(res.llf - other.model_info["log_likelihood"])
     return [
         [f"statspai heckprobit, {rows:,} rows", theirs],
         [
@@ -115,8 +115,8 @@ def peer(rows: int) -> list[list]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--iterations", type=int, default=10_000, help="of the plain sampler")
-    parser.add_argument("--peer-rows", type=int, default=2000, help="for statspai")
+    parser.add_argument("--iterations", type=int, default=8000, help="of the plain sampler")
+    parser.add_argument("--peer-rows", type=int, default=1000, help="for statspai")
     parser.add_argument("--parts", nargs="+", default=["ml", "mcmc", "memory", "peer"])
     options, data = parser.parse_args(), make_data()
     fit(data)  # compiles the kernels

@@ -186,7 +186,6 @@ def from_formulas(
     weights: Any,
     prices: PriceMixture | None,
 ) -> Data:
-    check_mixture(prices)
     if prices is not None:
         intake.source[prices.variable] = 1.0
     first = parse_formula(selection, intake.source, env, outcome=None)

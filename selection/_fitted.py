@@ -16,10 +16,12 @@ from selection.prices import PriceMixture
 from twopart.base.counterfactual import counterfactual
 from twopart.base.estimates import Estimates
 from twopart.base.exceptions import (
+    MissingDataError,
     SpecificationError,
     SpecificationWarning,
     check_choice,
     describe_rows,
+    listing,
     warn,
 )
 from twopart.base.influence import Statistic
@@ -70,6 +72,8 @@ class FittedSelection(PolicyResults):
             notes.append(f"Categories: {' < '.join(map(str, labels))}. The first threshold is 0.")
         if prices is not None:
             notes.append(f"{prices.variable} is unobserved, and distributed by {prices.market}.")
+            if self.model._ignores_price_column:
+                notes[-1] += " The data's own column of that name is not used."
         return notes
 
     def predict(self, exog: Any = None, which: str = "mean", *, category: Any = None) -> Any:
@@ -79,7 +83,7 @@ class FittedSelection(PolicyResults):
         ----------
         exog : DataFrame, optional
             New data. A row that lacks a regressor gets NaN. With a `PriceMixture` it needs the
-            market, and the price is integrated out.
+            market, and the price is integrated out; or a price, if the estimation data had none.
         which : {"mean", "selection", "conditional", "joint", "linear"}
             The outcome's mean or probability if everyone were selected; the probability of
             selection; the outcome given selection; the outcome with the unselected counted as
@@ -176,6 +180,14 @@ class FittedSelection(PolicyResults):
         """
         check_choice("covariates", covariates, ("fixed", "sampled"))
         surface, sample, notes = self._averaged(Which(which, category))
+        if notes and by is not None:
+            groups = sample.groups(by, "by")
+            if (empty := np.bincount(groups.codes, sample.weights) == 0).any():
+                raise MissingDataError(
+                    f"No one in group {listing(np.array(groups.labels)[empty])} of "
+                    f"{groups.name!r} has the outcome's regressors. Fill them in, or "
+                    "use other groups."
+                )
         statistic = marginal_effects(
             surface, sample, variables, method=method, at=at, atexog=atexog, by=by
         )

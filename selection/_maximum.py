@@ -55,10 +55,11 @@ def all_maxima(target: Target, origin: np.ndarray, maxiter: int) -> list[Optimum
     ridge = _profile.scan(target, origin)
     found = [local_maximum(target, peak.point, maxiter) for peak in _profile.peaks(target, ridge)]
     for end in (ridge[0], ridge[-1]):
-        if end.slope * end.t > 0 and abs(end.t) == LIMIT:
+        if end.slope * end.t >= 0 and abs(end.t) == LIMIT:
             found.append(holding_rho(target, end.point, maxiter))
-    if not found:
-        found.append(local_maximum(target, max(ridge, key=lambda p: p.value).point, maxiter))
+    highest = max(ridge, key=lambda p: p.value)
+    if all(optimum.value < highest.value - 0.01 for optimum in found):
+        found.append(local_maximum(target, highest.point, maxiter))
     found.sort(key=lambda optimum: -optimum.value)
     distinct = found[:1]
     for other in found[1:]:

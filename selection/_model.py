@@ -28,6 +28,7 @@ class SelectionModel(Model, GenericLikelihoodModel):
 
     _title: ClassVar[str]
     _by_category: ClassVar[bool] = False  # whether `predict` gives a column per category
+    _ignores_price_column = False  # whether the data had a column that a mixture replaces
     _row_attributes = (*Model._row_attributes, "_selected")
 
     def __init__(
@@ -81,6 +82,8 @@ class SelectionModel(Model, GenericLikelihoodModel):
         """
         env, intake = capture_environment(eval_env), Intake(data, subset=subset, missing=missing)
         model = cls.__new__(cls)
+        _data.check_mixture(prices)
+        model._ignores_price_column = prices is not None and prices.variable in intake.source
         model._set_up(_data.from_formulas(formula, selection, intake, env, weights, prices), prices)
         model.formula, model.selection_formula = formula, selection
         return model

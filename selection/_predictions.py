@@ -10,6 +10,7 @@ import pandas as pd
 from selection import _data, _surfaces
 from selection._responses import Response
 from selection._surfaces import Nodes, NodeSurface
+from selection.prices import PriceMixture
 from twopart.base.design import Design, new_rows
 from twopart.base.exceptions import (
     MissingDataError,
@@ -104,12 +105,19 @@ def usable(model: Any, which: Which | str) -> np.ndarray:
     return model._known | (_response(model, which)[0].kind == "selection")
 
 
+def _mixture(model: Any, exog: Any) -> PriceMixture | None:
+    """The model's mixture, unless new rows state a price that the estimation data did not."""
+    if model.prices is None or exog is None or model._ignores_price_column:
+        return model.prices
+    return None if model.prices.variable in as_frame(exog).columns else model.prices
+
+
 def _new_rows(
     model: Any, exog: Any, equations: list[str]
 ) -> tuple[pd.DataFrame, dict[str, np.ndarray], np.ndarray, pd.Index]:
     """The complete rows of new data, the equations' matrices, which rows those are, and labels."""
     designs = [model._designs[name] for name in equations]
-    if (prices := model.prices) is not None and "outcome" in equations:
+    if (prices := _mixture(model, exog)) is not None and "outcome" in equations:
         exog = as_frame(exog)
         markets = get_column(exog, prices.market, "The market column")
         exog = with_columns(exog, {prices.variable: _data.mean_prices(prices, markets)})
@@ -128,8 +136,8 @@ def on_rows(model: Any, exog: Any, which: Which | str) -> tuple[NodeSurface, np.
         response.kind != "selection"
     )
     frame, matrices, complete, index = _new_rows(model, exog, equations)
-    prices = model.prices if "outcome" in equations else None
-    nodes = prices and Nodes.of(prices, frame[prices.market])
+    prices = _mixture(model, exog) if "outcome" in equations else None
+    nodes = None if prices is None else Nodes.of(prices, frame[prices.market])
     return _surfaces.build(model, response, frame, matrices, nodes, label=label), complete, index
 
 
@@ -157,7 +165,7 @@ def simulate(model: Any, params: np.ndarray, exog: Any, rng: np.random.Generator
         (h, x), known = matrices.values(), True
     rho, labels = params[-1], model.categories
     eta, own = rng.standard_normal((2, len(frame)))
-    if (prices := model.prices) is not None:
+    if (prices := _mixture(model, exog)) is not None:
         drawn = {prices.variable: prices.sample(frame[prices.market], seed=rng)}
         x = model._designs["outcome"].matrix(with_columns(frame, drawn))
     selected = h @ params[model._slices["selection"]] + eta > 0

@@ -23,21 +23,30 @@ from twopart.base.linalg import Block, RowMatrix, gram, inverse
 from twopart.base.optimize import Optimum, maximize
 
 
+def _renamed(model: Any, kind: type[SelectionModel], names: list[str]) -> Any:
+    """The same rows and designs under another class, with other parameters."""
+    twin = kind.__new__(kind)
+    twin.__dict__.update(model.__getstate__(), data=copy.copy(model.data), nparams=len(names))
+    twin.data._cache = {}
+    twin.data.xnames = names
+    return twin
+
+
 class _TwoStepModel(SelectionModel):
     """Heckman's model with the parameters that two steps report: lambda comes before sigma."""
 
     _title = "Heckman Selection Model"
 
-    @classmethod
-    def of(cls, model: Any) -> _TwoStepModel:
-        twin = cls.__new__(cls)
-        twin.__dict__.update(model.__getstate__())
-        names = model.exog_names
-        twin.data = copy.copy(model.data)
-        twin.data._cache = {}
-        twin.data.xnames = [*names[:-2], "lambda", *names[-2:]]
-        twin.nparams += 1
-        return twin
+    _origin: type[SelectionModel]
+
+    def _heckman(self) -> Any:
+        return _renamed(self, self._origin, [n for n in self.exog_names if n != "lambda"])
+
+    def fit(self, *args: Any, **kwargs: Any) -> Any:
+        return self._heckman().fit(*args, **kwargs)
+
+    def fit_mcmc(self, *args: Any, **kwargs: Any) -> Any:
+        return self._heckman().fit_mcmc(*args, **kwargs)
 
     def _own(self, params: Any, role: str = "params") -> np.ndarray:
         return self._inverse_basis @ np.delete(self._vector(params, role), -3)
@@ -149,7 +158,8 @@ def fit(
     model: Any, cov_type: str | None, cov_kwds: Mapping[str, Any] | None, maxiter: int, use_t: bool
 ) -> Any:
     check_count("maxiter", maxiter, 0)
-    twin = _TwoStepModel.of(model)
+    twin = _renamed(model, _TwoStepModel, [*model.exog_names[:-2], "lambda", "sigma", "rho"])
+    twin._origin = type(model)
     spec, optimum = twin._cov_spec(cov_type, cov_kwds), twin._estimate(maxiter)
     _estimation.refuse_separation(twin, optimum.params)
     notes = _estimation.check_exclusion(twin)

@@ -160,7 +160,7 @@ class PosteriorResults(FittedSelection):
             index=self.model.exog_names,
             columns=["mean", "sd", *interval_headers(alpha)],
         )
-        table["R-hat"] = self.rhat.map("{:.3f}".format)
+        table["R-hat"] = self.rhat
         table["ESS bulk"], table["ESS tail"] = self.ess_bulk.astype(int), self.ess_tail.astype(int)
         return table
 

@@ -58,8 +58,8 @@ class PriceMixture:
         ``price_sd``, ``share_mean`` and ``share_sd``. The moments are those of the normals before
         truncation, and a standard deviation may be zero. Markets may differ in their products.
     variable : str
-        The name that the price has in the model's formula. The data need no such column, and one
-        of that name is not used.
+        The name that the price has in the model's formula. The data need no such column. If they
+        have one, the model does not use it.
     market : str
         The column of the model's data that holds each person's market. The table may call its
         own column either this or ``market``.

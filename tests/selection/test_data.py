@@ -121,6 +121,8 @@ def test_unselected_rows_need_no_outcome_regressors(survey, outcome):
         assert_allclose(ours.summary_frame(), theirs.summary_frame())
         with pytest.warns(SpecificationWarning, match="leaves out"):
             effects = res.get_margeff("price")
+        with pytest.warns(SpecificationWarning), pytest.raises(MissingDataError, match="group 0"):
+            res.get_margeff("price", by="access")
         assert effects.se == pytest.approx(full.get_margeff("price", by="access").bse["price[1]"])
 
 

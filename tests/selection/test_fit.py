@@ -168,6 +168,15 @@ def test_rho_at_the_boundary(outcome, rho):
     assert np.isfinite(res.counterfactual(access="everyone").se)
 
 
+@pytest.mark.filterwarnings("ignore::twopart.BoundaryWarning", "ignore::twopart.InferenceWarning")
+@pytest.mark.parametrize("seed", [18, 19, 20])
+def test_no_start_beats_the_scan_on_a_tiny_sample(outcome, seed):
+    model = build(outcome, make_survey(60, seed, -0.97), "np.log(price) + male + age")
+    res = model.fit()
+    for rho in (-0.99, -0.5, 0.5, 0.99):
+        assert model.fit([*res.params[:-1], rho]).llf < res.llf + 1e-4
+
+
 def test_two_step_rho_out_of_range():
     with pytest.warns(BoundaryWarning, match="outside"):
         res = build("amount", make_survey(300, seed=5, rho=1.0)).fit(method="twostep")

@@ -32,7 +32,11 @@ def test_summaries_are_those_of_the_draws(post):
     assert post.wald_test_terms().table.shape[0] == 7
     text = str(post.summary())
     assert all(word in text for word in ("posterior", "R-hat", "ESS bulk", "ESS tail"))
-    assert post.converged and "WARNING" not in text and "R-hat" in str(post.summary2())
+    assert (
+        post.converged
+        and "WARNING" not in text
+        and "R-hat" in str(post.summary2(float_format="%.2f"))
+    )
 
 
 def test_weak_priors_leave_the_likelihood_in_charge(post, market_fit, market_posterior):

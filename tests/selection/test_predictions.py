@@ -104,7 +104,7 @@ def test_two_step_predictions_use_lambda(survey):
     expected = res.predict() + res.params["lambda"] * stats.norm.pdf(u) / stats.norm.cdf(u)
     assert_allclose(res.predict(which="conditional"), expected)
     assert (survey.amount - expected).mean() == pytest.approx(0, abs=1e-10)
-    assert np.isfinite(res.model.loglike(res.params))
+    assert -2 < res.model.loglike(res.params) - res.model.fit().llf < 0
     assert res.test_rho().pvalue == pytest.approx(res.pvalues["lambda"])
 
 

@@ -163,6 +163,7 @@ def test_likelihood_is_the_mean_over_prices(market, terms):
     )
     plain = observed.predict(res.params, many, "joint").groupby(level=0).mean()
     assert_allclose(res.predict(data.head(12), "joint"), plain, atol=0.005)
+    assert_allclose(res.predict(many[::8000]), observed.predict(res.params, many[::8000]))
     chosen = np.flatnonzero(data.access)
     own = res.predict(which="joint").to_numpy()[chosen, data.use[chosen].astype(int)]
     assert_allclose(np.exp(mixed.loglikeobs(res.params))[chosen], own, rtol=1e-6)
@@ -190,6 +191,8 @@ def test_unselected_people_need_no_market(market, market_fit):
     )
     res = model(market, data=data).fit()
     assert_allclose(res.params, market_fit.params)
+    assert_allclose(res.predict(data), res.predict())
+    assert "column of that name is not used" in " ".join(str(res.summary()).split())
     assert_allclose(res.elasticity("observed").bse, market_fit.elasticity("observed").bse)
     with pytest.raises(DataError, match="'market'"):
         res.legalization()
