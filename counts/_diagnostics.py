@@ -10,7 +10,7 @@ import pandas as pd
 from counts import _moments as moments
 from counts._objective import Objective
 from counts._predictive import Distribution, map_distributions
-from twopart.base.exceptions import check_count
+from twopart.base.exceptions import InferenceWarning, check_count, warn
 from twopart.base.linalg import Array
 
 
@@ -19,6 +19,13 @@ def pearson_residuals(objective: Objective, params: Array) -> Array:
     alone = np.ones(len(objective.counts), dtype=bool)
     rates, shocks = objective.rates(params), objective.shocks(params)
     mean, variance = moments.path_moments(alone, objective.previous, *rates, shocks)
+    if np.isinf(shocks.variance_u):
+        warn(
+            "The fitted count has an infinite variance, since tau <= -0.5 / sigma2_v, so it has no "
+            "Pearson residuals. Judge the fit by pit() and log_score().",
+            InferenceWarning,
+        )
+        return np.full(len(mean), np.nan)
     return (objective.counts - mean) / np.sqrt(np.maximum(variance, 1e-300))
 
 

@@ -19,7 +19,7 @@ from twopart.base.optimize import maximize
 
 LIMITS = {"sigma2_u": 1000.0, "sigma2_v": 20.0, "tau": 20.0}  # the search goes no further
 LEAST_SHAPE = 0.01  # of v^tau times the density of v, as a share of delta; at 0, E[u] is infinite
-SMALL_SAMPLE = 5_000  # up to this many transitions, every start is tried
+SMALL_SAMPLE = 5_000  # up to this many transitions of small counts, every start is tried
 PILOT = 2_500  # transitions in the part of a large sample that gives the start
 _GAIN = 1e-6  # a wider kind must raise the log-likelihood by this much
 _TRIAL_STEPS = 15  # an ascent that is still behind after this many is given up
@@ -66,6 +66,8 @@ class Search:
         self.iterations = 0
         self._fits: dict[str, Point] = {}
         size = objective.counts + objective.previous
+        self._cost = 1.0 + float(np.sqrt(size).mean()) / 50.0  # of a transition, roughly
+        self._small = len(size) * self._cost <= SMALL_SAMPLE
         self._knee = 1.0 / (1.0 + 0.05 * size.mean())  # about where a variance starts to matter
         # The log-likelihood's rounding error grows with the counts; a gain below it cannot be seen.
         self._tolerance = 1e-8 + 5e-14 * float(np.linalg.norm(size))
@@ -92,10 +94,11 @@ class Search:
     def _quick(self, kind: str) -> Point | None:
         """In a large sample, climb from the fit to a part of it, and keep an interior summit."""
         size = len(self.objective.counts)
-        if size <= SMALL_SAMPLE or kind == "none":
+        if self._small or kind == "none":
             return None
         # Multiples of the golden ratio spread evenly without falling in step with the panel.
-        rows = np.flatnonzero(np.arange(size) * 0.6180339887498949 % 1.0 < PILOT / size)
+        share = max(PILOT / self._cost, 300.0) / size
+        rows = np.flatnonzero(np.arange(size) * 0.6180339887498949 % 1.0 < share)
         pilot = copy.copy(self)
         pilot.objective, pilot.report = self.objective.take(rows), None
         start = self._guess(0.3).with_shocks(**{v: 0.2 for v in KINDS[kind] if v != "tau"})
@@ -124,9 +127,8 @@ class Search:
         return best if best.value > nested.value + _GAIN else nested
 
     def _starts(self, kind: str) -> list[Point]:
-        small = len(self.objective.counts) <= SMALL_SAMPLE
         if kind == "none":
-            return [self._guess(1.0), self._guess(0.1)][: 1 + small]
+            return [self._guess(1.0), self._guess(0.1)][: 1 + self._small]
         if kind == "entry":
             return [self._guess(turnover).with_shocks(sigma2_u=0.3) for turnover in (0.5, 0.05)]
         if kind == "exit":

@@ -5,7 +5,7 @@ from scipy import special, stats
 
 from counts._nested import mixture, mixture_pvalue, one_sided_score
 from tests.counts.panels import fit, jacobian, make_panel
-from twopart import SpecificationError
+from twopart import ConvergenceWarning, InferenceWarning, SpecificationError
 
 
 def test_implied_moments_and_their_errors(correlated):
@@ -72,3 +72,14 @@ def test_tests_without_a_known_distribution_are_refused(panel, fitted, correlate
         weighted.heterogeneity_test(method="lr")
     with pytest.raises(SpecificationError, match="no heterogeneity"):
         fit(panel).heterogeneity_moments()
+
+
+def test_an_infinite_entry_variance_is_said_and_not_hidden(correlated):
+    with pytest.warns(ConvergenceWarning):
+        heavy = correlated.model.fit([*correlated.params.iloc[:6], 0.2, 1.0, -0.6], maxiter=0)
+    moments = heavy.heterogeneity_moments()
+    assert list(moments.params.index) == ["var_v", "covariance"] and "infinite" in moments.notes[0]
+    with pytest.warns(InferenceWarning, match="infinite variance"):
+        assert heavy.resid_pearson.isna().all()
+    forecast = heavy.forecast(2, "last", history=make_panel().head(16))
+    assert np.isinf(forecast.variance).all() and (forecast.quantile(0.5) < 100).all()
