@@ -18,7 +18,8 @@ from twopart.base.memory import memory_limit
 from twopart.base.prediction import spread
 
 _PROBES = 40
-_CURVED = 0.1  # a remainder this share of the deviation changes the variance by 1%
+_CURVED = 0.2  # the most that the square may add, in deviations, for its tails to be trusted
+_REMAINDER = 0.1  # a remainder this share of the deviation changes the variance by 1%
 _CELLS = 4_000_000  # rows times draws held at once
 
 
@@ -73,7 +74,7 @@ class _Means:
     def expanded(self, draws: np.ndarray) -> np.ndarray | None:
         """Each mean's linear expansion plus a multiple of its square, fitted to a few exact draws.
 
-        None unless that leaves a negligible remainder in every result.
+        None unless the square is small and the remainder negligible in every result.
         """
         probes = thinned(np.arange(len(draws)), _PROBES)
         truth = self.exact(draws[probes])
@@ -83,9 +84,12 @@ class _Means:
         level = rest.mean(axis=0)
         size = np.maximum((square[probes] ** 2).sum(axis=0), 1e-300)
         means = level + linear + square * ((rest - level) * square[probes]).sum(axis=0) / size
-        exact, guess = self.statistic.results(truth), self.statistic.results(means[probes])
-        allowed = _CURVED * exact.std(axis=0) + 1e-13 * np.abs(exact[0])
-        return None if ((exact - guess).std(axis=0) > allowed).any() else means
+        exact = self.statistic.results(truth)
+        scale = exact.std(axis=0) + 1e-12 * np.abs(exact[0])
+        for guess, share in ((level + linear[probes], _CURVED), (means[probes], _REMAINDER)):
+            if ((exact - self.statistic.results(guess)).std(axis=0) > share * scale).any():
+                return None
+        return means
 
 
 def statistic_draws(

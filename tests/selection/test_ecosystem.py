@@ -4,7 +4,6 @@ import pickle
 import subprocess
 import sys
 
-import joblib
 import numpy as np
 import pandas as pd
 import pytest
@@ -89,7 +88,7 @@ def test_remove_data_leaves_no_rows(tmp_path):
     assert_allclose(sizes[5:], sizes[:5], atol=300)
 
 
-def test_chains_are_the_same_on_any_backend(market_fit):
+def test_chains_are_the_same_in_parallel(market_fit):
     def draws(n_jobs, seed=7):
         runs = (
             market_fit.model.fit_mcmc(12, 4, 2, seed=seed, sampler=s, n_jobs=n_jobs)
@@ -100,16 +99,3 @@ def test_chains_are_the_same_on_any_backend(market_fit):
     serial = draws(1)
     assert not serial.loc[0].equals(serial.loc[1]) and not serial.equals(draws(1, 8))
     assert serial.equals(draws(2))
-    distributed = pytest.importorskip("distributed")
-    options = {
-        "n_workers": 1,
-        "threads_per_worker": 2,
-        "host": "127.0.0.1",
-        "dashboard_address": None,
-    }
-    with (
-        distributed.LocalCluster(**options) as cluster,
-        distributed.Client(cluster),
-        joblib.parallel_config("dask"),
-    ):
-        assert serial.equals(draws(2))

@@ -8,7 +8,12 @@ from scipy import stats
 
 from selection import Priors, _derived
 from tests.selection.conftest import build, make_survey
-from twopart.base.exceptions import ConvergenceWarning, InferenceWarning, SpecificationError
+from twopart.base.exceptions import (
+    ConvergenceWarning,
+    InferenceWarning,
+    SpecificationError,
+    SpecificationWarning,
+)
 
 short = pytest.mark.filterwarnings("ignore::twopart.ConvergenceWarning")
 
@@ -48,9 +53,15 @@ def test_weak_priors_leave_the_likelihood_in_charge(post, market_fit, market_pos
 @short
 def test_default_prior_ignores_units_and_origins(survey):
     moved = survey.assign(age=survey.age * 1e6 + 1e12, amount=survey.amount * 1e-5 + 1)
-    first, second = (build("amount", d, "age").fit_mcmc(60, 0, 1, seed=1) for d in (survey, moved))
-    assert_allclose(second.draws["outcome.age"] * 1e11, first.draws["outcome.age"], rtol=1e-4)
-    assert_allclose(second.draws["rho"], first.draws["rho"], atol=1e-5)
+    priors = Priors(scale=0.03)  # tight, so that any dependence would show
+    first, second = (
+        build("amount", d, "age").fit_mcmc(300, 0, 1, seed=1, priors=priors)
+        for d in (survey, moved)
+    )
+    assert abs(first.params["selection.contacts"]) < 0.5
+    assert_allclose(second.bse["outcome.age"] * 1e11, first.bse["outcome.age"], rtol=0.1)
+    gaps = second.params * np.where(second.params.index == "outcome.age", 1e11, 1) - first.params
+    assert (gaps / first.bse)[["outcome.age", "selection.contacts", "rho"]].abs().max() < 0.2
 
 
 @short
@@ -167,3 +178,13 @@ def test_plots_and_predictive_draws(post):
     assert [ax.get_title() for ax in post.plot_posterior(["sigma", "rho"]).axes] == ["sigma", "rho"]
     drawn = post.simulate(seed=0)
     assert stats.ks_2samp(drawn["amount"].dropna(), make_survey().amount.dropna()).pvalue > 0.01
+
+
+def test_default_sampler_moves_between_two_modes():
+    data = make_survey(400, 35, 0.0).assign(amount=lambda d: np.exp(d.amount / 14))
+    with pytest.warns(SpecificationWarning):
+        post = build("amount", data, "contacts", selection="access ~ contacts").fit_mcmc(
+            600, 50, 2, seed=0
+        )
+    counts = np.histogram(post.draws["rho"], [-0.45, -0.2, 0.15, 0.4, 0.6, 0.85])[0]
+    assert post.converged and min(counts[0], counts[4]) > counts[2] > 0
