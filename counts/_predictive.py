@@ -52,7 +52,7 @@ class Distribution:
 def _exact_run(
     start: int, entry: np.ndarray, exit: np.ndarray, reach: np.ndarray, shocks: Shocks
 ) -> list[Distribution]:
-    """Propagate one run, widening the support until no more than LOST_MASS lies beyond it."""
+    """Propagate one run, widening the support if more than LOST_MASS lies beyond it."""
     delta = 1.0 / shocks.sigma2_v if shocks.exit_varies else 0.0
     shape = (float(shocks.dispersion), delta, float(shocks.tau))
     log_entry, log_exit = np.log(np.maximum([entry, exit], 1e-300))
@@ -60,8 +60,11 @@ def _exact_run(
     before[start] = 1.0
     run = []
     for a, b, size in zip(log_entry + shocks.log_scale, log_exit, reach.tolist(), strict=True):
-        for factor in (1, 4, 16):  # a negative tau gives entrants a power tail, so there is a limit
-            after = propagate(before, size * factor, a, b, *shape)
+        # A negative tau gives a power tail. One step costs in proportion to the support, and a
+        # further step to its square, so a longer run follows that tail less far.
+        widest = 16 * size if len(entry) == 1 else max(size, min(4 * size, 1500))
+        for support in sorted({size, widest}):
+            after = propagate(before, support, a, b, *shape)
             if before.sum() - after.sum() < LOST_MASS:
                 break
         kept = np.flatnonzero(after > 1e-16)
@@ -107,7 +110,7 @@ def map_distributions(
     A run of consecutive transitions begins from the count start[i] wherever first[i].
     """
     mean, variance = path_moments(first, start, entry, exit, shocks)
-    spread = np.sqrt(np.fmin(np.abs(variance), 9.0 * (mean + 1.0) ** 2))
+    spread = np.sqrt(np.fmin(np.abs(variance), (mean + 1.0) ** 2))
     reach = (np.minimum(mean + 30.0 * spread, 1e15) + 40.0).astype(np.int64)
     edges = np.append(np.flatnonzero(first), len(first))
     large = np.maximum.reduceat(np.maximum(mean, start * first), edges[:-1]) > LARGEST_EXACT

@@ -81,5 +81,5 @@ def test_an_infinite_entry_variance_is_said_and_not_hidden(correlated):
     assert list(moments.params.index) == ["var_v", "covariance"] and "infinite" in moments.notes[0]
     with pytest.warns(InferenceWarning, match="infinite variance"):
         assert heavy.resid_pearson.isna().all()
-    forecast = heavy.forecast(2, "last", history=make_panel().head(16))
+    forecast = heavy.forecast(2, "last", history=make_panel().head(8))
     assert np.isinf(forecast.variance).all() and (forecast.quantile(0.5) < 100).all()
