@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from twopart.base.exceptions import DataError, describe_rows, listing
+from twopart.base.exceptions import DataError, SpecificationWarning, describe_rows, listing, warn
 from twopart.base.frames import normalize
 
 _MONTHS = {"year": 12, "quarter": 3, "month": 1}
@@ -34,6 +34,7 @@ class Clock:
         if isinstance(column.dtype, pd.PeriodDtype):
             return cls(frequency=pd.PeriodIndex(column).freqstr)
         if column.dtype.kind != "M":
+            _warn_if_calendar_codes(column)
             return cls()
         days = np.unique(_calendar(column, "D"))
         months = days.astype("datetime64[D]").astype("datetime64[M]").astype(np.int64)
@@ -97,6 +98,22 @@ def _plain(column: pd.Series) -> pd.Series:
         f"The time column {column.name!r} holds {listing(column.unique()[:3])}, which do not count "
         "periods. Convert it with pd.to_numeric, pd.to_datetime or pd.PeriodIndex."
     )
+
+
+def _warn_if_calendar_codes(column: pd.Series) -> None:
+    """Numbers such as 201912 and 202001 are a month apart, and would be read as 89 periods."""
+    values = np.unique(column.to_numpy(float))
+    for code, size, parts in (("YYYYQ", 10, 4), ("YYYYMM", 100, 12), ("YYYYMMDD", 10_000, 1231)):
+        with np.errstate(invalid="ignore"):
+            years, rest = np.divmod(values, size)
+        plausible = (years >= 1800) & (years <= 2200) & (rest >= 1) & (rest <= parts)
+        if plausible.all() and len(values) > 2 and np.diff(values).max() > 1:
+            warn(
+                f"The time column {column.name!r} looks like {code} codes, but is read as a count "
+                "of periods, with long gaps between the years. If it holds such codes, convert it "
+                "to dates or pandas periods.",
+                SpecificationWarning,
+            )
 
 
 def _calendar(column: pd.Series, unit: str) -> np.ndarray:

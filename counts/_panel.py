@@ -175,6 +175,8 @@ class Layout:
             if self.entity is None
             else "Remove or add up the repeats, or use an entity column that tells them apart."
         )
+        if columns[-1].iloc[order[twice[0] : twice[0] + 2]].nunique() > 1:
+            remedy = "The two dates fall in one period; for a finer one, use pandas periods."
         raise DataError(
             f"An entity and time are repeated in {describe_rows(frame.index, repeated)}; the first "
             f"is {example}. {remedy}"

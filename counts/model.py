@@ -198,6 +198,11 @@ class EntryExit(Model, GenericLikelihoodModel):
                 "periods or fewer terms."
             )
 
+    @property
+    def exog_exit(self) -> Array | None:
+        """The design of the exit rate, one row per transition; `exog` is that of the entry rate."""
+        return None if self._matrices is None else self._matrices["exit"]
+
     # Likelihood
 
     def _objective_of(self, steps: Transitions, x: Array, z: Array, weights: Array) -> Objective:

@@ -7,7 +7,13 @@ import pytest
 
 from counts import EntryExit
 from tests.counts.panels import assert_same_fit, build, fit
-from twopart import CollinearityError, DataError, MissingDataError, SpecificationError
+from twopart import (
+    CollinearityError,
+    DataError,
+    MissingDataError,
+    SpecificationError,
+    SpecificationWarning,
+)
 
 
 def through_stata(frame):
@@ -92,6 +98,12 @@ def test_periods_and_dates_count_like_integers(panel, name):
     np.testing.assert_allclose(results.forecast(exog=future).mean, ahead)
 
 
+def test_calendar_codes_are_not_taken_for_periods_in_silence(panel):
+    codes = np.array([201909, 201910, 201911, 201912, 202001, 202002, 202003, 202004])
+    with pytest.warns(SpecificationWarning, match="YYYYMM codes"):
+        build(panel.assign(year=codes[panel.year - 1990]))
+
+
 def test_a_missing_count_is_a_gap(panel):
     holed = panel.assign(stores=panel.stores.mask(panel.index.isin([0, 11, 23])))
     results = fit(holed)
@@ -166,6 +178,8 @@ def test_bad_panels_are_refused(panel):
         build(panel, entity=None)
     with pytest.raises(DataError, match=r"'stores' never changes.*420 rows \(1, 2"):
         build(panel.assign(stores=panel.county))
+    with pytest.raises(DataError, match="two dates fall in one period"):
+        build(panel.assign(year=pd.Timestamp("2020") + pd.to_timedelta(panel.year - 1990, "h")))
     with pytest.raises(DataError, match="No entity has two counts"):
         build(panel.query("year == 1995"))
     with pytest.raises(DataError, match=r"'year' holds '1990'.*pd.to_numeric"):
