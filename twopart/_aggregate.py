@@ -45,7 +45,8 @@ class Aggregate:
         for part, design in model._designs.items():
             priced, averaged = design.columns_of([price.column]), means(model._matrices[part])
             constant = [p.start for p in design.products if not p.factors]
-            interactions |= {design.names[j] for j in priced if ":" in design.names[j]}
+            others = design.columns_of([v for v in design.variables if v != price.column])
+            interactions |= {design.names[j] for j in priced if j in others}
             for j, name in enumerate(design.names):
                 if j not in priced and j not in constant:
                     # Means that are zero but for rounding must not pass for a regressor.
@@ -60,7 +61,8 @@ class Aggregate:
             self.notes.append(f"AGG-LOG drops columns that are collinear once averaged: {names}.")
         if interactions:
             self.notes.append(
-                f"AGG-LOG leaves out the price's interactions: {', '.join(sorted(interactions))}."
+                f"AGG-LOG leaves out terms that mix the price with other columns: "
+                f"{', '.join(sorted(interactions))}."
             )
         # A market that a cluster bootstrap drew twice counts twice.
         repeats = None if sample.draws is None else market.parents(sample.draws)

@@ -23,7 +23,7 @@ class DemandMethods(Results):
 
     These methods share four options. `price` or `log_price` names the price column if the model
     was not told it. `market` does the same for the markets, and clusters the errors on them
-    unless the fit chose its own clusters. `covariates` is "sampled" or "fixed".
+    unless the fit's own clusters hold whole markets. `covariates` is "sampled" or "fixed".
     """
 
     @cached_property

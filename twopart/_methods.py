@@ -19,6 +19,7 @@ from twopart.base.estimates import Estimates
 from twopart.base.exceptions import (
     ConvergenceWarning,
     DataError,
+    InferenceWarning,
     SpecificationError,
     SpecificationWarning,
     check_choice,
@@ -78,10 +79,35 @@ class Analysis:
         self.market = self.model._market if market is None else self.sample.groups(market, "market")
         self.spec: CovSpec | None = results._spec
         self.notes: list[str] = []
-        if market is not None and self.spec and (self.spec.df is None or not self.spec.chosen):
+        self.price.check(self.sample.frame)
+        if self.spec is None:
+            self._check_resampling()
+            return
+        if market is not None and not (
+            self.spec.chosen and self._covers_markets(self.spec.clusters)
+        ):
             self._cluster_by_market()
-        if self.market is None and self.spec is not None:
+        if self.market is None:
             self.notes += few_prices_note(self.price, self.sample.frame, self.spec)
+        elif not self._covers_markets(self.spec.clusters):
+            self.notes.append(
+                f"The fit's errors are not clustered by {self.market.name}, where prices vary, so "
+                "they may be far too small."
+            )
+
+    def _covers_markets(self, clusterings: Sequence[Groups]) -> bool:
+        """Whether the clusters of any of them hold whole markets."""
+        market = self.market
+        return market is not None and any(market.parents(c.codes) is not None for c in clusterings)
+
+    def _check_resampling(self) -> None:
+        draws = self.sample.draws
+        if self.market is not None and draws is not None and self.market.parents(draws) is None:
+            warn(
+                f"The bootstrap splits the markets of {self.market.name!r}, so its errors may be "
+                f"far too small. Pass groups={self.market.name!r}.",
+                InferenceWarning,
+            )
 
     def groups(self, by: Any) -> Groups | None:
         return None if by is None else self.sample.groups(by, "by")
@@ -92,7 +118,12 @@ class Analysis:
         return [f"It holds {factor.name} fixed." for factor in factors if factor.levels is not None]
 
     def _cluster_by_market(self) -> None:
-        self.spec = self.model._cov_spec("cluster", {"groups": self.market})
+        """Cluster by market, within the fit's strata if those hold whole markets."""
+        assert self.spec is not None
+        strata = self.spec.strata
+        strata = strata if strata is not None and self._covers_markets([strata]) else None
+        self.spec = self.model._cov_spec("cluster", {"groups": self.market, "strata": strata})
+        self.notes = [note for note in self.notes if not note.startswith("The fit's errors")]
 
     def _inference(self, fit: Results) -> Inference:
         assert self.spec is not None

@@ -11,7 +11,14 @@ import pandas as pd
 
 from twopart.base.clusters import CovSpec
 from twopart.base.design import Design, variables_of
-from twopart.base.exceptions import DataError, SpecificationError, describe_rows, listing
+from twopart.base.exceptions import (
+    DataError,
+    SpecificationError,
+    SpecificationWarning,
+    describe_rows,
+    listing,
+    warn,
+)
 from twopart.base.factors import Factor
 from twopart.base.frames import quote, suggestion, with_columns
 from twopart.base.linalg import Array
@@ -30,12 +37,30 @@ class Price:
         values = frame[self.column].to_numpy(float)
         return np.exp(values) if self.logged else values
 
+    def check(self, frame: pd.DataFrame) -> None:
+        """Negative prices are usually logs or codes for missing."""
+        prices = frame[self.column].to_numpy(float)
+        if self.logged or prices.min() >= 0:
+            return
+        problem = (
+            f"The price {self.column!r} is negative in {describe_rows(frame.index, prices < 0)}. "
+            "If it is a log, name it with log_price=. If those mean missing, set them to NaN."
+        )
+        if prices.mean() <= 0:
+            raise DataError(problem)
+        warn(problem, SpecificationWarning)
+
     def moved(self, surface: Surface, prices: Array) -> Surface:
         """The surface at other nominal prices."""
         if self.logged and (prices <= 0).any():
             raise DataError(
                 f"The log price {self.column!r} is undefined where the new price is not positive: "
                 f"in {describe_rows(surface.frame.index, prices <= 0)}. Make a smaller change."
+            )
+        if (negative := (prices < 0) & (self.nominal(surface.frame) >= 0)).any():
+            raise DataError(
+                f"The change makes the price {self.column!r} negative in "
+                f"{describe_rows(surface.frame.index, negative)}. Make a smaller change."
             )
         column = np.log(prices) if self.logged else prices
         return surface.changed(with_columns(surface.frame, {self.column: column}), [self.column])

@@ -10,11 +10,13 @@ import numpy as np
 
 from twopart.base.exceptions import (
     DataError,
+    InferenceWarning,
     SpecificationError,
     UnknownOptionError,
     check_choice,
     check_count,
     listing,
+    warn,
 )
 from twopart.base.linalg import Array, group_sums
 from twopart.base.sample import Groups, Sample, column_specs
@@ -89,6 +91,15 @@ class CovSpec:
         """The one or two variables that are clustered on."""
         return [p.groups for p in self.partitions if p.groups is not None and p.sign > 0]
 
+    @property
+    def strata(self) -> Groups | None:
+        """Each row's stratum."""
+        first = self.partitions[0]
+        if first.strata is None:
+            return None
+        codes = first.strata if first.groups is None else first.strata[first.groups.codes]
+        return Groups("strata", codes, list(range(codes.max() + 1)))
+
     def as_sandwich(self) -> CovSpec:
         """The sandwich on the same units."""
         if self.cov_type in SANDWICHES:
@@ -117,6 +128,8 @@ def resolve(
     default_groups: Groups | None = None,
 ) -> CovSpec:
     """Check a covariance request. `default` and `default_groups` are the model's own."""
+    if cov_kwds is not None and not isinstance(cov_kwds, Mapping):
+        raise SpecificationError("cov_kwds must be a dict, such as {'groups': 'state'}.")
     options = {key: value for key, value in (cov_kwds or {}).items() if value is not None}
     chosen = cov_type is not None or "groups" in options or "strata" in options
     if cov_type is None:
@@ -139,6 +152,13 @@ def resolve(
     n, df = len(sample), None
     if groups is not None or "strata" in options:
         partitions, df = _clustered(sample, groups, options.get("strata"), correct)
+        if "groups" not in options and groups is not None and partitions[0].count > len(groups):
+            warn(
+                f"The strata cut across {groups.name!r}, so its {len(groups):,} clusters became "
+                f"{partitions[0].count:,} and the errors may be too small. Use strata that hold "
+                "whole clusters.",
+                InferenceWarning,
+            )
     elif cov_type == "cluster":
         raise SpecificationError(
             "cov_type='cluster' needs the clusters. Pass cov_kwds={'groups': 'column name'}."

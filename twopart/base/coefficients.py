@@ -8,10 +8,15 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 from statsmodels.base.model import LikelihoodModelResults
-from statsmodels.stats.contrast import ContrastResults, WaldTestResults
+from statsmodels.stats.contrast import (
+    ContrastResults,
+    MultiCompResult,
+    WaldTestResults,
+    t_test_multi,
+)
 
 from twopart.base.clusters import CovSpec
-from twopart.base.exceptions import SpecificationError
+from twopart.base.exceptions import SpecificationError, check_choice
 from twopart.base.hypotheses import critical_value, restrictions, two_sided, wald
 from twopart.base.linalg import Array
 from twopart.base.optimize import Optimum
@@ -156,6 +161,32 @@ class Coefficients(LikelihoodModelResults):
         columns = ["statistic", "pvalue", "df_constraint", *(["df_denom"] if self.use_t else [])]
         table = pd.DataFrame(rows, index=[name for name, _ in tests], columns=columns)
         return WaldTestResults(None, "F" if self.use_t else "chi2", None, table=table)
+
+    def t_test_pairwise(
+        self, term_name: str, method: Any = "hs", alpha: float = 0.05, factor_labels: Any = None
+    ) -> MultiCompResult:
+        """Compare every pair of levels of a factor, such as ``"intensive.C(region)"``."""
+        factors = {
+            f"{equation}.{p.term}": (self.model._slices[equation].start + p.start, design, p)
+            for equation, design in self.model._designs.items()
+            for p in design.products
+            if len(p.factors) == 1 and p.contrasts and p.term == p.factors[0]
+        }
+        check_choice("term_name", term_name, factors)
+        start, design, product = factors[term_name]
+        levels = design.factors[product.term].levels if factor_labels is None else factor_labels
+        first, second = np.triu_indices(len(levels), 1)
+        coding, r = product.contrasts[product.term], np.zeros((len(first), len(self.params)))
+        r[:, start : start + product.width] = coding[second] - coding[first]
+        labels = [f"{levels[b]}-{levels[a]}" for a, b in zip(first, second, strict=True)]
+        frame = t_test_multi(self, r, method=method, alpha=alpha, contrast_names=labels)
+        return MultiCompResult(
+            result_frame=frame,
+            contrasts=r,
+            term=term_name,
+            contrast_labels=labels,
+            term_encoding_matrix=coding,
+        )
 
     # Tables
 

@@ -66,7 +66,7 @@ def one_step(hessian: Array, hessians: Array, scores: Array) -> Array:
 def combine(partitions: Sequence[Partition], deviations: Sequence[Array]) -> Array:
     """The covariance of deviations that were summed within each partition."""
     cov = sum(p.sign * gram(d) for p, d in zip(partitions, deviations, strict=True))
-    return repaired(np.asarray(cov))
+    return np.asarray(cov)
 
 
 def repaired(cov: Array) -> Array:
@@ -187,7 +187,7 @@ class Inference:
             else:
                 deviations = partition.deviations(self.influence(which, np.eye(self.size)))
             cov += partition.sign * gram(deviations)
-        cov = repaired((cov + cov.T) / 2)
+        cov = (cov + cov.T) / 2 if jackknife else repaired((cov + cov.T) / 2)
         return cov if assumed is None else rebased(cov, assumed)
 
     @cached_property

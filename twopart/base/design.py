@@ -9,7 +9,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -38,11 +38,15 @@ class Product:
 
 @dataclass(frozen=True)
 class Design:
-    """The recipe for one equation's design matrix. It holds no rows."""
+    """The recipe for one equation's design matrix. It holds no rows.
+
+    In a model built from arrays, `exog_names` are the columns of its `exog` argument.
+    """
 
     names: list[str]
     factors: dict[str, Factor]
     products: list[Product]
+    exog_names: list[str] | None = field(default=None, kw_only=True)
 
     @classmethod
     def learn(cls, formula: Formula, frame: pd.DataFrame) -> tuple[Design, Array]:
@@ -210,7 +214,7 @@ def variables_of(designs: Iterable[Design]) -> list[Any]:
 def new_rows(data: Any, designs: Sequence[Design]) -> tuple[pd.DataFrame, Array, pd.Index]:
     """The complete rows of new data, normalised; which rows they are; and the data's index.
 
-    A bare array is taken as the design matrix when the model has one design of plain columns.
+    A bare array has the columns of `exog`, or else those of one design of plain columns.
     """
     if isinstance(data, np.ndarray | list | tuple) and not getattr(
         getattr(data, "dtype", None), "names", None
@@ -228,8 +232,10 @@ def new_rows(data: Any, designs: Sequence[Design]) -> tuple[pd.DataFrame, Array,
 
 
 def _named(array: Array, designs: Sequence[Design]) -> pd.DataFrame:
-    names = max((d.names for d in designs), key=len)
-    if array.shape[1] != len(names) or not set(map(str, variables_of(designs))) <= set(names):
+    needed = set(map(str, variables_of(designs)))
+    layouts = [d.exog_names or [] for d in designs] + [d.names for d in designs]
+    names = next((n for n in layouts if len(n) == array.shape[1] and needed <= set(n)), None)
+    if names is None:
         raise DataError(
             f"An array with {array.shape[1]} columns cannot be matched to the model. "
             f"Pass a DataFrame with the columns {variables_of(designs)}."

@@ -9,11 +9,24 @@ import numpy as np
 import pandas as pd
 from statsmodels.stats.contrast import ContrastResults
 
+from twopart.base.exceptions import InferenceWarning, warn
 from twopart.base.hypotheses import critical_value, restrictions, two_sided
 from twopart.base.influence import complex_step
 from twopart.base.linalg import Array
 from twopart.base.plotting import plot_intervals
 from twopart.base.tables import Printed, interval_headers, report
+
+
+def standard_errors(variances: Array, values: Array) -> Array:
+    """Square roots. A variance that is negative by more than rounding gives NaN, never zero."""
+    negative = variances < -((1e-7 * values) ** 2) - 1e-28
+    if negative.any():
+        warn(
+            f"Two-way clustering gives {negative.sum():,} of these estimates a negative variance, "
+            "so they have no standard error. Cluster one way, on the coarser column.",
+            InferenceWarning,
+        )
+    return np.where(negative, np.nan, np.sqrt(np.maximum(variances, 0)))
 
 
 class Estimates:
@@ -86,7 +99,7 @@ class Estimates:
 
     @property
     def bse(self) -> pd.Series:
-        return self._series(np.sqrt(np.maximum(np.diag(self._cov), 0)), "se")
+        return self._series(standard_errors(np.diag(self._cov), self.params.to_numpy()), "se")
 
     @property
     def tvalues(self) -> pd.Series:
@@ -131,7 +144,8 @@ class Estimates:
         r, q = restrictions(r_matrix, [str(name) for name in self.params.index])
         used = r.any(axis=0)
         r, cov = r[:, used], self.cov_params().to_numpy()[np.ix_(used, used)]
-        effect, sd = r @ self.params.to_numpy()[used], np.sqrt(np.diag(r @ cov @ r.T))
+        effect = r @ self.params.to_numpy()[used]
+        sd = standard_errors(np.diag(r @ cov @ r.T), effect)
         statistic = (effect - q) / np.where(sd > 0, sd, np.nan)
         if self.df is None:
             return ContrastResults(effect=effect, statistic=statistic, sd=sd, distribution="norm")

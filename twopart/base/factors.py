@@ -13,7 +13,14 @@ import patsy.builtins
 
 from twopart.base.exceptions import DataError, SpecificationError, describe_rows, listing
 from twopart.base.formula import Expression
-from twopart.base.frames import as_numbers, categories_of, is_text, quote, refuse_numeric_text
+from twopart.base.frames import (
+    as_numbers,
+    categories_of,
+    is_text,
+    quote,
+    refuse_numeric_text,
+    warn_of_look_alikes,
+)
 from twopart.base.linalg import Array
 from twopart.base.namespace import Namespace, Unavailable
 
@@ -26,7 +33,8 @@ class Factor:
 
     `code` is what is evaluated; with `code=None` the factor is its one column. `transforms` holds
     the class and state of each stateful transform (``center``, ``bs``). `levels` is None for a
-    numeric factor. `rowwise` is False if a row's value depends on other rows.
+    numeric factor. `rowwise` is False if a row's value depends on other rows. `orders` keeps the
+    categories of the categorical columns in an expression, and whether they are ordered.
     """
 
     name: str
@@ -37,6 +45,7 @@ class Factor:
     levels: list[Any] | None = None
     width: int = 1
     rowwise: bool = True
+    orders: dict[Any, tuple[list[Any], bool]] = field(default_factory=dict)
 
     @classmethod
     def of_column(cls, column: Any) -> Factor:
@@ -68,9 +77,9 @@ class Factor:
                     f"The term {self.name!r} uses {name!r}, which could not be restored: "
                     f"{value.reason}. Pass it to load() as names={{{name!r}: ...}}."
                 )
-        data = {name: frame[column] for name, column in self.columns.items()}
-        # Powers of integers overflow without a word, so arithmetic is tried in floats first.
-        floats = {k: v.astype(float) if v.dtype.kind == "i" else v for k, v in data.items()}
+        data = {name: self._as_fitted(frame[column]) for name, column in self.columns.items()}
+        # Integer powers overflow and booleans add as "or", so arithmetic is tried in floats first.
+        floats = {k: v.astype(float) if v.dtype.kind in "ib" else v for k, v in data.items()}
         failure: Exception | None = None
         for columns in [data] if self.name.startswith("C(") else [floats, data]:
             names = {**vars(patsy.builtins), **self.namespace, **columns, **scope}
@@ -91,6 +100,19 @@ class Factor:
             f"The term {self.name!r} cannot be computed from {listing(self.variables)}: "
             f"{type(failure).__name__}: {failure}. Check the term and the types of its columns."
         ) from failure
+
+    def _as_fitted(self, column: pd.Series) -> pd.Series:
+        """A column with the categories that it had in the sample, so that comparisons agree."""
+        if column.name not in self.orders:
+            return column
+        categories, ordered = self.orders[column.name]
+        if (unseen := ~column.isin(categories) & column.notna()).any():
+            raise DataError(
+                f"{column.name!r} has the level {listing(column[unseen].unique())} in "
+                f"{describe_rows(column.index, unseen)}, but the model knows only "
+                f"{listing(categories, 12)}. Recode it, or leave those rows out."
+            )
+        return column.astype("category").cat.set_categories(categories, ordered)
 
     def numbers(self, frame: pd.DataFrame) -> Array:
         """The unchecked values of a numeric factor, one column per basis function."""
@@ -176,6 +198,9 @@ def _with_state(expression: Expression, frame: pd.DataFrame) -> Factor:
         spelling for key in expression.columns for spelling in (key, quote(key), f'Q("{key}")')
     ]:
         return factor
+    for column in [] if _DECLARED.match(name) else factor.variables:
+        if isinstance(dtype := frame[column].dtype, pd.CategoricalDtype):
+            factor.orders[column] = (dtype.categories.tolist(), bool(dtype.ordered))
     state: dict[str, Any] = {}
     environment = patsy.EvalEnvironment([expression.namespace])
     patsy.EvalFactor(name).memorize_passes_needed(state, environment)
@@ -229,15 +254,23 @@ def learn_factor(expression: Expression, frame: pd.DataFrame) -> tuple[Factor, A
                 f"{factor.name!r} takes the single value {listing(found)} in the sample, so its "
                 "effect cannot be estimated. Remove it from the formula."
             )
+        warn_of_look_alikes(factor.name, found)
     values = factor._checked(value, frame)
     factor.width = 1 if values.ndim == 1 else values.shape[1]
-    factor.rowwise = factor.code is None or _is_rowwise(factor, values, frame)
+    factor.rowwise = (
+        factor.code is None or factor.is_plain_category or _is_rowwise(factor, values, frame)
+    )
     return factor, values, value.contrast if _is_boxed(value) else None
 
 
 def _is_rowwise(factor: Factor, values: Array, frame: pd.DataFrame) -> bool:
     """Whether a few rows get the same values alone as they do among all the others."""
-    for rows in (np.linspace(len(frame) - 1, 0, 7).astype(int), np.array([len(frame) // 2])):
+    spread = np.linspace(len(frame) - 1, 0, min(len(frame), 200)).astype(int)
+    probes = [spread[::30], spread[:1]]
+    for column in factor.variables:  # a column's extremes have other means and quantiles than it
+        ranked = spread[np.argsort(categories_of(frame[column].iloc[spread])[0])]
+        probes += [ranked[: len(ranked) // 4 + 1], ranked[-len(ranked) // 4 :]]
+    for rows in probes:
         try:
             alone = factor.values(frame.iloc[rows])
         except ValueError:

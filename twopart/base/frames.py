@@ -5,6 +5,7 @@ from __future__ import annotations
 import difflib
 import numbers
 import re
+import unicodedata
 from collections.abc import Iterable, Mapping
 from decimal import Decimal
 from typing import Any
@@ -13,8 +14,10 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from twopart.base.exceptions import DataError, describe_rows, listing
+from twopart.base.exceptions import DataError, SpecificationWarning, describe_rows, listing, warn
 from twopart.base.linalg import Array
+
+UNLABELLED = "twopart.unlabelled"  # in a frame's attrs: its index is ours, not the user's
 
 _NUMBER = re.compile(r"[(<>+\-\u2212$€£¥\s]*[.,]?\d[\d.,'\s]*([eE][+-]?\d+)?[%$€£¥)\s]*")
 _MISSING_MARK = re.compile(r"\s*(\.[a-z]?|\.\.+|-+|\?|na|n/a|#n/a|nan|null|none|missing)\s*", re.I)
@@ -24,6 +27,13 @@ def as_frame(data: Any) -> pd.DataFrame:
     """`data` as a pandas frame that can be given new columns without touching the original."""
     if isinstance(data, pd.DataFrame):
         return data.copy(deep=False)
+    frame = _converted(data)
+    labelled = isinstance(data, Mapping) and any(isinstance(v, pd.Series) for v in data.values())
+    frame.attrs[UNLABELLED] = not labelled
+    return frame
+
+
+def _converted(data: Any) -> pd.DataFrame:
     if type(data).__module__.startswith("polars") and hasattr(data, "lazy"):
         return pd.DataFrame({column.name: _from_polars(column) for column in data.lazy().collect()})
     if hasattr(data, "to_pandas"):
@@ -162,6 +172,21 @@ def refuse_numeric_text(column: pd.Series, *, regressor: bool = True) -> None:
         "Convert it with pd.to_numeric, or read the file with decimal=, thousands= and na_values=."
         + (f" If the values are categories, write C({quote(column.name)})." if regressor else "")
     )
+
+
+def warn_of_look_alikes(name: str, levels: Iterable[Any]) -> None:
+    """Warn of levels that differ only in spaces, case or how an accent is encoded."""
+    seen: dict[str, str] = {}
+    for level in (level for level in levels if isinstance(level, str)):
+        key = " ".join(unicodedata.normalize("NFKC", level).split())
+        first = seen.setdefault(key.casefold() if len(key) > 2 else key, level)
+        if first != level:
+            warn(
+                f"{name!r} has both {first!a} and {level!a}, which are fitted as different levels. "
+                "If they are one, clean the column, as with .str.strip().str.lower().",
+                SpecificationWarning,
+            )
+            return
 
 
 def as_numbers(column: pd.Series, role: str = "Column") -> Array:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ import pandas as pd
 
 from twopart.base.design import Design
 from twopart.base.exceptions import DataError
-from twopart.base.frames import as_frame, frame_of, normalize
+from twopart.base.frames import UNLABELLED, as_frame, frame_of, normalize
 
 
 @dataclass(frozen=True)
@@ -35,11 +35,13 @@ def gather(vectors: Mapping[str, Any], matrices: Mapping[str, Any]) -> Inputs:
     of an equal column before them, or else z1, z2, ...
     """
     given = {k: _pandas(v) for k, v in {**vectors, **matrices}.items() if v is not None}
-    index = _common_index(given)
+    originals, index = [*vectors.values(), *matrices.values()], _common_index(given)
     columns: dict[Any, pd.Series] = {}
     designs: dict[str, Design] = {}
     for argument in (a for a in matrices if a in given):
         designs[argument] = _add_matrix(given[argument], argument, columns, "z" if designs else "x")
+    if "exog" in designs:
+        designs = {k: replace(d, exog_names=designs["exog"].names) for k, d in designs.items()}
     names = {}
     for argument in (a for a in vectors if a in given):
         value = given[argument]
@@ -53,7 +55,9 @@ def gather(vectors: Mapping[str, Any], matrices: Mapping[str, Any]) -> Inputs:
             name = f"{name}_"
         columns[name], names[argument] = series, name
     labelled = any(isinstance(v, pd.Series | pd.DataFrame) for v in given.values())
-    return Inputs(frame_of(columns, index), names, designs, labelled)
+    frame = frame_of(columns, index)
+    frame.attrs[UNLABELLED] = not any(isinstance(v, pd.Series | pd.DataFrame) for v in originals)
+    return Inputs(frame, names, designs, labelled)
 
 
 def _pandas(value: Any) -> Any:

@@ -150,6 +150,8 @@ def _settings(atexog: Mapping[Any, Any] | None) -> list[tuple[str, dict[Any, Any
         raise SpecificationError("atexog must map columns to values, such as {'age': [30, 60]}.")
     given = dict(atexog or {})
     several = {name: list(values) for name, values in given.items() if np.ndim(values)}
+    if not all(several.values()):
+        raise SpecificationError("atexog has an empty list. Give each column at least one value.")
     settings = []
     for values in itertools.product(*several.values()):
         chosen = dict(zip(several, values, strict=True))
@@ -190,7 +192,7 @@ def _place(
     centres = {
         name: _centres(frame[name].to_numpy(float), at, codes, count, sample.weights)
         for name, kind in kinds.items()
-        if kind.levels is None and name not in setting and frame[name].dtype.kind in "iuf"
+        if kind.levels is None and not kind.flat and name not in setting
     }
     shares = sample.weights / np.bincount(codes, sample.weights)[codes]
     fixed = [*setting, *centres]

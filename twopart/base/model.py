@@ -106,7 +106,7 @@ class Model(LikelihoodModel):
                     f"{role} must name the model's parameters, but differs in {listing(odd)}."
                 )
             params = [params[name] for name in names]
-        vector = np.array(params, dtype=float)
+        vector = np.array([] if isinstance(params, str) else params, dtype=float)
         if vector.shape != (len(names),) or not np.isfinite(vector).all():
             raise SpecificationError(
                 f"{role} must be {len(names)} finite numbers, for {listing(names)}."

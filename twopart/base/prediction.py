@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, logit
 
-from twopart.base.estimates import Estimates
+from twopart.base.estimates import Estimates, standard_errors
 from twopart.base.exceptions import DataError
 from twopart.base.hypotheses import critical_value
 from twopart.base.linalg import Array, RowMatrix, chunks
@@ -54,7 +54,7 @@ class Prediction(Estimates):
             for rows in chunks(len(values)):
                 part = gradient.dense(rows) @ basis
                 variance[rows] = np.einsum("ij,ij->i", part @ cov, part)
-        self._bse = spread(np.sqrt(np.maximum(variance, 0)), complete)
+        self._bse = spread(standard_errors(variance, values), complete)
 
     @property
     def bse(self) -> pd.Series:

@@ -11,6 +11,7 @@ import pandas as pd
 
 from twopart.base.exceptions import DataError, MissingDataError, check_choice, describe_rows
 from twopart.base.frames import (
+    UNLABELLED,
     as_frame,
     as_numbers,
     categories_of,
@@ -83,17 +84,20 @@ class Sample:
     def column(self, spec: Any, role: str) -> pd.Series:
         """A column name, Series, array or function of the frame, for the rows of the sample.
 
-        A Series is matched by label. An array is as long as the data or as the sample.
+        A Series is matched by label, unless the data came without labels. An array is as long as
+        the data or as the sample.
         """
         if callable(spec):
             spec = spec(self.full_frame())
+            if isinstance(spec, pd.Series) and self.source.attrs.get(UNLABELLED):
+                spec = spec.reindex(self.index)
         if np.ndim(spec) == 0:
             if spec in self.frame.columns:
                 return self.frame[spec]
             return normalize(
                 get_column(self.source, spec, f"The {role} column").iloc[self.positions]
             )
-        return normalize(_aligned(spec, role, self.source.index, self.positions))
+        return normalize(_aligned(spec, role, self.source, self.positions))
 
     def complete(self, spec: Any, role: str) -> pd.Series:
         """`column`, which must have a value in every row."""
@@ -156,8 +160,9 @@ def column_specs(spec: Any) -> list[Any]:
     return [spec]
 
 
-def _aligned(values: Any, role: str, index: pd.Index, positions: Array) -> pd.Series:
-    """A vector's values for the rows `positions` of data whose labels are `index`."""
+def _aligned(values: Any, role: str, source: pd.DataFrame, positions: Array) -> pd.Series:
+    """A vector's values for the rows `positions` of `source`."""
+    index = source.index
     kept = index if len(positions) == len(index) and _in_order(positions) else index[positions]
     if isinstance(values, pd.Series):
         series = values.rename(role) if values.name is None else values
@@ -165,6 +170,8 @@ def _aligned(values: Any, role: str, index: pd.Index, positions: Array) -> pd.Se
             return series.iloc[positions]
         if series.index.equals(kept):
             return series
+        if source.attrs.get(UNLABELLED) and len(series) == len(index):
+            return series.set_axis(index).iloc[positions]
         if series.index.is_unique and index.is_unique and kept.isin(series.index).all():
             return series.reindex(kept)
         raise DataError(
@@ -228,7 +235,7 @@ class Intake:
         elif callable(subset):
             subset = subset(self.source.copy())
         if normalize(pd.Series(subset).dropna()).dtype.kind == "b":
-            column = _aligned(subset, "subset", index, np.arange(len(index)))
+            column = _aligned(subset, "subset", self.source, np.arange(len(index)))
             return normalize(column).fillna(0).to_numpy(bool, copy=True)
         labels = pd.Index(subset)
         if not labels.isin(index).all() or labels.has_duplicates:
@@ -273,7 +280,7 @@ class Intake:
         """A column name, Series or array, for all the rows of `source`."""
         if np.ndim(spec) == 0:
             return get_column(self.source, spec, f"The {role} column")
-        return _aligned(spec, role, self.source.index, np.arange(len(self.source)))
+        return _aligned(spec, role, self.source, np.arange(len(self.source)))
 
     def _weights(self, spec: Any) -> Array:
         column = self.vector(spec, "weights")
