@@ -168,8 +168,14 @@ def test_stratified_two_way_and_row_designs_agree_with_their_linearisations():
         )
         assert a != b
         assert_allclose(a, b, rtol=0.05)
-    by_row = results.get_robustcov_results("cluster", groups="row").elasticity()
-    assert_allclose(by_row.bse, results.get_robustcov_results("robust").elasticity().bse)
+    by_row = results.get_robustcov_results("cluster", groups="row").elasticity(by="region")
+    robust = results.get_robustcov_results("robust").elasticity(by="region")
+    assert_allclose(by_row.cov_params(), robust.cov_params())
+    one, other = (
+        results.get_robustcov_results("cluster", strata="year", **g).elasticity(by="region")
+        for g in ({}, {"groups": "row"})
+    )
+    assert_allclose(one.cov_params(), other.cov_params())
 
 
 @pytest.mark.parametrize(("a", "b"), list(itertools.combinations(METHODS, 2)))

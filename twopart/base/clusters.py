@@ -44,6 +44,11 @@ class Partition:
     factor: Array | float = 1.0
     sign: int = 1
 
+    @property
+    def is_rows(self) -> bool:
+        """Whether the units are the rows, without strata."""
+        return self.groups is None and self.strata is None
+
     def _stratum_totals(self, sums: Array) -> tuple[Array, Array]:
         """For each unit, the total of `sums` over its stratum and that stratum's size."""
         strata = np.zeros(self.count, dtype=np.intp) if self.strata is None else self.strata

@@ -172,15 +172,19 @@ class Inference:
         sums = self._score_sums[which]
         return self.equations.scores.times(direction) if sums is None else sums @ direction
 
+    @cached_property
+    def row_sandwich(self) -> Array:
+        """HC0."""
+        return self.bread @ self.equations.scores.gram() @ self.bread.T
+
     def _covariance(self, jackknife: bool) -> Array:
         assumed = self.assumed
         if assumed is not None and len(assumed) == self.size:
             return assumed
         cov = np.zeros((self.size, self.size))
         for which, partition in enumerate(self.spec.partitions):
-            if partition.groups is None and partition.strata is None:
-                meat = self.equations.scores.gram() * partition.factor
-                cov += self.bread @ meat @ self.bread.T
+            if partition.is_rows:
+                cov += self.row_sandwich * partition.factor
                 continue
             if jackknife and self.is_jackknifed(partition):
                 deviations = partition.jackknifed(self.steps(which))

@@ -11,9 +11,10 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from twopart.base.covariance import Inference, combine, rebased
-from twopart.base.linalg import Array, RowMatrix, group_sums
+from twopart.base.linalg import Array, RowMatrix, group_grams, group_sums
 from twopart.base.sample import Groups
 
 COVARIATES = ("sampled", "fixed")
@@ -131,10 +132,10 @@ class Influence:
         self.jacobian = (self._chain @ self._slopes).reshape(len(self.value), -1)
 
     def _cells(self, which: int) -> tuple[Array, int]:
-        """A code for each row's unit and group, and the number of such cells."""
+        """A code for each row's cluster and group, and the number of such cells."""
         partition, size = self.inference.spec.partitions[which], self.statistic.size
-        units = np.arange(partition.count) if partition.groups is None else partition.groups.codes
-        return (units if size == 1 else units * size + self._codes), partition.count * size
+        assert partition.groups is not None
+        return partition.groups.codes * size + self._codes, partition.count * size
 
     def _absorb(self, row: RowValues) -> tuple[Array, Array]:
         """Reduce one quantity to its means and their slopes, and keep what the units add."""
@@ -143,9 +144,12 @@ class Influence:
         mean = statistic.sums(row.values) / self._mass
         total = None
         for which, partition in enumerate(inference.spec.partitions if self.sampled else ()):
+            centred = row.values - mean[self._codes]
+            if partition.groups is None:
+                self._direct[which].append(weights * centred)
+                continue
             cells, count = self._cells(which)
-            direct = group_sums(row.values - mean[self._codes], cells, count, weights)
-            self._direct[which].append(direct.reshape(-1, size))
+            self._direct[which].append(group_sums(centred, cells, count, weights).reshape(-1, size))
             if inference.is_jackknifed(partition):
                 gradient = self._gradient(row, cells, count).reshape(-1, size, inference.size)
                 self._gradients[which].append(gradient)
@@ -159,7 +163,23 @@ class Influence:
             return np.zeros((count, self.inference.size))
         return row.gradient.by_group(codes, count, self.statistic.weights) @ self.inference.basis
 
+    def _row_influence(self, which: int) -> Array:
+        """Each row's direct influence on the results of its own group."""
+        direct = np.stack(self._direct[which], axis=-1)
+        chain = self._chain / self._mass[:, None, None]
+        out = np.empty((len(direct), chain.shape[1]))
+        for group in range(len(chain)):
+            rows = slice(None) if len(chain) == 1 else self._codes == group
+            out[rows] = direct[rows] @ chain[group].T
+        return out
+
     def _direct_influence(self, which: int) -> Array:
+        """Each unit's influence on all the results, other than through the parameters."""
+        if self.inference.spec.partitions[which].groups is None:
+            own = self._row_influence(which)
+            out = np.zeros((len(own), self.statistic.size, own.shape[1]))
+            out[np.arange(len(own)), self._codes] = own
+            return out.reshape(len(own), -1)
         direct = np.stack(self._direct[which], axis=-1) / self._mass[:, None]
         return np.einsum("ugm,grm->ugr", direct, self._chain).reshape(len(direct), -1)
 
@@ -197,12 +217,26 @@ class Influence:
         inference = self.inference
         if not self.sampled:
             return self.jacobian @ inference.derived_cov @ self.jacobian.T
-        if inference.assumed is None:
-            return combine(inference.spec.partitions, self.deviations())
-        (partition,) = inference.spec.partitions
-        paths = np.hstack(
-            [inference.influence(0, np.eye(inference.size)), self._direct_influence(0)]
-        )
-        joint = rebased(combine([partition], [partition.deviations(paths)]), inference.assumed)
+        partitions = inference.spec.partitions
+        if partitions[0].is_rows:
+            joint = self._joint_by_row() * partitions[0].factor
+        elif inference.assumed is None:
+            return combine(partitions, self.deviations())
+        else:
+            paths = [inference.influence(0, np.eye(inference.size)), self._direct_influence(0)]
+            joint = combine(partitions, [partitions[0].deviations(np.hstack(paths))])
+        if inference.assumed is not None:
+            joint = rebased(joint, inference.assumed)
         total = np.hstack([self.jacobian, np.eye(len(self.value))])
-        return total @ joint @ total.T
+        cov = total @ joint @ total.T
+        np.fill_diagonal(cov, np.maximum(np.diag(cov), 0))  # the two paths can cancel exactly
+        return cov
+
+    def _joint_by_row(self) -> Array:
+        """The sandwich of the parameters and direct influences, in memory linear in the rows."""
+        inference, size, own = self.inference, self.statistic.size, self._row_influence(0)
+        scores = inference.equations.scores
+        cross = np.stack([scores.by_group(self._codes, size, column) for column in own.T], axis=1)
+        cross = cross.reshape(len(self.value), -1) @ inference.bread.T
+        within = block_diag(*group_grams(own, np.ones(len(own)), self._codes, size))
+        return np.block([[inference.row_sandwich, cross.T], [cross, within]])
