@@ -56,8 +56,8 @@ def ranks(case: str, sampler: str, rng: np.random.Generator) -> np.ndarray | Non
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--samples", type=int, default=150, help="data sets per model and sampler")
-    parser.add_argument("--samplers", nargs="+", default=list(THINNING), choices=list(THINNING))
+    parser.add_argument("--samples", type=int, default=200, help="data sets per model and sampler")
+    parser.add_argument("--samplers", nargs="+", default=["auto"], choices=list(THINNING))
     options, rows = parser.parse_args(), []
     warnings.simplefilter("ignore")  # one short chain never passes the convergence check
     for sampler in options.samplers:

@@ -16,6 +16,7 @@ from selection.prices import PriceMixture
 from twopart.base.counterfactual import counterfactual
 from twopart.base.estimates import Estimates
 from twopart.base.exceptions import (
+    BoundaryWarning,
     MissingDataError,
     SpecificationError,
     SpecificationWarning,
@@ -75,6 +76,20 @@ class FittedSelection(PolicyResults):
             if self.model._ignores_price_column:
                 notes[-1] += " The data's own column of that name is not used."
         return notes
+
+    def _boundary_notes(self) -> list[str]:
+        """Warn that a derived estimate's errors condition on rho, if it is on its bound."""
+        if self._spec is None or not self._optimum.at_bound[-1]:
+            return []
+        note = (
+            "rho is at the boundary, and these errors take it as known, so the intervals are too "
+            "narrow. Use fit_mcmc() for intervals that allow for its uncertainty."
+        )
+        warn(note, BoundaryWarning)
+        return [note]
+
+    def _derived_notes(self, errors: str, covariates: str) -> list[str]:
+        return [*super()._derived_notes(errors, covariates), *self._boundary_notes()]
 
     def predict(self, exog: Any = None, which: str = "mean", *, category: Any = None) -> Any:
         """Predictions for the sample or for new rows, under their row labels.
@@ -145,7 +160,9 @@ class FittedSelection(PolicyResults):
         )
 
     def _row_predictions(self, exog: Any, which: Any, average: bool) -> Estimates:
-        return super().get_prediction(exog, which, average=average)
+        prediction = super().get_prediction(exog, which, average=average)
+        prediction.notes += self._boundary_notes()
+        return prediction
 
     def get_margeff(  # type: ignore[override]
         self,

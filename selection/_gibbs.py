@@ -188,7 +188,9 @@ class _Gibbs:
             gradient, information = self._threshold_derivatives(mode, mean)
             step = np.zeros(len(mode))
             step[part] = np.linalg.solve(information, gradient)
-            while not self.layout.admits(mode + step) and step.any():
+            if not np.isfinite(step).all():
+                return
+            while not self.layout.admits(mode + step):
                 step /= 2
             mode += step
             if not gradient @ step[part] > 1e-8:

@@ -166,7 +166,8 @@ def fit(
     if optimum.at_bound[-1]:
         notes += _estimation.noted(
             f"rho is at the boundary: the two-step estimate lies outside (-1, 1), so it is set to "
-            f"{optimum.params[-1]:.0f} and sigma to |lambda|, as Stata does. Use method='ml', and "
+            f"{optimum.params[-1]:.0f} and sigma to |lambda|, as Stata does. The "
+            "errors take it as known, so they are too small. Use method='ml', and "
             "look for a stronger exclusion restriction.",
             BoundaryWarning,
         )

@@ -163,9 +163,11 @@ def test_rho_at_the_boundary(outcome, rho):
         res = build(outcome, make_survey(300, seed=5, rho=rho)).fit()
     assert res.converged and res.params["rho"] == pytest.approx(rho, abs=2e-5)
     assert np.isnan(res.bse["rho"]) and np.isfinite(res.bse[:-1]).all()
-    assert "on bound" in str(res.summary())
+    assert "on bound" in str(res.summary()) and "boundary" in str(res.summary())
     assert rho in res.profile_rho([0.0]).interval
-    assert np.isfinite(res.counterfactual(access="everyone").se)
+    for ask in (res.counterfactual, res.get_margeff, res.get_prediction):
+        with pytest.warns(BoundaryWarning, match="too narrow"):
+            assert "boundary" in " ".join(ask().notes)
 
 
 @pytest.mark.filterwarnings("ignore::twopart.BoundaryWarning", "ignore::twopart.InferenceWarning")

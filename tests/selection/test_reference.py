@@ -17,7 +17,7 @@ def check(res, reference):
         theirs = pd.Series(reference[key], dtype=float)
         # Stata prints seven decimals, and its two-step rho five.
         printed = np.where(theirs.index == "rho", 5e-6, 5e-8) * ("Stata" in reference["source"])
-        gap = (ours[theirs.index] - theirs).abs()
+        gap = (ours.loc[theirs.index] - theirs).abs()
         assert (gap <= 1e-4 * theirs.abs() + printed).all(), (key, gap / theirs.abs())
     if reference["llf"] is not None:
         assert res.llf == pytest.approx(reference["llf"], abs=1e-4)
