@@ -4,12 +4,12 @@ python benchmarks/counts_speed.py [--scale 10]
 """
 
 import argparse
-import time
 
 import numpy as np
 import pandas as pd
 from scipy import special
 from tabulate import tabulate
+from timing import timed
 
 from counts import EntryExit, simulate_counts
 from twopart.base.compiled import thread_count
@@ -74,22 +74,17 @@ def plain_loglike(data, params):
     return total
 
 
-def timed(function, *args, **options):
-    start = time.perf_counter()
-    value = function(*args, **options)
-    return time.perf_counter() - start, value
-
-
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--scale", type=float, default=10, help="size of the larger panel")
     scale = parser.parse_args().scale
-    first, _ = timed(fit, make_data(0.02))
+    first, _ = timed(lambda: fit(make_data(0.02)))
     data = make_data()
-    seconds, results = min((timed(fit, data) for _ in range(3)), key=lambda run: run[0])
-    single, _ = timed(fit, data, n_threads=1)
-    plain, plain_llf = timed(plain_loglike, data, results.params.to_numpy())
-    larger, big = timed(fit, make_data(scale))
+    seconds, results = timed(lambda: fit(data), 3)
+    single, _ = timed(lambda: fit(data, n_threads=1))
+    plain, plain_llf = timed(lambda: plain_loglike(data, results.params.to_numpy()))
+    panel = make_data(scale)
+    larger, big = timed(lambda: fit(panel))
     assert results.converged and big.converged
 
     print(f"{results.nobs:,} transitions, mean count {data['stores'].mean():.1f}")

@@ -6,20 +6,18 @@ peak of what NumPy and Python allocate during the fit, beyond the input frame.
 
 import importlib
 import multiprocessing
-import time
 import tracemalloc
 from concurrent.futures import ProcessPoolExecutor
 
 from tabulate import tabulate
+from timing import timed
 
 
 def measure(family, scale):
     module = importlib.import_module(f"{family}_speed")
     module.fit(module.make_data(1))
     data = module.make_data(scale)
-    start = time.perf_counter()
-    rows = module.fit(data).nobs
-    seconds = time.perf_counter() - start
+    seconds, rows = timed(lambda: module.fit(data).nobs, 2)
     tracemalloc.start()
     module.fit(data)
     return rows, seconds, tracemalloc.get_traced_memory()[1] / 1e6

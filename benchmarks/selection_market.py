@@ -6,6 +6,7 @@ import sys
 from selection_plain import gibbs
 from selection_speed import timed
 from tabulate import tabulate
+from timing import timed
 
 from selection import ProbitSelection, simulate_market
 

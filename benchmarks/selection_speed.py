@@ -1,7 +1,6 @@
 """Speed of the probit with selection on 50,000 simulated rows with 20 + 20 coefficients."""
 
 import argparse
-import time
 import tracemalloc
 import warnings
 
@@ -9,6 +8,7 @@ import pandas as pd
 import statsmodels.api as sm
 from selection_plain import gibbs
 from tabulate import tabulate
+from timing import timed
 
 from selection import ProbitSelection, simulate_market
 from selection._diagnostics import ess_bulk
@@ -30,16 +30,6 @@ def build(data: pd.DataFrame):
 
 def fit(data: pd.DataFrame):
     return build(data).fit()
-
-
-def timed(task, repeats: int = 1):
-    """The least time of several runs, and the result."""
-    times = []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        result = task()
-        times.append(time.perf_counter() - start)
-    return min(times), result
 
 
 def maximum_likelihood(data: pd.DataFrame) -> list[list]:

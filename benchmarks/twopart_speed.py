@@ -6,7 +6,6 @@ marginal effects with errors in at most 3 times the fit.
 """
 
 import argparse
-import time
 import tracemalloc
 
 import numpy as np
@@ -14,6 +13,7 @@ import pandas as pd
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from tabulate import tabulate
+from timing import timed
 
 from twopart import TwoPart
 
@@ -56,24 +56,15 @@ def peer(data):
     return np.concatenate([one.params, two.params]), one.bse, two.bse
 
 
-def best(function, repeats):
-    times = []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        value = function()
-        times.append(time.perf_counter() - start)
-    return min(times), value
-
-
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--repeats", type=int, default=3)
     repeats = parser.parse_args().repeats
     data = make_data()
-    peer_time, (peer_params, *_) = best(lambda: peer(data), repeats)
-    our_time, _ = best(lambda: ours(data), repeats)
-    fit_time, results = best(lambda: fit(data), repeats)
-    effects_time, _ = best(lambda: results.get_margeff(), repeats)
+    peer_time, (peer_params, *_) = timed(lambda: peer(data), repeats)
+    our_time, _ = timed(lambda: ours(data), repeats)
+    fit_time, results = timed(lambda: fit(data), repeats)
+    effects_time, _ = timed(lambda: results.get_margeff(), repeats)
     np.testing.assert_allclose(results.params, peer_params, atol=1e-5)
     tracemalloc.start()
     ours(data)

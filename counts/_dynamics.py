@@ -12,7 +12,7 @@ from counts._draws import draw_paths
 from counts._moments import run_forward
 from counts._objective import Objective
 from counts._sample import Transitions
-from twopart.base.counterfactual import CONTRAST, changed_frame, contrast
+from twopart.base.counterfactual import CONTRAST, changed_frame, contrast, where_notes
 from twopart.base.influence import RowValues, Statistic
 from twopart.base.linalg import Array, RowMatrix
 from twopart.base.sample import Sample
@@ -76,16 +76,11 @@ def counterfactual(
 
     groups = None if by is None else sample.groups(by, "by")
     title = f"Dynamic counterfactual for the count: a change in {', '.join(map(str, changes))}"
-    title += "" if groups is None else f", by {groups.name}"
     notes = [
         "Expected counts are run forward from each entity's first count, and averaged over the "
         "later rows. entry and exit are the parts of the change that come through each rate."
     ]
-    if where is not None:
-        notes.append(
-            f"The change is made in {sample.mask(where).sum():,} of {len(sample):,} rows; the "
-            "means include the unchanged rows."
-        )
+    notes += where_notes(sample, where)
     return Statistic(ROWS, rows, sample.weights, groups, _split, title, notes)
 
 

@@ -63,7 +63,7 @@ def rate_elasticities(
         first,
         names=[f"{rate}.{name}" for rate, part in parts.items() for name in part.names],
         rows=rows,
-        title=title + ("" if first.groups is None else f", by {first.groups.name}"),
+        title=title,
         notes=[note for part in parts.values() for note in part.notes],
     )
 

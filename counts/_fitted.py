@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -18,7 +17,6 @@ from twopart.base.exceptions import BoundaryWarning, InferenceWarning, warn
 from twopart.base.influence import Statistic
 from twopart.base.linalg import Array
 from twopart.base.optimize import Optimum
-from twopart.base.replication import Seed
 from twopart.base.results import Results
 
 _TITLES = {"entry": "Log entry rate", "exit": "Log exit rate", "": "Heterogeneity"}
@@ -54,7 +52,6 @@ class Fitted(Results):
     def _warn(self) -> None:
         for note in self._boundary_notes:
             warn(note, BoundaryWarning)
-        self._warn_if_not_converged(" A simpler kind of heterogeneity is easier to fit.")
         if (error := self.model._evaluate(self.params).error) > 1e-6:
             warn(
                 f"The integral over the exit shock has a relative error of up to {error:.1g} at "
@@ -113,34 +110,6 @@ class Fitted(Results):
             return basis, cov, note
         directions, variances = self._added_to_predictions()
         return np.hstack([basis, directions]), block_diag(cov, np.diag(variances)), note
-
-    def bootstrap(
-        self,
-        statistic: Callable[[Any], Any] | None = None,
-        *,
-        reps: int = 500,
-        groups: Any = None,
-        strata: Any = None,
-        seed: Seed = None,
-        n_jobs: int | None = None,
-        progress: bool | None = None,
-    ) -> Estimates:
-        """Bootstrap the parameters, or a `statistic` such as ``lambda r: r.elasticity()``.
-
-        By default it resamples the clusters of the fit's covariance; if there are none, whole
-        entities; and in a single series, transitions. The arguments are as for every model.
-        """
-        if groups is None and not (self._spec and self._spec.clusters):
-            groups = self.model._default_groups()
-        return super().bootstrap(
-            statistic,
-            reps=reps,
-            groups=groups,
-            strata=strata,
-            seed=seed,
-            n_jobs=n_jobs,
-            progress=progress,
-        )
 
     # Summary
 

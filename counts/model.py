@@ -297,9 +297,7 @@ class EntryExit(Model, GenericLikelihoodModel):
             optimum, edge = self._maximize(Search(self._objective, maxiter, report), start)
         results = EntryExitResults(self, optimum, spec, edge, use_t=use_t)
         results._warn()
-        if disp:
-            print(f"Converged: {results.converged}. Iterations: {optimum.iterations}.")
-        return results._wrapped()
+        return results._announced(disp, " A simpler kind of heterogeneity is easier to fit.")
 
     def _maximize(self, search: Search, start: Array | None) -> tuple[Optimum, boundary.Boundary]:
         params = search.run(self.heterogeneity, start)

@@ -9,13 +9,10 @@ import numpy as np
 import pandas as pd
 
 from selection._surfaces import NodeSurface
-from twopart.base.estimates import Estimates
-from twopart.base.exceptions import DataError
 from twopart.base.hypotheses import critical_value
 from twopart.base.influence import Statistic
 from twopart.base.linalg import chunks
-from twopart.base.memory import memory_limit
-from twopart.base.prediction import spread
+from twopart.base.prediction import RowEstimates, spread
 
 _PROBES = 40
 _CURVED = 0.2  # the most that the square may add, in deviations, for its tails to be trusted
@@ -111,7 +108,7 @@ def statistic_draws(
     return statistic.results(means)
 
 
-class PosteriorPrediction(Estimates):
+class PosteriorPrediction(RowEstimates):
     """The posterior mean, deviation and credible interval of each row's prediction.
 
     The rows' draws are not kept, so an interval at another level computes them again.
@@ -130,7 +127,7 @@ class PosteriorPrediction(Estimates):
         self._surface, self._parameters, self._complete = surface, draws, complete
         self._usual = self._summaries(0.05)
         super().__init__(self._usual[:, 0], np.empty((0, 0)), index, title=title, notes=notes)
-        self._posterior = True
+        self._posterior, self._bse = True, self._usual[:, 1]
 
     def _values(self, rows: slice) -> np.ndarray:
         part = self._surface.take(rows)
@@ -147,19 +144,8 @@ class PosteriorPrediction(Estimates):
         return spread(out, self._complete)
 
     @property
-    def bse(self) -> pd.Series:
-        return self._series(self._usual[:, 1], "se")
-
-    @property
     def pvalues(self) -> pd.Series:
         return self._series(np.minimum(2 * self._usual[:, 4], 1.0), "pvalue")
-
-    @property
-    def predicted(self) -> pd.Series:
-        return self.params
-
-    predicted_mean = predicted
-    se_mean = bse
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Lower and upper limits of the 1 - `alpha` credible intervals, in columns 0 and 1."""
@@ -169,10 +155,6 @@ class PosteriorPrediction(Estimates):
 
     def cov_params(self) -> pd.DataFrame:
         """The joint posterior covariance of the predictions, rows by rows."""
-        if 24.0 * len(self) * (len(self) + len(self._parameters)) > memory_limit():
-            raise DataError(
-                f"The covariance of {len(self):,} predictions does not fit in memory. Predict "
-                "fewer rows, or pass average=True."
-            )
+        self._require_memory(len(self._parameters))
         values: Any = spread(self._values(slice(None)).T, self._complete)
         return pd.DataFrame(np.atleast_2d(np.cov(values)), self.params.index, self.params.index)

@@ -48,13 +48,6 @@ class FittedSelection(PolicyResults):
     def _title(self) -> str:  # type: ignore[override]
         return f"{self.model._title} Results"
 
-    def _announced(self, disp: bool) -> Any:
-        """The wrapped results, once the user has heard whether they converged."""
-        self._warn_if_not_converged()
-        if disp:
-            print(f"Converged: {self.converged}. Iterations: {self.mle_retvals['iterations']}.")
-        return self._wrapped()
-
     def _facts(self) -> list[tuple[str, Any]]:
         outcome, nobs, *rest = super()._facts()
         selection = ("Selection", self.model._indicator)

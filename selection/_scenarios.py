@@ -164,7 +164,6 @@ def means(
     def rows(params: np.ndarray, gradients: bool) -> Iterator[RowValues]:
         return (surface.evaluate(params, gradients) for surface in surfaces)
 
-    title += "" if groups is None else f", by {groups.name}"
     return Statistic(names, rows, weights, groups, None, title, notes)
 
 
@@ -239,7 +238,6 @@ def elasticity(
 
     groups = groups_of(model, by)
     title = f"Elasticity of participation with respect to {price}"
-    title += "" if groups is None else f", by {groups.name}"
     notes = [
         "; ".join(f"{access}: with {ACCESS[access]}" for access in accesses) + ".",
         *conditioning_notes(model, exact),

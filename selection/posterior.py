@@ -14,17 +14,16 @@ from selection.priors import Priors
 from twopart.base.estimates import Estimates
 from twopart.base.exceptions import (
     ConvergenceWarning,
-    MissingDataError,
     SpecificationError,
     check_choice,
     check_count,
-    describe_rows,
     warn,
 )
 from twopart.base.frames import suggestion
 from twopart.base.hypotheses import critical_value
 from twopart.base.influence import COVARIATES, Statistic
 from twopart.base.optimize import Optimum
+from twopart.base.prediction import require_complete
 from twopart.base.tables import interval_headers
 
 _RHAT, _ESS = 1.01, 400  # the limits that Vehtari and others (2021) recommend
@@ -189,7 +188,7 @@ class PosteriorResults(FittedSelection):
         draws = _derived.statistic_draws(statistic, self._pooled, self._most_draws, rng)
         errors = f"Posterior means, deviations and credible intervals from {len(draws):,} draws."
         notes = [*statistic.notes, *self._derived_notes(errors, covariates)]
-        return Estimates._from_draws(draws, statistic.labels, title=statistic.title, notes=notes)
+        return Estimates._from_draws(draws, statistic.labels, title=statistic.heading, notes=notes)
 
     def _row_predictions(self, exog: Any, which: Any, average: bool) -> Estimates:
         surface, complete, index = self.model._surface_for(exog, which)
@@ -202,11 +201,7 @@ class PosteriorResults(FittedSelection):
             return _derived.PosteriorPrediction(
                 surface, draws, complete, index, title=title, notes=notes
             )
-        if not complete.all():
-            raise MissingDataError(
-                f"The new data have missing values in {describe_rows(index, ~complete)}. "
-                "Fill them in or drop them before averaging."
-            )
+        require_complete(index, complete)
         statistic = _scenarios.means([surface], ["mean"], np.ones(len(surface)), None, title, [])
         return self._estimate(statistic, "fixed")
 

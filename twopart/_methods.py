@@ -138,8 +138,6 @@ class Analysis:
             return fit._point_estimates(statistic.value(fit._extended), statistic.labels)
         if fit is not self.results and self.spec.cov_type == "bootstrap":
             self.spec = self.spec.as_sandwich()
-        if statistic.groups is not None:
-            statistic = replace(statistic, title=f"{statistic.title}, by {statistic.groups.name}")
         out = fit._estimate_under(self._inference(fit), statistic, self.covariates)
         out.notes += self.notes
         return out

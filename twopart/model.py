@@ -246,12 +246,7 @@ class TwoPart(Model):
         spec = self._cov_spec(cov_type, cov_kwds)
         start = None if start_params is None else self._vector(start_params, "start_params")
         results = TwoPartResults(self, self._maximize(start, maxiter), spec, use_t=use_t)
-        results._warn_if_not_converged(" With heavy tails, family='gamma' is steadier than 'nls'.")
-        if disp:
-            print(
-                f"Converged: {results.converged}. Iterations: {results.mle_retvals['iterations']}."
-            )
-        return results._wrapped()
+        return results._announced(disp, " With heavy tails, family='gamma' is steadier than 'nls'.")
 
     def _maximize(self, start: Array | None, maxiter: int = 100) -> Optimum:
         likelihood, sample = self._likelihood, self._sample

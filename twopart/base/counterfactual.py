@@ -92,6 +92,14 @@ def like(old: pd.Series, new: pd.Series) -> pd.Series:
     return new
 
 
+def where_notes(sample: Sample, where: Any) -> list[str]:
+    """Say how many rows a partial change reaches."""
+    if where is None:
+        return []
+    count = f"{sample.mask(where).sum():,} of {len(sample):,}"
+    return [f"The change is made in {count} rows; the means include the unchanged rows."]
+
+
 def counterfactual(
     surface: Surface, sample: Sample, changes: Mapping[Any, Any], by: Any, where: Any
 ) -> Statistic:
@@ -105,11 +113,5 @@ def counterfactual(
 
     groups = None if by is None else sample.groups(by, "by")
     title = f"Counterfactual for {surface.label}: a change in {', '.join(map(str, changes))}"
-    notes = []
-    if where is not None:
-        notes.append(
-            f"The change is made in {sample.mask(where).sum():,} of {len(sample):,} rows; the "
-            "means include the unchanged rows."
-        )
-    title += "" if groups is None else f", by {groups.name}"
+    notes = where_notes(sample, where)
     return Statistic(CONTRAST, rows, sample.weights, groups, contrast, title, notes)

@@ -71,6 +71,11 @@ class Statistic:
         return [f"{name}[{label}]" for label in self.groups.labels for name in self.names]
 
     @property
+    def heading(self) -> str:
+        """The title, with what the rows are grouped by."""
+        return self.title if self.groups is None else f"{self.title}, by {self.groups.name}"
+
+    @property
     def size(self) -> int:
         """The number of groups."""
         return 1 if self.groups is None else len(self.groups)

@@ -288,7 +288,6 @@ def marginal_effects(
             yield from effect.rows(params, gradients)
 
     title = f"Marginal effects on {surface.label} ({METHODS[method]}), {PLACES[at]}"
-    title += "" if groups is None else f", by {groups.name}"
     if atexog:
         notes.append(
             "Set in every row: " + ", ".join(f"{k} = {v}" for k, v in atexog.items()) + "."

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy.special import expit, logit
 
 from twopart.base.estimates import Estimates, standard_errors
-from twopart.base.exceptions import DataError
+from twopart.base.exceptions import DataError, MissingDataError, describe_rows
 from twopart.base.hypotheses import critical_value
 from twopart.base.linalg import Array, RowMatrix, chunks
 from twopart.base.memory import memory_limit
@@ -25,7 +25,43 @@ def spread(values: Array, complete: Array) -> Array:
     return out
 
 
-class Prediction(Estimates):
+def require_complete(index: pd.Index, complete: Array) -> None:
+    """Refuse to average over new rows of which some have no prediction."""
+    if not complete.all():
+        raise MissingDataError(
+            f"The new data have missing values in {describe_rows(index, ~complete)}. "
+            "Fill them in or drop them before averaging."
+        )
+
+
+class RowEstimates(Estimates):
+    """`Estimates` with one row per row of the data, whose joint covariance is built on request.
+
+    As in statsmodels, `predicted` and `predicted_mean` are the values and `se_mean` their errors.
+    """
+
+    _bse: Array
+
+    @property
+    def bse(self) -> pd.Series:
+        return self._series(self._bse, "se")
+
+    @property
+    def predicted(self) -> pd.Series:
+        return self.params
+
+    predicted_mean = predicted
+    se_mean = bse
+
+    def _require_memory(self, columns: int) -> None:
+        if 24.0 * len(self) * (len(self) + columns) > memory_limit():
+            raise DataError(
+                f"The covariance of {len(self):,} predictions does not fit in memory. Predict "
+                "fewer rows, or pass average=True."
+            )
+
+
+class Prediction(RowEstimates):
     """`Estimates` with one row per row of the data.
 
     Intervals are for the expected value, not for a new outcome. They are built on the log scale
@@ -56,24 +92,9 @@ class Prediction(Estimates):
                 variance[rows] = np.einsum("ij,ij->i", part @ cov, part)
         self._bse = spread(standard_errors(variance, values), complete)
 
-    @property
-    def bse(self) -> pd.Series:
-        return self._series(self._bse, "se")
-
-    @property
-    def predicted(self) -> pd.Series:
-        return self.params
-
-    predicted_mean = predicted
-    se_mean = bse
-
     def cov_params(self) -> pd.DataFrame:
         """The joint covariance of the predictions, rows by rows."""
-        if 24.0 * len(self) ** 2 > memory_limit():
-            raise DataError(
-                f"The covariance of {len(self):,} predictions does not fit in memory. Predict "
-                "fewer rows, or pass average=True."
-            )
+        self._require_memory(len(self._cov))
         gradient = spread(self._gradient.times(self._basis), self._complete)
         index = self.params.index
         return pd.DataFrame(gradient @ self._cov @ gradient.T, index=index, columns=index)

@@ -18,10 +18,8 @@ from twopart.base.covariance import Equations, Inference
 from twopart.base.estimates import Estimates
 from twopart.base.exceptions import (
     ConvergenceWarning,
-    MissingDataError,
     check_choice,
     collected_warnings,
-    describe_rows,
     warn,
 )
 from twopart.base.influence import COVARIATES, Influence, Statistic
@@ -30,7 +28,7 @@ from twopart.base.margins import marginal_effects
 from twopart.base.model import without_caches
 from twopart.base.optimize import Optimum
 from twopart.base.persistence import ResultsWrapper, load
-from twopart.base.prediction import Prediction
+from twopart.base.prediction import Prediction, require_complete
 from twopart.base.replication import Seed
 
 
@@ -72,6 +70,13 @@ class Results(Coefficients):
 
     def _wrapped(self) -> Any:
         return ResultsWrapper(self)
+
+    def _announced(self, disp: bool, advice: str = "") -> Any:
+        """The wrapped results, once the user has heard whether they converged."""
+        self._warn_if_not_converged(advice)
+        if disp:
+            print(f"Converged: {self.converged}. Iterations: {self._optimum.iterations}.")
+        return self._wrapped()
 
     def _warn_if_not_converged(self, advice: str = "") -> None:
         if not self.converged:
@@ -144,7 +149,7 @@ class Results(Coefficients):
             influence.covariance(),
             statistic.labels,
             df=inference.spec.df,
-            title=statistic.title,
+            title=statistic.heading,
             notes=[*statistic.notes, *self._derived_notes(inference.note, covariates)],
         )
 
@@ -208,11 +213,7 @@ class Results(Coefficients):
                 scale=surface.scale,
                 **labels,
             )
-        if not complete.all():
-            raise MissingDataError(
-                f"The new data have missing values in {describe_rows(index, ~complete)}. "
-                "Fill them in or drop them before averaging."
-            )
+        require_complete(index, complete)
         slope = rows.gradient.total()[None] @ basis / len(complete)
         return Estimates(rows.values.mean(keepdims=True), slope @ cov @ slope.T, ["mean"], **labels)
 
