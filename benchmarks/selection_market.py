@@ -4,7 +4,6 @@ import resource
 import sys
 
 from selection_plain import gibbs
-from selection_speed import timed
 from tabulate import tabulate
 from timing import timed
 
