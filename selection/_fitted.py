@@ -13,7 +13,6 @@ from selection import _predictions, _scenarios
 from selection._policy import PolicyResults
 from selection._predictions import Which
 from selection.prices import PriceMixture
-from twopart.base.counterfactual import counterfactual
 from twopart.base.estimates import Estimates
 from twopart.base.exceptions import (
     BoundaryWarning,
@@ -190,6 +189,9 @@ class FittedSelection(PolicyResults):
         """
         check_choice("covariates", covariates, ("fixed", "sampled"))
         surface, sample, notes = self._averaged(Which(which, category))
+        prices = self.model.prices
+        if prices is not None and isinstance(atexog, Mapping) and prices.variable in atexog:
+            surface = _predictions.on_sample(self.model, Which(which, category), certain=True)
         if notes and by is not None:
             groups = sample.groups(by, "by")
             if (empty := np.bincount(groups.codes, sample.weights) == 0).any():
@@ -260,10 +262,9 @@ class FittedSelection(PolicyResults):
                 "price, put it among the changes."
             )
         else:
-            model, sample = self.model, self.model._sample
-            _predictions.known_rows(model, sample.frame, ~model._known)
-            surface = model._surface(Which("joint", category))
-            statistic = counterfactual(surface, sample, changes or {}, by, where)
+            statistic = _scenarios.with_predicted_access(
+                self.model, changes or {}, by, where, category
+            )
         return self._estimate(statistic, covariates)
 
     def _simulation_params(self, rng: np.random.Generator) -> np.ndarray:

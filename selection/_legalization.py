@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -15,7 +15,7 @@ from selection.prices import PriceMixture
 from twopart.base.estimates import Estimates
 from twopart.base.exceptions import DataError, SpecificationError, describe_rows, listing
 from twopart.base.frames import as_numbers
-from twopart.base.influence import Statistic
+from twopart.base.influence import RowValues, Statistic
 
 
 class Legalization(Estimates):
@@ -85,6 +85,8 @@ class Law:
         if isinstance(value, PriceMixture):
             return self.at(value)
         by_row = isinstance(value, pd.Series) and len(value) >= len(sample)
+        if isinstance(value, pd.Series) and mixture is not None:  # row labels can pass for markets
+            by_row |= value.index.isin([*mixture._markets, *mixture._products]).mean() < 0.5
         if isinstance(value, Mapping | pd.Series) and not by_row:
             if mixture is None:
                 raise SpecificationError(
@@ -197,10 +199,11 @@ def revenue(
     elif set(given) != set(regimes):
         raise SpecificationError(f"A dict for {role}= must have the keys {listing(regimes)}.")
     people = _amounts(model, population, "population")
-    if isinstance(population, int | float | np.number):
+    total_only = isinstance(population, int | float | np.number)
+    if total_only:
         people = people * model.weights / model.nobs
     groups = _scenarios.groups_of(model, by)
-    codes = np.zeros(model.nobs, int) if groups is None else groups.codes
+    codes = np.zeros(model.nobs, int) if groups is None or total_only else groups.codes
     sizes = np.bincount(codes, people)
     if (sizes == 0).any():
         raise DataError("population is zero for a whole group. Give it people, or omit the group.")
@@ -221,4 +224,20 @@ def revenue(
         *law.notes,
         *_scenarios.conditioning_notes(model, exact),
     ]
-    return _scenarios.means(surfaces, list(regimes), people, groups, "Tax revenue", notes)
+    statistic = _scenarios.means(surfaces, list(regimes), people, groups, "Tax revenue", notes)
+    return _as_parts_of_the_total(statistic) if total_only else statistic
+
+
+def _as_parts_of_the_total(statistic: Statistic) -> Statistic:
+    """Each group's part of the whole sample's mean, so that its size counts as an estimate too."""
+    groups = statistic.groups
+    if groups is None:
+        return statistic
+
+    def rows(params: np.ndarray, gradients: bool) -> Iterator[RowValues]:
+        whole = list(statistic.rows(params, gradients))
+        return (row.scaled(groups.codes == g) for g in range(len(groups)) for row in whole)
+
+    return replace(
+        statistic, names=statistic.labels, rows=rows, groups=None, title=statistic.heading
+    )

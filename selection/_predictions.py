@@ -29,6 +29,9 @@ _CONDITIONS = {
     "joint": "{} with the unselected counted as zero",
     "linear": "the outcome's linear index",
 }
+_FILL_IN = (
+    "Fill them in before building the model, or give them a value in counterfactual()'s changes."
+)
 
 
 class Which(NamedTuple):
@@ -75,7 +78,9 @@ def filled(model: Any, frame: pd.DataFrame, known: np.ndarray) -> pd.DataFrame:
     return with_columns(frame, {name: normalize(frame[name].iloc[rows]) for name in names})
 
 
-def known_rows(model: Any, frame: pd.DataFrame, needed: np.ndarray) -> np.ndarray:
+def known_rows(
+    model: Any, frame: pd.DataFrame, needed: np.ndarray, remedy: str = _FILL_IN
+) -> np.ndarray:
     """The rows of `frame` that have the outcome's regressors, which those `needed` must."""
     reasons = _data.unknown_regressors(model._designs["outcome"], frame)
     problems = [
@@ -86,18 +91,21 @@ def known_rows(model: Any, frame: pd.DataFrame, needed: np.ndarray) -> np.ndarra
     if problems:
         raise MissingDataError(
             "People who are given access need the outcome's regressors, but "
-            f"{'; '.join(problems)}. Fill them in "
-            "before building the model, or give them a value in counterfactual()'s changes."
+            f"{'; '.join(problems)}. {remedy}"
         )
     return ~np.any([np.zeros(len(frame), bool), *reasons.values()], axis=0)
 
 
-def on_sample(model: Any, which: Which | str) -> NodeSurface:
-    """The surface on every row of the sample, those with borrowed regressors included."""
+def on_sample(model: Any, which: Which | str, *, certain: bool = False) -> NodeSurface:
+    """The surface on every row of the sample, those with borrowed regressors included.
+
+    With `certain`, an unobserved price has no spread, so that it can be set to a value.
+    """
     response, label = _response(model, which)
     frame = model._sample.frame if response.kind == "selection" else model._filled
     matrices = {"selection": model._matrices["selection"], "outcome": model._filled_exog}
-    return _surfaces.build(model, response, frame, matrices, model._nodes, label=label)
+    nodes = Nodes.certain(model._nodes.variable, model._nodes.mean) if certain else model._nodes
+    return _surfaces.build(model, response, frame, matrices, nodes, label=label)
 
 
 def usable(model: Any, which: Which | str) -> np.ndarray:

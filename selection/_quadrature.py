@@ -31,6 +31,24 @@ def even_points(products: int) -> np.ndarray:
     return np.stack([points[:, 0::2], points[:, 1::2]])
 
 
+def share_scales(mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
+    """Factors for a market's share moments under which the drawn shares average to `mean`.
+
+    Truncation at zero would otherwise inflate the shares of rare products.
+    """
+    scales = np.ones(len(mean))
+    if not sd.any():
+        return scales
+    draws = _positive_normal(mean, sd, even_points(len(mean))[1])
+    for _ in range(200):
+        shares = draws * scales
+        drawn = (shares / shares.sum(axis=1, keepdims=True)).mean(axis=0)
+        if np.abs(drawn - mean).max() < 1e-8:
+            break
+        scales *= np.divide(mean, drawn, out=np.ones(len(mean)), where=drawn > 0)
+    return scales / (scales @ mean)
+
+
 def gauss_rule(prices: np.ndarray, nodes: int) -> tuple[np.ndarray, np.ndarray]:
     """Nodes and weights that stand for equally likely prices (Golub and Welsch, 1969).
 

@@ -13,7 +13,8 @@ from selection import _data, _predictions, _surfaces
 from selection._responses import Response
 from selection._surfaces import Nodes, NodeSurface
 from selection.prices import PriceMixture
-from twopart.base.counterfactual import CONTRAST, changed_frame, check_used, contrast
+from twopart.base.counterfactual import CONTRAST, changed_frame, check_used, contrast, where_notes
+from twopart.base.counterfactual import counterfactual as base_counterfactual
 from twopart.base.exceptions import DataError, SpecificationError, describe_rows, listing
 from twopart.base.frames import suggestion, with_columns
 from twopart.base.influence import RowValues, Statistic
@@ -70,6 +71,11 @@ def price_variable(model: Any, price: Any, purpose: str) -> Any:
             f"{purpose} needs a numeric price in the outcome's formula, and {name!r} is not one. "
             f"Name the column with price=.{suggestion(name, variables)}"
         )
+    if (negative := (model._sample.frame[name] < 0).to_numpy()).any():
+        raise DataError(
+            f"The price {name!r} is negative in {describe_rows(model._sample.index, negative)}. If "
+            "it is a log, give the data the price itself and write np.log() in the formula."
+        )
     return name
 
 
@@ -94,6 +100,13 @@ def _nodes(model: Any, mixture: PriceMixture, change: Any, where: Any, needed: n
         return changed_frame(at_node, {price: change}, [price], where)[price].to_numpy(float)
 
     prices = np.array([changed(node) for node in nodes.prices])
+    if callable(change):
+        mixed = np.arange(len(sample)) % len(prices), np.arange(len(sample))
+        if not np.allclose(changed(nodes.prices[mixed]), prices[mixed], rtol=1e-9, atol=0):
+            raise SpecificationError(
+                f"The change to {price!r} depends on other people's prices, which are unobserved. "
+                "Take any mean or quantile from the PriceMixture first, and use it as a number."
+            )
     if (negative := (prices < 0).any(axis=0)).any():
         raise DataError(
             f"The change makes {price!r} negative in {describe_rows(sample.index, negative)}. "
@@ -102,6 +115,25 @@ def _nodes(model: Any, mixture: PriceMixture, change: Any, where: Any, needed: n
     if (prices == prices[0]).all():
         return Nodes.certain(price, prices[0])
     return nodes._replace(prices=prices)
+
+
+def _refuse_filter_on_price(model: Any, where: Any) -> None:
+    """No row can be picked by a price that is not observed."""
+    if where is None or model.prices is None:
+        return
+    sample, price, masks = model._sample, model.prices.variable, []
+    for level in (0.0, model._nodes.mean, np.inf):
+        try:
+            masks.append(
+                replace(sample, frame=with_columns(sample.frame, {price: level})).mask(where)
+            )
+        except DataError:
+            masks.append(np.zeros(len(sample), bool))
+    if (masks[0] != masks[1:]).any():
+        raise SpecificationError(
+            f"where= depends on {price!r}, which is unobserved. Put the condition in the change, "
+            f"as in {{{price!r}: lambda d: d[{price!r}].clip(upper=6)}}."
+        )
 
 
 def _check_changes(model: Any, changes: Any) -> dict[Any, Any]:
@@ -128,6 +160,7 @@ def scenario(
     """Make `changes` in the rows `where`. Only the people `among` will be looked at."""
     sample, design = model._sample, model._designs["outcome"]
     changes, mixture = _check_changes(model, changes), _mixture(model, prices)
+    _refuse_filter_on_price(model, where)
     side = np.where(model._selected, 1.0, -1.0 if access == "everyone" else 0.0)
     needed = side != 0 if among is None else among
     nodes = None
@@ -194,14 +227,37 @@ def counterfactual(
         "The baseline is the status quo, in which people without access count as zero.",
         *conditioning_notes(model, exact),
     ]
-    if where is not None:
-        changed = model._sample.mask(where).sum()
-        notes.append(f"The changes are made in {changed:,} of {model.nobs:,} rows.")
+    notes += where_notes(model._sample, where)
     parts = [ACCESS[access], *(["new prices"] if prices else [])]
     parts += [f"a change in {', '.join(map(str, changes))}"] if changes else []
     surfaces = [each.surface(payoffs, exact) for each in pair]
     title = f"Counterfactual for {name}: {'; '.join(parts)}"
     statistic = means(surfaces, CONTRAST, model.weights, groups_of(model, by), title, notes)
+    return replace(statistic, combine=contrast)
+
+
+def with_predicted_access(
+    model: Any, changes: Mapping[Any, Any], by: Any, where: Any, category: Any
+) -> Statistic:
+    """The mean of the joint prediction before and after `changes`, to which selection responds."""
+    sample, mixture = model._sample, model.prices
+    remedy = "Fill them in before building the model, or use access='everyone'."
+    _predictions.known_rows(model, sample.frame, ~model._known, remedy)
+    _refuse_filter_on_price(model, where)
+    before = model._surface(_predictions.Which("joint", category))
+    if mixture is None or mixture.variable not in changes:
+        return base_counterfactual(before, sample, changes, by, where)
+    others = {name: change for name, change in changes.items() if name != mixture.variable}
+    nodes = _nodes(model, mixture, changes[mixture.variable], where, model._known)
+    frame = changed_frame(sample, others, before.variables, where)
+    after = _surfaces.build(model, before.response, sample.frame, model._matrices, nodes).changed(
+        with_columns(frame, {nodes.variable: nodes.mean}), list(others)
+    )
+    title = f"Counterfactual for {before.label}: a change in {', '.join(map(str, changes))}"
+    pair: list[Any] = [before, after]
+    statistic = means(
+        pair, CONTRAST, model.weights, groups_of(model, by), title, where_notes(sample, where)
+    )
     return replace(statistic, combine=contrast)
 
 
@@ -225,6 +281,11 @@ def elasticity(
         state = scenario(model, access, changes, where, prices)
         surface, nodes = state.surface(payoffs, exact), state.prices(price)
         direction = surface.direction(price, (nodes.mean.min(), nodes.mean.max()))
+        if not any(patch is not None and patch.values.any() for patch in direction):
+            raise SpecificationError(
+                f"{price!r} enters the model only through steps, so it has no slope. Use "
+                "counterfactual() for a finite change in it."
+            )
         for j, level in enumerate(nodes.prices, start=1):
             patch: Any = direction[j]
             direction[j] = Patch(patch.columns, patch.values * level[:, None])

@@ -125,8 +125,9 @@ class PriceMixture:
         product : str or None
             The column that holds the product, or None if there is only one.
         buyer : str, optional
-            The column that says who bought. Shares then have the mean and the standard deviation
-            of the buyers' own shares. Without it they are the market's, with no deviation.
+            The column that says who bought. Shares then vary as the buyers' own do, with each
+            product's moments scaled so that its share keeps the buyers' mean after truncation.
+            Without it they are the market's, with no deviation.
         quantity : str, optional
             The column by which purchases count towards shares. By default each counts once.
         nodes : int
@@ -151,7 +152,12 @@ class PriceMixture:
         table = pd.DataFrame({"price_mean": prices.mean(), "price_sd": prices.std()})
         table["share_mean"] = shares.mean().fillna(0).stack()
         table["share_sd"] = shares.std().fillna(0).stack()
-        return cls(table.fillna(0).reset_index(), variable, market, nodes=nodes)
+        table, moments = table.fillna(0).reset_index(), ["share_mean", "share_sd"]
+        for _, rows in table.groupby("market")[moments]:
+            if rows["share_mean"].any():
+                scales = _quadrature.share_scales(*rows.to_numpy().T)
+                table.loc[rows.index, moments] = rows.mul(scales, axis=0)
+        return cls(table, variable, market, nodes=nodes)
 
     @property
     def table(self) -> pd.DataFrame:

@@ -91,7 +91,10 @@ def test_from_purchases():
     assert_allclose(counted.table.iloc[:, 2:], [[9, 0, 0.25, 0], [4, 2, 0.75, 0], [5, 0, 1, 0]])
     by_buyer = PriceMixture.from_purchases(records, "paid", "state", buyer="who", quantity="grams")
     sd = np.std([0.5, 0], ddof=1)
-    assert_allclose(by_buyer.table.iloc[:, 4:], [[0.25, sd], [0.75, sd], [1, 0]])
+    table = by_buyer.table
+    assert_allclose(table.share_sd / table.share_mean, [sd / 0.25, sd / 0.75, 0])
+    certain = by_buyer.fixed({"head": 9.0, "leaf": 4.0}).summary_frame()["mean"]
+    assert_allclose(certain, [0.25 * 9 + 0.75 * 4, 9])
     assert len(PriceMixture.from_purchases(records, "paid", "state", product=None).table) == 2
 
 
