@@ -18,6 +18,7 @@ from twopart.base.covariance import Equations, Inference
 from twopart.base.estimates import Estimates
 from twopart.base.exceptions import (
     ConvergenceWarning,
+    SpecificationError,
     check_choice,
     collected_warnings,
     warn,
@@ -335,6 +336,11 @@ class Results(Coefficients):
             The original estimates with bootstrap errors and percentile intervals. `draws` holds
             the replicates and `failed` counts those that could not be used.
         """
+        if statistic is not None and not callable(statistic):
+            raise SpecificationError(
+                "The statistic must be a function of the results, such as lambda r: r.params. "
+                "Give the number of replicates as reps=."
+            )
         spec = self._spec
         options = {"groups": groups, "strata": strata, "reps": reps}
         if groups is None and spec is not None and spec.clusters:
