@@ -11,6 +11,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from tests.families.models import MODELS, RIGHT, build, clean, fit
+from twopart import InferenceWarning
 
 CLEAN = clean()
 N = len(CLEAN)
@@ -154,3 +155,10 @@ def test_later_edits_to_the_frame_do_not_reach_the_results(name):
     for column in ("income", "flag", "spend", "stores", "wage"):
         data.loc[:99, column] = 1
     assert_allclose(answers(results), baseline(name)[1])
+
+
+@pytest.mark.parametrize("name", ["TwoPart", "Heckman", "EntryExit"])
+def test_a_clusters_own_dummy_gets_a_warning(name):
+    with pytest.warns(InferenceWarning, match=r"'C\(year\)' vary in one cluster only"):
+        results = fit(name, CLEAN, "income + C(year)", {"cov_kwds": {"groups": "year"}})
+    assert "vary in one cluster" in " ".join(str(results.summary()).split())

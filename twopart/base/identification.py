@@ -125,3 +125,18 @@ def check_separation(
             f"{describe_rows(index, certain)}, so no finite coefficient exists. Remove the column "
             "from that equation, merge its levels, or leave those rows out."
         )
+
+
+def confined_terms(design: Design, x: Array, clusters: Array) -> list[str]:
+    """The terms with a column that is zero outside one cluster, such as that cluster's dummy."""
+
+    def confined(column: Array, codes: Array) -> bool:
+        inside = codes[np.abs(column) > 0]
+        return not len(inside) or bool((inside == inside[0]).all())
+
+    few = slice(None, None, len(x) // 500 + 1)  # a quick look settles most columns
+    return [
+        term
+        for term, columns in design.terms.items()
+        if any(confined(x[few, j], clusters[few]) and confined(x[:, j], clusters) for j in columns)
+    ]

@@ -18,11 +18,14 @@ from twopart.base.covariance import Equations, Inference
 from twopart.base.estimates import Estimates
 from twopart.base.exceptions import (
     ConvergenceWarning,
+    InferenceWarning,
     SpecificationError,
     check_choice,
     collected_warnings,
+    listing,
     warn,
 )
+from twopart.base.identification import confined_terms
 from twopart.base.influence import COVARIATES, Influence, Statistic
 from twopart.base.linalg import Array
 from twopart.base.margins import marginal_effects
@@ -117,9 +120,28 @@ class Results(Coefficients):
                     self.model, self.params, spec.partitions[0], None, k, **spec.bootstrap
                 )
                 self.cov_kwds["description"] += f" {note}"
+            self.cov_kwds["description"] += self._confined_note(spec)
             basis = self._inference.basis[:k]
             cov = basis @ self._inference.cov @ basis.T
         self.cov_params_default = self.normalized_cov_params = (cov + cov.T) / 2
+
+    def _confined_note(self, spec: CovSpec) -> str:
+        """Warn of a cluster's own dummy, whose scores cancel there and leave it no variance."""
+        terms = [
+            term
+            for clusters in spec.clusters
+            for name, design in self.model._designs.items()
+            for term in confined_terms(design, self.model._matrices[name], clusters.codes)
+        ]
+        if not terms:
+            return ""
+        note = (
+            f"Columns of {listing(dict.fromkeys(terms))} vary in one cluster only, so their "
+            "clustered errors, and those of the intercept and of row-wise predictions, are far too "
+            "small. Other slopes are not affected. To test those columns, use cov_type='HC0'."
+        )
+        warn(note, InferenceWarning)
+        return f" {note}"
 
     def get_robustcov_results(
         self, cov_type: str = "HC1", use_t: bool | None = None, **cov_kwds: Any
