@@ -40,6 +40,7 @@ class Clock:
         months = days.astype("datetime64[D]").astype("datetime64[M]").astype(np.int64)
         # Dates that wander within their month (the last trading day, say) are still monthly.
         monthly = (np.diff(months) > 0).all() and (np.diff(days) >= 25).all()
+        monthly &= len(days) < 3 or (np.diff(days) != 28).any()  # every four weeks is not
         steps, units = (np.diff(months), _MONTHS) if monthly else (np.diff(days), _DAYS)
         return cls(next(unit for unit, size in units.items() if not (steps % size).any()))
 
@@ -57,10 +58,11 @@ class Clock:
         if frequency is not None:
             periods = pd.PeriodIndex(column)
             return periods.asi8 / periods.freq.n
-        if self.unit in _MONTHS:
-            return _calendar(column, "M") / _MONTHS[self.unit]
-        if self.unit in _DAYS:
-            return _calendar(column, "D") / _DAYS[self.unit]
+        if self.unit != "period":
+            unit, sizes = ("M", _MONTHS) if self.unit in _MONTHS else ("D", _DAYS)
+            whole, part = np.divmod(_calendar(column, unit), sizes[self.unit])
+            # A fraction with few bits keeps the differences exact.
+            return whole + np.round(part / sizes[self.unit] * 2**30) / 2**30
         values = column.to_numpy(float)
         if (odd := ~np.isfinite(values) | (values != np.round(values))).any():
             raise DataError(

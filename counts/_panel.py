@@ -101,6 +101,11 @@ class Layout:
     def times(self, frame: pd.DataFrame) -> pd.Series:
         if self.time is not None:
             return get_column(frame, self.time, "The time column")
+        if isinstance(frame.index, pd.MultiIndex):
+            raise SpecificationError(
+                f"The data are indexed by {listing(frame.index.names)}, which looks like a panel. "
+                "Name the levels with entity= and time=."
+            )
         dated = isinstance(frame.index, pd.DatetimeIndex | pd.PeriodIndex)
         values = frame.index if dated else np.arange(len(frame))
         return pd.Series(values, index=frame.index, name="time")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -75,7 +75,7 @@ def choose_transitions(
     intake.drop(opening, "the entity's only count")
     intake.include(layout.keys)
     intake.require(variables, where=counted & ~opening)
-    sample = intake.finish(weights)
+    sample = replace(intake.finish(weights), context=np.flatnonzero(panel.entities >= 0))
     transitions = Transitions.of(panel, sample.positions)
     if (transitions.counts == transitions.previous).all():
         raise DataError(

@@ -79,6 +79,7 @@ class EntryExit(Model, GenericLikelihoodModel):
     """
 
     _row_attributes: ClassVar[tuple[str, ...]] = (*Model._row_attributes, "_transitions")
+    _weights_column: Any = None
 
     def __init__(
         self,
@@ -167,7 +168,14 @@ class EntryExit(Model, GenericLikelihoodModel):
         )
         entry = Design.learn(first, sample.frame)
         leaving = entry if second.terms == first.terms else Design.learn(second, sample.frame)
+        for factor in (*entry[0].factors.values(), *leaving[0].factors.values()):
+            if not factor.rowwise:
+                raise SpecificationError(
+                    f"The term {factor.name!r} depends on other rows, but formulas do not see each "
+                    "entity's first row. Compute lags, differences and the like as a column first."
+                )
         self._build(sample, transitions, entry, leaving, True)
+        self._weights_column = weights if np.ndim(weights) == 0 else None
         self.formula = formula
         return self
 
@@ -341,7 +349,15 @@ class EntryExit(Model, GenericLikelihoodModel):
             raise DataError("The data hold no complete transition. Include the count before each.")
         steps = Transitions.of(panel, np.flatnonzero(usable))
         x, z = (design.matrix(frame[usable[complete]]) for design in self._designs.values())
-        return self._objective_of(steps, x, z, np.ones(len(x))), steps
+        weights = self._weights_of(as_frame(data)[usable]) if counted else np.ones(len(x))
+        return self._objective_of(steps, x, z, weights), steps
+
+    def _weights_of(self, rows: pd.DataFrame) -> Array:
+        """The weights of another panel's transitions, from the column that the fit used."""
+        if self._weights_column is None or not has_column(rows, self._weights_column):
+            return np.ones(len(rows))
+        sample = Intake(rows, missing="raise").finish(self._weights_column)
+        return np.bincount(sample.positions, sample.weights, len(rows))
 
     def _surface(self, which: str) -> Surface:
         matrices = self._matrices or {}

@@ -26,7 +26,7 @@ from twopart.base.exceptions import (
     check_choice,
     warn,
 )
-from twopart.base.frames import as_frame
+from twopart.base.frames import as_frame, has_column
 from twopart.base.replication import Seed
 from twopart.base.sample import Groups
 
@@ -277,7 +277,16 @@ class EntryExitResults(Fitted):
         return self.model._label(values, self.model._sample.index)
 
     def _objective_for(self, data: Any) -> Objective:
-        return self.model._objective if data is None else self.model._read(data, counted=True)[0]
+        model = self.model
+        if data is None:
+            return model._objective
+        if self._weighted and not has_column(as_frame(data), model._weights_column):
+            warn(
+                "The fit is weighted, but this score is not. Name a weights column when you build "
+                "the model, and include it in the data.",
+                InferenceWarning,
+            )
+        return model._read(data, counted=True)[0]
 
     def log_score(self, data: Any = None) -> float:
         """The mean of -log P(count | the count before), in the sample or in a panel `data`."""

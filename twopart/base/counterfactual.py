@@ -54,7 +54,7 @@ def changed_frame(
     columns = {}
     for name, change in changes.items():
         old = sample.frame[name]
-        value = change(sample.full_frame()) if callable(change) else change
+        value = sample.apply(change) if callable(change) else change
         if np.ndim(value) == 0:
             new = pd.Series(value, index=sample.index, dtype=object if value is None else None)
         else:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -56,7 +57,8 @@ class Sample:
     `frame` has the model's columns, normalised, under the user's row labels, and `positions` says
     where its rows stand in `source`. `weights` have mean 1. `dropped` gives the reason for each
     row that was lost. In a bootstrap replicate `draws` counts how often each row was drawn, and
-    is already part of `weights`.
+    is already part of `weights`. `context` gives the positions of the rows that the user's
+    functions and conditions see, if those are more than the sample: the whole of a panel.
     """
 
     source: pd.DataFrame
@@ -66,6 +68,7 @@ class Sample:
     weighted: bool
     dropped: pd.Series
     draws: Array | None = None
+    context: Array | None = None
 
     def __len__(self) -> int:
         return len(self.positions)
@@ -74,12 +77,26 @@ class Sample:
     def index(self) -> pd.Index:
         return self.frame.index
 
-    def full_frame(self) -> pd.DataFrame:
-        """The sample's rows with all of the user's columns, safe to hand to the user's function."""
-        rows = self.source if len(self) == len(self.source) else self.source.iloc[self.positions]
+    def apply(self, function: Callable[[pd.DataFrame], Any]) -> Any:
+        """A user's function of a private frame with all their columns, for the sample's rows."""
+        seen = self.positions if self.context is None else self.context
+        whole = len(seen) == len(self.source) and _in_order(seen)
+        rows = self.source if whole else self.source.iloc[seen]
         columns = {name: rows.iloc[:, j] for j, name in enumerate(rows.columns)}
-        frame = frame_of({**columns, **dict(self.frame.items())}, self.index)
-        return frame if _COPY_ON_WRITE else frame.copy()
+        if self.context is None:
+            columns.update(self.frame.items())
+        else:
+            columns.update(
+                {name: normalize(columns[name]) for name in self.frame if name in columns}
+            )
+        frame = frame_of(columns, rows.index)
+        value = function(frame if _COPY_ON_WRITE else frame.copy())
+        if np.ndim(value) == 0:
+            return value
+        own = (
+            np.arange(len(self)) if self.context is None else np.searchsorted(seen, self.positions)
+        )
+        return _aligned(value, "function", frame_of({}, rows.index), own)
 
     def column(self, spec: Any, role: str) -> pd.Series:
         """A column name, Series, array or function of the frame, for the rows of the sample.
@@ -88,9 +105,7 @@ class Sample:
         the data or as the sample.
         """
         if callable(spec):
-            spec = spec(self.full_frame())
-            if isinstance(spec, pd.Series) and self.source.attrs.get(UNLABELLED):
-                spec = spec.reindex(self.index)
+            spec = self.apply(spec)
         if np.ndim(spec) == 0:
             if spec in self.frame.columns:
                 return self.frame[spec]
@@ -127,7 +142,7 @@ class Sample:
         if where is None:
             return np.ones(len(self), dtype=bool)
         if isinstance(where, str) and where not in self.source.columns:
-            where = _query(self.full_frame(), where, role)
+            where = self.apply(partial(_query, condition=where, role=role))
         mask = _as_mask(self.complete(where, role), role)
         if not mask.any():
             raise DataError(f"{role}= picks no row of the sample. Widen the condition.")
