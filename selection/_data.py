@@ -19,7 +19,7 @@ from twopart.base.exceptions import (
     SpecificationError,
     describe_rows,
 )
-from twopart.base.factors import outcome_of
+from twopart.base.factors import outcome_of, unboxed
 from twopart.base.formula import parse_formula
 from twopart.base.frames import (
     categories_of,
@@ -81,8 +81,7 @@ def unknown_regressors(design: Design, frame: pd.DataFrame) -> dict[str, np.ndar
                 bad[present] = ~np.isfinite(factor.numbers(part)).all(axis=1)
             reasons[f"{factor.name!r} is undefined"] = bad
         else:
-            value = factor.evaluate(part)
-            codes, levels = categories_of(value if hasattr(value, "dtype") else value.data)
+            codes, levels = categories_of(unboxed(factor.evaluate(part)))
             bad[present] = np.array([*(v not in factor.levels for v in levels), True])[codes]
             reasons[f"{factor.name!r} has a level that no selected person has"] = bad
     return {reason: rows for reason, rows in reasons.items() if rows.any()}

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -82,18 +83,22 @@ class Analysis:
         self.price.check(self.sample.frame)
         if self.spec is None:
             self._check_resampling()
-            return
-        if market is not None and not (
+        elif market is not None and not (
             self.spec.chosen and self._covers_markets(self.spec.clusters)
         ):
             self._cluster_by_market()
+
+    def _clustering_notes(self) -> list[str]:
+        """Say so if the errors, as now specified, ignore that rows share a price."""
+        assert self.spec is not None
         if self.market is None:
-            self.notes += few_prices_note(self.price, self.sample.frame, self.spec)
-        elif not self._covers_markets(self.spec.clusters):
-            self.notes.append(
-                f"The fit's errors are not clustered by {self.market.name}, where prices vary, so "
-                "they may be far too small."
-            )
+            return few_prices_note(self.price, self.sample.frame, self.spec)
+        if self._covers_markets(self.spec.clusters):
+            return []
+        return [
+            f"The fit's errors are not clustered by {self.market.name}, where prices vary, so "
+            "they may be far too small."
+        ]
 
     def _covers_markets(self, clusterings: Sequence[Groups]) -> bool:
         """Whether the clusters of any of them hold whole markets."""
@@ -123,7 +128,6 @@ class Analysis:
         strata = self.spec.strata
         strata = strata if strata is not None and self._covers_markets([strata]) else None
         self.spec = self.model._cov_spec("cluster", {"groups": self.market, "strata": strata})
-        self.notes = [note for note in self.notes if not note.startswith("The fit's errors")]
 
     def _inference(self, fit: Results) -> Inference:
         assert self.spec is not None
@@ -139,7 +143,7 @@ class Analysis:
         if fit is not self.results and self.spec.cov_type == "bootstrap":
             self.spec = self.spec.as_sandwich()
         out = fit._estimate_under(self._inference(fit), statistic, self.covariates)
-        out.notes += self.notes
+        out.notes += [*self._clustering_notes(), *self.notes]
         return out
 
     # One method
@@ -193,16 +197,20 @@ class Analysis:
             return mean_of_elasticities(surface, self.sample, self.price, groups)
         return elasticity_of_mean(surface, self.sample, self.price, groups, method != "UPO")
 
-    def _aggregate(self) -> Aggregate:
+    @cached_property
+    def _market_regression(self) -> Aggregate:
         if self.market is None:
             raise SpecificationError(
                 "AGG-LOG compares markets. Pass market='column', naming where prices vary."
             )
-        aggregate = Aggregate(self.model, self.price, self.market)
+        return Aggregate(self.model, self.price, self.market)
+
+    def _aggregate(self) -> Aggregate:
+        """The market regression, with the errors clustered as it needs."""
+        aggregate = self._market_regression
         self.notes += aggregate.notes
         if self.spec is not None and not all(
-            p.groups is not None and self.market.parents(p.groups.codes) is not None
-            for p in self.spec.partitions
+            p.groups is not None and self._covers_markets([p.groups]) for p in self.spec.partitions
         ):
             self._cluster_by_market()
             self.notes.append("AGG-LOG needs errors clustered by market, so every row has them.")
@@ -230,7 +238,7 @@ class Analysis:
             self.notes.append("AGG-LOG is left out: it needs market=.")
             return list(METHODS[:-1])
         try:
-            Aggregate(self.model, self.price, self.market)
+            _ = self._market_regression
         except DataError as error:
             self.notes.append(f"AGG-LOG is left out. {error}")
             warn(self.notes[-1], SpecificationWarning)
@@ -257,7 +265,11 @@ class Analysis:
             names,
             df=None if self.spec.df is None else np.array([row.df for row in rows]),
             title=f"Elasticities of {self.model.endog_names} with respect to price",
-            notes=[*(note for row in rows for note in row.notes), *self.notes],
+            notes=[
+                *(note for row in rows for note in row.notes),
+                *self._clustering_notes(),
+                *self.notes,
+            ],
             extra=pd.DataFrame({"specification": [row.specification for row in rows]}),
         )
 

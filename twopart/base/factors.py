@@ -134,7 +134,7 @@ class Factor:
     def _checked(self, value: Any, frame: pd.DataFrame) -> Array:
         if self.levels is not None:
             self._refuse_infinities(frame)
-            return self._codes(_unboxed(value), frame)
+            return self._codes(unboxed(value), frame)
         numbers = _as_matrix(value, self, frame)
         if not np.isfinite(numbers).all():
             self._refuse_infinities(frame)
@@ -174,7 +174,8 @@ def _is_boxed(value: Any) -> bool:
     return type(value).__name__ == "_CategoricalBox"
 
 
-def _unboxed(value: Any) -> Any:
+def unboxed(value: Any) -> Any:
+    """The values inside patsy's C(), or the value itself."""
     return value.data if _is_boxed(value) else value
 
 
@@ -219,7 +220,7 @@ def _with_state(expression: Expression, frame: pd.DataFrame) -> Factor:
 
 def outcome_of(expression: Expression, frame: pd.DataFrame) -> pd.Series:
     """The left-hand side of a formula, in its own type and with its gaps."""
-    value = _unboxed(_with_state(expression, frame).evaluate(frame))
+    value = unboxed(_with_state(expression, frame).evaluate(frame))
     if np.ndim(value) != 1 or len(value) != len(frame):
         raise SpecificationError(f"The outcome {expression.code!r} must be one value per row.")
     series = value if isinstance(value, pd.Series) else pd.Series(value, index=frame.index)
@@ -231,7 +232,7 @@ def learn_factor(expression: Expression, frame: pd.DataFrame) -> tuple[Factor, A
     """A factor taught on `frame`, its values there, and the contrast that C() was given."""
     factor = _with_state(expression, frame)
     value = factor.evaluate(frame)
-    if not hasattr(_unboxed(value), "dtype") and not isinstance(value, pd.DataFrame):
+    if not hasattr(unboxed(value), "dtype") and not isinstance(value, pd.DataFrame):
         value = value if _is_boxed(value) else np.asarray(value)
     kind = getattr(getattr(value, "dtype", None), "kind", "f")
     if kind in "mM":
@@ -244,9 +245,9 @@ def learn_factor(expression: Expression, frame: pd.DataFrame) -> tuple[Factor, A
         if not _is_boxed(value) and (kind in "US" or is_text(pd.Series(value))):
             for column in factor.variables:
                 refuse_numeric_text(frame[column])
-        if np.ndim(_unboxed(value)) != 1 or len(_unboxed(value)) != len(frame):
+        if np.ndim(unboxed(value)) != 1 or len(unboxed(value)) != len(frame):
             raise SpecificationError(f"The term {factor.name!r} must give one value per row.")
-        found = categories_of(_unboxed(value))[1]
+        found = categories_of(unboxed(value))[1]
         declared = value.levels if _is_boxed(value) else None
         factor.levels = found if declared is None else [v for v in declared if v in found]
         if len(found) == 1:

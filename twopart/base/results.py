@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -47,9 +47,6 @@ class Results(Coefficients):
     llf, aic, bic : float
     nobs : int
     """
-
-    # Attributes that hold rows, which `remove_data` sets to None. Cached properties go as well.
-    _row_attributes: ClassVar[tuple[str, ...]] = ()
 
     def __init__(
         self,
@@ -423,8 +420,6 @@ class Results(Coefficients):
         """Discard every row of data. Tables, tests and predictions for new rows still work."""
         if self.model._rows is not None:
             self._before_removal()
-        for attribute in self._row_attributes:
-            setattr(self, attribute, None)
         self._spec = self._spec and self._spec.without_rows()
         self.__dict__ = without_caches(self)
         # Other results may share the model, so these get their own.
