@@ -8,7 +8,7 @@ import pandas as pd
 
 from twopart.base.estimates import Estimates
 from twopart.base.hypotheses import critical_value
-from twopart.base.plotting import axes, literal, plot_band
+from twopart.base.plotting import axes, legend, literal, plot_band
 
 
 def plot_demand(curve: Estimates, label: str, price: str, alpha: float, ax: Any) -> Any:
@@ -17,7 +17,7 @@ def plot_demand(curve: Estimates, label: str, price: str, alpha: float, ax: Any)
         ax, prices, curve.params.to_numpy(), curve.conf_int(alpha).to_numpy(), "Demand", alpha
     )
     ax.set(xlabel=literal(price), ylabel=literal(f"Mean of {label}"))
-    ax.legend(frameon=False)
+    legend(ax)
     return ax
 
 
@@ -28,8 +28,8 @@ def plot_calibration(
     ends = [table.predicted.min(), table.predicted.max()]
     ax.plot(ends, ends, color="0.6", linewidth=1, label="Perfect calibration")
     half = critical_value(alpha, df) * table.se
-    legend = f"{len(table)} groups, with {1 - alpha:.0%} intervals"
-    ax.errorbar(table.predicted, table.observed, half, fmt="o", markersize=4, label=legend)
+    points = f"{len(table)} groups, with {1 - alpha:.0%} intervals"
+    ax.errorbar(table.predicted, table.observed, half, fmt="o", markersize=4, label=points)
     ax.set(xlabel=literal(f"Predicted {label}"), ylabel="Observed")
-    ax.legend(frameon=False)
+    legend(ax)
     return ax

@@ -115,7 +115,9 @@ def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
         raise SpecificationError(f"{name}={value!r} is unknown. Use one of {listing(choices, 20)}.")
 
 
-def check_count(name: str, value: Any, least: int) -> None:
-    """Refuse an option that is not a whole number of at least `least`."""
-    if not isinstance(value, int | np.integer) or value < least:
+def check_count(name: str, value: object, least: int, most: int | None = None) -> None:
+    """Refuse an option that is not a whole number from `least` to `most`."""
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
         raise SpecificationError(f"{name}={value!r} must be a whole number, {least} or more.")
+    if most is not None and value > most:
+        raise SpecificationError(f"{name}={value:,} is too many. The limit is {most:,}.")

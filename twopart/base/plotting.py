@@ -3,12 +3,17 @@
 from __future__ import annotations
 
 import textwrap
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from twopart.base.linalg import Array
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_GUARD = "\N{ZERO WIDTH SPACE}"
 
 
 def pyplot() -> Any:
@@ -34,9 +39,22 @@ def literal(text: Any) -> str:
     return str(text).replace("$", r"\$")
 
 
+def legend_label(text: object) -> str:
+    """A name for an artist's `label=`. matplotlib would skip one that starts with an underscore."""
+    label = literal(text)
+    return _GUARD + label if label.startswith("_") or not label else label
+
+
+def legend(ax: Axes, title: object = None) -> None:
+    """Draw the legend of artists that were labelled through `legend_label`."""
+    drawn = ax.legend(title=None if title is None else literal(title), frameon=False)
+    for text in drawn.get_texts():
+        text.set_text(text.get_text().removeprefix(_GUARD))
+
+
 def plot_band(ax: Any, x: Array, centre: Array, limits: Array, label: str, alpha: float) -> None:
     """A curve inside its pointwise band."""
-    (line,) = ax.plot(x, centre, label=label)
+    (line,) = ax.plot(x, centre, label=legend_label(label))
     band = f"{1 - alpha:.0%} interval"
     ax.fill_between(x, *limits.T, color=line.get_color(), alpha=0.2, linewidth=0, label=band)
 
