@@ -13,6 +13,7 @@ from twopart.base.exceptions import (
     describe_rows,
 )
 from twopart.base.frames import as_numbers
+from twopart.base.heaps import warn_of_heaps
 from twopart.base.identification import absent_levels, check_rank
 from twopart.base.linalg import Array
 
@@ -49,6 +50,7 @@ def checked_outcome(outcome: pd.Series) -> Array:
             f"Every positive value of the outcome {name!r} is {y.max():g}, so part two has nothing "
             "to explain. Use a binary model, such as statsmodels' Logit."
         )
+    warn_of_heaps(y, name, outcome.index)
     return y
 
 

@@ -21,6 +21,7 @@ from twopart.base.frames import (
     is_missing,
     normalize,
 )
+from twopart.base.ids import warn_of_split_ids
 from twopart.base.linalg import Array
 
 _COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
@@ -135,7 +136,9 @@ class Sample:
         if isinstance(spec, Groups):
             return spec
         column = self.complete(spec, role)
-        return Groups(str(column.name), *categories_of(column))
+        codes, labels = categories_of(column)
+        warn_of_split_ids(column.name, labels, role)
+        return Groups(str(column.name), codes, labels)
 
     def mask(self, where: Any, role: str = "where") -> Array:
         """The rows picked by a query string, boolean column, Series, array or function."""
