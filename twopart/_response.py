@@ -39,7 +39,12 @@ def surface(
     if which == "prob":
         return Surface(indexes[:1], prob, frame, f"P({name} > 0)", scale="logit")
     if which == "conditional":
-        return Surface(indexes[1:], conditional, frame, f"E[{name} | {name} > 0]", scale=scale)
+        label = f"E[{name} | {name} > 0]"
+        note = (
+            f"which='conditional' averages over non-buyers too: a row where {name} is 0 counts "
+            "with the amount predicted if it were positive."
+        )
+        return Surface(indexes[1:], conditional, frame, label, scale=scale, notes=[note])
     margins = {"extensive": [0], "intensive": range(1, len(indexes))}
     return Surface(indexes, mean, frame, f"E[{name}]", margins=margins, scale=scale)
 

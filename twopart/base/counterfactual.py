@@ -20,6 +20,7 @@ from twopart.base.influence import RowValues, Statistic
 from twopart.base.linalg import Array
 from twopart.base.sample import Sample
 from twopart.base.surface import Surface
+from twopart.base.twins import by_notes, twin_notes
 
 CONTRAST = ("change", "percent_change", "baseline", "counterfactual")
 
@@ -113,5 +114,7 @@ def counterfactual(
 
     groups = None if by is None else sample.groups(by, "by")
     title = f"Counterfactual for {surface.label}: a change in {', '.join(map(str, changes))}"
-    notes = where_notes(sample, where)
+    twins = twin_notes(surface.designs, sample, list(changes), after.frame)
+    notes = [*where_notes(sample, where), *surface.notes]
+    notes += twins or by_notes(surface.designs, list(changes), by)
     return Statistic(CONTRAST, rows, sample.weights, groups, contrast, title, notes)

@@ -24,6 +24,7 @@ from twopart.base.influence import RowValues, Statistic
 from twopart.base.linalg import Array, group_sums
 from twopart.base.sample import Groups, Sample
 from twopart.base.surface import Patch, Slopes, Surface
+from twopart.base.twins import by_notes, twin_notes
 
 METHODS = {
     "dydx": "dy/dx",
@@ -278,8 +279,12 @@ def marginal_effects(
     target = surface.logged() if method.startswith("ey") else surface
     parts = ["", *(f".{margin}" for margin in surface.margins if split)]
     names, effects = [], []
+    moved = [variable.name for variable in chosen]
+    twins = twin_notes(surface.designs, sample, moved)
     for suffix, setting in _settings(atexog):
         place = _place(target, sample, setting, at, groups, kinds)
+        if not twins and set(setting) - set(moved):
+            twins = twin_notes(surface.designs, sample, list(setting), place.surface.frame)
         effects.append(_Effects(place, chosen, method.endswith("ex"), split))
         names += [f"{name}{part}{suffix}" for v in chosen for name in v.labels for part in parts]
 
@@ -292,6 +297,7 @@ def marginal_effects(
         notes.append(
             "Set in every row: " + ", ".join(f"{k} = {v}" for k, v in atexog.items()) + "."
         )
+    notes += [*surface.notes, *(twins or by_notes(surface.designs, moved, by))]
     weights = sample.weights
     if at != "overall":
         notes.append(f"Discrete variables stand at their shares. The {at}s are taken as given.")

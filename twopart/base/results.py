@@ -215,7 +215,13 @@ class Results(Coefficients):
         if average and exog is None:
             weights = self.model.weights
             return self._estimate(
-                Statistic(["mean"], lambda p, _: [surface.rows(p)], weights, title=title)
+                Statistic(
+                    ["mean"],
+                    lambda p, _: [surface.rows(p)],
+                    weights,
+                    title=title,
+                    notes=surface.notes,
+                )
             )
         rows = surface.rows(self._extended)
         assert rows.gradient is not None

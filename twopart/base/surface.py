@@ -79,6 +79,8 @@ class Surface:
         For a prediction with two margins, the positions of the indexes that make up each.
     scale
         "log" or "logit" if intervals should be built on that scale, to respect the range.
+    notes
+        What a reader of the prediction's averages must know.
     """
 
     indexes: Sequence[Index]
@@ -88,6 +90,7 @@ class Surface:
     extras: Mapping[str, Array] = field(default_factory=dict)
     margins: Mapping[str, Sequence[int]] = field(default_factory=dict)
     scale: str = "identity"
+    notes: Sequence[str] = ()
 
     def __len__(self) -> int:
         return len(self.frame)
