@@ -10,7 +10,7 @@ import pandas as pd
 
 from twopart._diagnostics import POWERS
 from twopart._families import FAMILIES
-from twopart.base.exceptions import DataError
+from twopart.base.exceptions import DataError, listing
 from twopart.base.hypotheses import critical_value
 from twopart.base.replication import Seed
 from twopart.base.tables import Printed, report
@@ -42,7 +42,12 @@ def diagnostics(results: TwoPartResults, alpha: float, folds: int, seed: Seed) -
         test = results.park_test()
         own = list(POWERS)[FAMILIES[family].power]
         nearest = min(POWERS, key=lambda name: abs(POWERS[name] - test.estimate))
-        if test.pvalues[own] >= alpha:
+        allowed = [name for name in POWERS if not test.pvalues[name] < alpha]
+        if results._misfit_notes():
+            advice = "uninformative, since the fitted means are unsound; see the summary's note"
+        elif own in allowed and len(allowed) > 1:
+            advice = f"uninformative, since it cannot tell {listing(allowed)} apart"
+        elif own in allowed:
             advice = f"{family!r} fits the variance"
         elif nearest == own:
             advice = f"{family!r} is nearest; keep robust errors"

@@ -85,17 +85,17 @@ def demand_curve(analysis: Analysis, prices: Sequence[float] | None, which: str)
     grid = (
         np.linspace(low, high, 25) if prices is None else np.atleast_1d(np.asarray(prices, float))
     )
-    notes = []
+    notes = list(surface.notes)
     if grid.min() < low or grid.max() > high:
         notes.append(f"Some prices lie outside the observed ones ({low:.4g} to {high:.4g}).")
-        warn(notes[0], ExtrapolationWarning)
+        warn(notes[-1], ExtrapolationWarning)
 
     def rows(params: Array, gradients: bool) -> Iterator[RowValues]:
         unshifted = surface.unshifted(params)
         for level in grid:
             yield price.moved(surface, np.full(len(sample), level)).rows(params, unshifted)
 
-    title = f"Mean of {surface.label} if everyone faced the same price"
+    title = f"Mean of {surface.label} if everyone faced the same {price.label}"
     names = [number(level) for level in grid]
     out = analysis.estimate(Statistic(names, rows, sample.weights, title=title, notes=notes))
     out.params.index = pd.Index(grid, name="price")

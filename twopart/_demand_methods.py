@@ -73,7 +73,7 @@ class DemandMethods(Results):
             analysis.groups(by),
             change == "proportional",
         )
-        title = f"Elasticity of {model.endog_names} with respect to price"
+        title = f"Elasticity of {model.endog_names} with respect to {analysis.price.label}"
         notes = [
             f"The response of total demand to the same {change} rise in every price.",
             f"Specification: {model.link} + {model.family}, as fitted.",
@@ -240,7 +240,7 @@ class DemandMethods(Results):
     ) -> Any:
         """Draw `demand_curve` with its band, and return the matplotlib axes."""
         analysis = Analysis(self, **options)
-        name = f"exp({analysis.price.column})" if analysis.price.logged else analysis.price.column
+        name = analysis.price.label
         label = self.model._surface(which).label
         return _plots.plot_demand(demand_curve(analysis, prices, which), label, name, alpha, ax)
 

@@ -94,5 +94,6 @@ def finite_elasticity(
         return _margins(extensive * scale, intensive * scale)
 
     what = f"{size:g}%" if increase is None else f"{size:g}"
-    title = f"{'Arc' if arc else 'Incremental'} elasticity for a change of {what} in every price"
+    kind = "Arc" if arc else "Incremental"
+    title = f"{kind} elasticity for a change of {what} in {price.label}, in every row"
     return Statistic(MARGINS, rows, sample.weights, groups, combine, title)

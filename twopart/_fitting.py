@@ -34,7 +34,7 @@ def objective(pieces: Pieces, y: Array, x: Array, weights: Array) -> Objective:
     return evaluate
 
 
-def _thinned_start(fit: Callable[..., Optimum], y: Array, x: Array, weights: Array) -> Array | None:
+def thinned_start(fit: Callable[..., Optimum], y: Array, x: Array, weights: Array) -> Array | None:
     """The estimate from every n-th row of a large sample, unless those rows do not pin it down."""
     stride = len(y) // _PILOT_ROWS | 1
     if stride < 5:
@@ -48,7 +48,7 @@ def fit_binary(
 ) -> Optimum:
     """Maximum likelihood for part one."""
     if start is None:
-        start = _thinned_start(lambda *args: fit_binary(pieces, *args), y, x, weights)
+        start = thinned_start(lambda *args: fit_binary(pieces, *args), y, x, weights)
     start = np.zeros(x.shape[1]) if start is None else start
     return maximize(objective(pieces, y, x, weights), start, maxiter=maxiter)
 
@@ -58,7 +58,7 @@ def fit_positive(
 ) -> Optimum:
     """Quasi-maximum likelihood for part two, on positive outcomes."""
     if start is None:
-        start = _thinned_start(lambda *args: fit_positive(family, *args), y, x, weights)
+        start = thinned_start(lambda *args: fit_positive(family, *args), y, x, weights)
     mean = np.average(y, weights=weights)
     if start is None and family.pilot is not None:
         start = fit_positive(FAMILIES[family.pilot], y, x, weights, None, 25).params

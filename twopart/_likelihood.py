@@ -80,11 +80,12 @@ class Likelihood:
         )
         return _in_original_units(found, self.one)
 
+    def positives(self) -> tuple[Array, Array, Array]:
+        """The outcome, working regressors and weights of part two."""
+        return self.y[self.rows], self.two.working.take(self.rows, axis=0), self.weights[self.rows]
+
     def fit_two(self, start: Array | None, maxiter: int) -> Optimum:
-        x, start = self.two.working.take(self.rows, axis=0), self.two.to_working(start)
-        found = fit_positive(
-            self.family, self.y[self.rows], x, self.weights[self.rows], start, maxiter
-        )
+        found = fit_positive(self.family, *self.positives(), self.two.to_working(start), maxiter)
         return _in_original_units(found, self.two)
 
     def _everywhere(self, values: Array) -> Array:

@@ -29,6 +29,7 @@ from twopart.base.exceptions import (
 from twopart.base.influence import COVARIATES, Influence, Statistic
 from twopart.base.linalg import Array
 from twopart.base.sample import Groups
+from twopart.base.twins import by_notes, twin_notes
 
 if TYPE_CHECKING:
     from twopart.base.results import Results
@@ -87,6 +88,17 @@ class Analysis:
             self.spec.chosen and self._covers_markets(self.spec.clusters)
         ):
             self._cluster_by_market()
+        designs = list(self.model._designs.values())
+        for note in self.price.doubts(designs, self.sample):
+            self._warn(note)
+        self._twins = twin_notes(designs, self.sample, [self.price.column])
+        self.notes += self._twins
+
+    def _warn(self, note: str) -> None:
+        """Warn, and say the same under the table."""
+        if note not in self.notes:
+            self.notes.append(note)
+            warn(note, SpecificationWarning)
 
     def _clustering_notes(self) -> list[str]:
         """Say so if the errors, as now specified, ignore that rows share a price."""
@@ -115,7 +127,12 @@ class Analysis:
             )
 
     def groups(self, by: Any) -> Groups | None:
-        return None if by is None else self.sample.groups(by, "by")
+        if by is None:
+            return None
+        groups = self.sample.groups(by, "by")
+        if not self._twins:
+            self.notes += by_notes(list(self.model._designs.values()), [self.price.column], by)
+        return groups
 
     def step_notes(self) -> list[str]:
         """Name the terms, such as I(price > 5), that a slope in the price does not see."""
@@ -157,8 +174,13 @@ class Analysis:
         if parts or family != model.family or model.retransform == "heteroskedastic":
             fits, key = self.results._method_cache, (self.price, form, family)
             if key not in fits:
-                fits[key] = model._variant(family, parts)._refit(None)._results
+                free = family == "nls" and (model.family != "nls" or model._automatic)
+                fits[key] = model._protocol_fit(None if free else family, parts, key)
             fit = fits[key]
+            family = fit.model.family
+            if family != "lognormal" and self.sample.draws is None:  # its factor cancels
+                for note in fit._family_notes():
+                    self._warn(f"In the refit behind {method}: {note}")
         if not fit.converged:
             problem = (
                 f"The {family} fit behind {method} did not converge, so {method} is not valid."
@@ -218,7 +240,9 @@ class Analysis:
 
     def method(self, method: str, by: Any = None) -> Estimates:
         """One method's elasticity, by margin."""
-        title = f"{method} elasticity of {self.model.endog_names} with respect to price"
+        title = (
+            f"{method} elasticity of {self.model.endog_names} with respect to {self.price.label}"
+        )
         if method == "AGG-LOG":
             if by is not None:
                 raise SpecificationError("AGG-LOG has no subgroups. Fit each with subset= instead.")
@@ -264,7 +288,7 @@ class Analysis:
             combine(self.spec.partitions, deviations),
             names,
             df=None if self.spec.df is None else np.array([row.df for row in rows]),
-            title=f"Elasticities of {self.model.endog_names} with respect to price",
+            title=f"Elasticities of {self.model.endog_names} with respect to {self.price.label}",
             notes=[
                 *(note for row in rows for note in row.notes),
                 *self._clustering_notes(),
@@ -328,6 +352,6 @@ def bias_test(analysis: Analysis, first: str, second: str) -> Estimates:
         compare,
         ["difference", "percent", first, second],
         df=None if pair.df is None else np.array([pair.df.min(), pair.df.min(), *pair.df]),
-        title=f"Bias test: {first} - {second}",
+        title=f"Bias test: {first} - {second}, with respect to {analysis.price.label}",
         notes=[*notes, *pair.notes],
     )

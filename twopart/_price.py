@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from twopart._price_scale import scale_notes
 from twopart.base.clusters import CovSpec
 from twopart.base.design import Design, variables_of
 from twopart.base.exceptions import (
@@ -23,6 +24,7 @@ from twopart.base.factors import Factor
 from twopart.base.frames import quote, suggestion, with_columns
 from twopart.base.linalg import Array
 from twopart.base.namespace import Namespace
+from twopart.base.sample import Sample
 from twopart.base.surface import Patch, Surface
 
 
@@ -32,6 +34,27 @@ class Price:
 
     column: Any
     logged: bool
+
+    @property
+    def label(self) -> str:
+        """The nominal price, in terms of its column."""
+        return f"exp({self.column})" if self.logged else str(self.column)
+
+    def doubts(self, designs: Sequence[Design], sample: Sample) -> list[str]:
+        """Question a level that looks like a log, or the reverse. `check` has negative levels."""
+        rows = slice(None, None, len(sample) // 300 + 1)
+        values = sample.frame[self.column].to_numpy(float)[rows]
+        if sample.draws is not None or (not self.logged and values.min() < 0):
+            return []
+        log = f"np.log({quote(self.column)})"
+        if any(log in design.factors for design in designs):
+            note = (
+                f"log_price={self.column!r} looks like a level: the formula takes its log. If so, "
+                f"this result is wrong: give price={self.column!r} instead."
+            )
+            return [note] if self.logged else []
+        others = sample.source.iloc[sample.positions[rows]]
+        return scale_notes(self.column, self.logged, values, others)
 
     def nominal(self, frame: pd.DataFrame) -> Array:
         values = frame[self.column].to_numpy(float)

@@ -118,7 +118,7 @@ def tax_revenue(analysis: Analysis, method: str, increase: float, *today: Any) -
         lambda e: np.stack([*market.linear(increase, e[..., 0]), e[..., 0]], axis=-1),
         ["change", "revenue", "quantity", "elasticity"],
         title=f"{title}, by the linear formula and {method}",
-        notes=[str(market), *elasticity.notes],
+        notes=[str(market), f"The price is {analysis.price.label}.", *elasticity.notes],
     )
     _warn_if_negative(out.params["quantity"])
     return out
@@ -140,6 +140,7 @@ def _predicted_revenue(
 
     notes = [
         str(market),
+        f"The price is {analysis.price.label}.",
         f"Every price in the sample rises by {rise:.1%} of the mean price. linear_change is the "
         "linear formula with the same model's elasticity, and difference is change less that.",
         *demand.extrapolation(np.array([market.tax + increase]), np.array([rise])),

@@ -110,7 +110,8 @@ def revenue_curve(analysis: Analysis, rates: Sequence[float] | None, *today: Any
     def combine(means: Array) -> Array:
         return taxes * market.quantity * means[..., 1:] / means[..., :1]
 
-    notes = [str(market), *demand.extrapolation(taxes, rises)]
+    notes = [str(market), f"The price is {analysis.price.label}."]
+    notes += demand.extrapolation(taxes, rises)
     names = [number(tax) for tax in taxes]
     curve = analysis.estimate(
         Statistic(names, rows, demand.weights, None, combine, "Revenue by tax rate", notes)

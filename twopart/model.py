@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -17,6 +17,7 @@ from twopart._likelihood import Likelihood, Regressors
 from twopart._links import LINKS
 from twopart._price import find_price
 from twopart._retransform import RETRANSFORMS
+from twopart._soundness import Verdict, least_squares_problem
 from twopart.base.covariance import Equations
 from twopart.base.design import Design, variables_of
 from twopart.base.exceptions import SeparationError, SpecificationError, check_choice, check_count
@@ -53,7 +54,11 @@ class TwoPart(Model):
     """
 
     _default_cov_type: ClassVar[str] = "HC0"
-    _row_attributes = (*Model._row_attributes, "_market")
+    _row_attributes = (*Model._row_attributes, "_market", "_whole")
+    _automatic = False  # whether Poisson may replace least squares
+    _verdict = Verdict()
+    _whole: TwoPart | None = None  # the model of which this is a replicate or a fold
+    _refit_families: tuple[tuple[Hashable, str], ...] = ()
 
     def __init__(
         self,
@@ -62,7 +67,7 @@ class TwoPart(Model):
         exog_extensive: Any = None,
         *,
         link: str = "logit",
-        family: str = "nls",
+        family: str | None = None,
         retransform: str | None = None,
         price: Any = None,
         log_price: Any = None,
@@ -88,7 +93,7 @@ class TwoPart(Model):
         *,
         extensive: str | None = None,
         link: str = "logit",
-        family: str = "nls",
+        family: str | None = None,
         retransform: str | None = None,
         price: Any = None,
         log_price: Any = None,
@@ -109,8 +114,10 @@ class TwoPart(Model):
         extensive : str, optional
             The right-hand side of part one; by default the same.
         link : {"logit", "probit", "cloglog"}
-        family : {"nls", "lognormal", "gamma", "poisson", "inverse_gaussian", "linear"}
-            How part two is estimated. All but "linear" have an exponential mean.
+        family : {"nls", "lognormal", "gamma", "poisson", "inverse_gaussian", "linear"}, optional
+            How part two is estimated. All but "linear" have an exponential mean. By default "nls",
+            unless a few large amounts rule it: then `fit` warns and uses "poisson", as
+            ``results.model.family`` says.
         retransform : {"duan", "normal", "heteroskedastic"}, optional
             How a lognormal fit returns to levels; by default "duan".
         price, log_price : str, optional
@@ -145,7 +152,10 @@ class TwoPart(Model):
         self.formula = formula
         return self
 
-    def _choose(self, link: str, family: str, retransform: str | None) -> None:
+    def _choose(self, link: str, family: str | None, retransform: str | None) -> None:
+        self._automatic = family is None
+        self._verdict = Verdict()
+        family = "nls" if family is None else family
         check_choice("link", link, LINKS)
         check_choice("family", family, FAMILIES)
         if retransform is not None:
@@ -178,7 +188,7 @@ class TwoPart(Model):
         self._market = None if market is None else self._sample.groups(market, "market")
 
     def _variant(
-        self, family: str, parts: Mapping[str, tuple[Design, Array]] | None = None
+        self, family: str | None, parts: Mapping[str, tuple[Design, Array]] | None = None
     ) -> TwoPart:
         """The model on the same rows with another family, and perhaps other designs."""
         twin = copy.copy(self)
@@ -245,17 +255,59 @@ class TwoPart(Model):
         check_count("maxiter", maxiter, 0)
         spec = self._cov_spec(cov_type, cov_kwds)
         start = None if start_params is None else self._vector(start_params, "start_params")
-        results = TwoPartResults(self, self._maximize(start, maxiter), spec, use_t=use_t)
+        model, optimum = self._judged(self._maximize(start, maxiter), maxiter)
+        results = TwoPartResults(model, optimum, spec, use_t=use_t)
         return results._announced(disp, " With heavy tails, family='gamma' is steadier than 'nls'.")
 
-    def _maximize(self, start: Array | None, maxiter: int = 100) -> Optimum:
+    def _judged(self, optimum: Optimum, maxiter: int = 100) -> tuple[TwoPart, Optimum]:
+        """This fit; or if it is unsound least squares, a copy that says so or that is Poisson's."""
+        stopped_early = not optimum.converged and maxiter < 100
+        if self.family != "nls" or stopped_early:
+            return self, optimum
+        likelihood = self._likelihood
+        first, second = (optimum.params[part] for part in self._slices.values())
+        start = likelihood.two.to_working(second)
+        assert start is not None
+        converged = optimum.converged or likelihood.fit_two(second, 0).converged
+        problem = least_squares_problem(*likelihood.positives(), start, converged)
+        if not problem or not (converged or self._automatic):
+            return self, optimum
+        model = self._variant("poisson" if self._automatic else "nls")
+        model._verdict = Verdict(problem, replaced=self._automatic)
+        if self._automatic:
+            optimum = model._maximize(None, maxiter, first)
+        return model, optimum
+
+    def _protocol_fit(
+        self, family: str | None, parts: Mapping[str, tuple[Design, Array]] | None, key: Hashable
+    ) -> TwoPartResults:
+        """The refit `key` behind a method. A replicate takes the whole sample's family for it."""
+        if self._whole is not None:
+            if family is None and key not in dict(self._whole._refit_families):
+                self._whole._protocol_fit(None, parts, key)
+            family = family or dict(self._whole._refit_families)[key]
+            return self._variant(family, parts)._refit(None)._results
+        variant = self._variant(family, parts)
+        model, optimum = variant._judged(variant._maximize(None))
+        if family is None:
+            self._refit_families = tuple({**dict(self._refit_families), key: model.family}.items())
+        return TwoPartResults(model, optimum, None)
+
+    def _resampled(self, draws: Array) -> TwoPart:
+        twin = super()._resampled(draws)
+        twin._whole = self._whole or self
+        return twin
+
+    def _maximize(
+        self, start: Array | None, maxiter: int = 100, start_one: Array | None = None
+    ) -> Optimum:
         likelihood, sample = self._likelihood, self._sample
         starts = [None if start is None else start[part] for part in self._slices.values()]
         if sample.draws is not None:  # a resample can lose a level, or every positive outcome
             used = sample.draws > 0
             one, two = ((self._designs[n], x[used]) for n, x in self._matrices.items())
             checked_bases(one, two, sample.frame[used], self.endog[used], self.endog_names)
-        first = likelihood.fit_one(starts[0], maxiter)
+        first = likelihood.fit_one(starts[0] if start_one is None else start_one, maxiter)
         if first.converged or first.iterations >= 15:
             self._check_separation(first.params)
         second = likelihood.fit_two(starts[1], maxiter)

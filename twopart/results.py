@@ -16,8 +16,10 @@ from twopart._families import FAMILIES
 from twopart._price import few_prices_note
 from twopart._response import draw_amounts
 from twopart._retransform import RETRANSFORMS
+from twopart._soundness import mean_notes
 from twopart.base.clusters import CovSpec
 from twopart.base.estimates import Estimates
+from twopart.base.exceptions import SpecificationWarning, warn
 from twopart.base.optimize import Optimum
 from twopart.base.prediction import spread
 from twopart.base.replication import Seed
@@ -47,6 +49,25 @@ class TwoPartResults(DemandMethods):
         super().__init__(model, optimum, spec, use_t=use_t)
         self.nobs_positive = int((model.endog > 0).sum())
         self._parts: tuple[float, float, float] | None = None
+
+    def _misfit_notes(self) -> list[str]:
+        """Say so if least squares is unsound, or else if the predictions miss the mean outcome."""
+        model = self.model
+        if model._verdict.problem and not model._verdict.replaced:
+            return model._verdict.notes
+        if not self.converged:
+            return []
+        with np.errstate(over="ignore", invalid="ignore"):
+            return mean_notes(model.endog, np.asarray(self.predict()), model.weights, model.family)
+
+    def _family_notes(self) -> list[str]:
+        return list(dict.fromkeys([*self.model._verdict.notes, *self._misfit_notes()]))
+
+    def _announced(self, disp: bool, advice: str = "") -> Any:
+        for note in self._family_notes():
+            self._notes.append(note)
+            warn(note, SpecificationWarning)
+        return super()._announced(disp, advice)
 
     def _fit_statistics(self) -> tuple[float, float, float]:
         if self._parts is None:
