@@ -54,6 +54,7 @@ class Data:
     sample: Sample
     selected: np.ndarray
     indicator: str
+    event: str
     outcome: pd.Series
     fillers: list[Any]
     equations: dict[str, tuple[Design, np.ndarray]]
@@ -106,8 +107,8 @@ def _outcome_design(
 
 def _choose_rows(
     intake: Intake, outcome: Side, indicator: Side | None, regressors: list[list[Any]], weights: Any
-) -> tuple[Sample, np.ndarray, str]:
-    """The sample, who in it is selected, and the name of that condition."""
+) -> tuple[Sample, np.ndarray, str, str]:
+    """The sample, who in it is selected, the indicator's name, and the event in words."""
     intake.require([*(indicator.variables if indicator else []), *regressors[0]])
     intake.include(outcome.variables)
     selected = np.zeros(len(intake.source), dtype=bool)
@@ -118,16 +119,17 @@ def _choose_rows(
     columns = {name: normalize(get_column(intake.source, name).iloc[rows]) for name in names}
     frame = frame_of(columns, intake.source.index[rows])
     if indicator is None:
-        name = f"{outcome.variables[0]} observed"
+        name = event = f"{outcome.variables[0]} observed"
         selected[rows] = ~_gaps(frame, outcome.variables)
     else:
         column = indicator.evaluate(frame)
         name = str(column.name)
-        selected[rows] = _outcomes.binary(column, "The selection indicator")[0]
+        selected[rows], labels = _outcomes.binary(column, "The selection indicator")
+        event = f"{name} = {labels[1]}"
     intake.require(regressors[1], where=selected)
     sample = intake.finish(weights)
     _outcomes.check_selection(selected[sample.positions], name)
-    return sample, selected[sample.positions], name
+    return sample, selected[sample.positions], name, event
 
 
 def _selected_outcome(
@@ -197,7 +199,7 @@ def from_formulas(
     def side(parsed: Any) -> Side:
         return Side(parsed.outcome_variables, lambda frame: outcome_of(parsed.outcome, frame))
 
-    sample, selected, name = _choose_rows(
+    sample, selected, name, event = _choose_rows(
         intake,
         side(second),
         side(first) if first.outcome else None,
@@ -214,7 +216,7 @@ def from_formulas(
             lambda frame: Design.learn(second, frame), second.variables, sample.frame, selected
         ),
     }
-    return Data(sample, selected, name, outcome, fillers, equations)
+    return Data(sample, selected, name, event, outcome, fillers, equations)
 
 
 def from_arrays(
@@ -232,7 +234,7 @@ def from_arrays(
     def side(argument: str) -> Side:
         return Side([inputs.vectors[argument]], lambda frame: frame[inputs.vectors[argument]])
 
-    sample, selected, name = _choose_rows(
+    sample, selected, name, event = _choose_rows(
         Intake(inputs.frame, missing=missing),
         side("endog"),
         None if selection is None else side("selection"),
@@ -246,4 +248,4 @@ def from_arrays(
             lambda frame: (second, second.matrix(frame)), second.variables, sample.frame, selected
         ),
     }
-    return Data(sample, selected, name, outcome, fillers, equations), inputs.labelled
+    return Data(sample, selected, name, event, outcome, fillers, equations), inputs.labelled

@@ -13,7 +13,6 @@ from selection import _coordinates, _maximum, _normal
 from selection._profile import RHO_LIMIT
 from selection._surfaces import Nodes
 from selection._working import Target, first_guess, to_params, to_working
-from selection.prices import PriceMixture
 from selection.results import SelectionResults
 from twopart.base.clusters import CovSpec
 from twopart.base.exceptions import (
@@ -85,7 +84,7 @@ def check_nodes(model: Any, params: np.ndarray) -> list[str]:
     prices, own = model.prices, model._own(params)
     if prices is None or len(model._nodes.prices) == 1 or prices.nodes > 32:
         return []
-    finer = PriceMixture(prices.table, prices.variable, prices.market, nodes=2 * prices.nodes)
+    finer = prices._with(nodes=2 * prices.nodes)
     likelihood = _coordinates.likelihood(model, Nodes.of(finer, model._filled[prices.market]))
     _, gradient, hessian = model._likelihood.evaluate(own)
     change = (likelihood.evaluate(own, 1).gradient - gradient)[:-1]

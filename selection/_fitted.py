@@ -61,6 +61,9 @@ class FittedSelection(PolicyResults):
 
     def _summary_notes(self) -> list[str]:
         notes, labels, prices = super()._summary_notes(), self.model.categories, self.model.prices
+        outcome = _predictions.describe(self.model, None)[1]
+        events = f"selection: P({self.model._selection_event}). outcome: {outcome}."
+        notes.append(events)
         if len(labels) > 2:
             notes.append(f"Categories: {' < '.join(map(str, labels))}. The first threshold is 0.")
         if prices is not None:
@@ -156,7 +159,7 @@ class FittedSelection(PolicyResults):
         prediction.notes += self._boundary_notes()
         return prediction
 
-    def get_margeff(  # type: ignore[override]
+    def get_margeff(
         self,
         variables: Any = None,
         *,
@@ -165,6 +168,7 @@ class FittedSelection(PolicyResults):
         atexog: Mapping[Any, Any] | None = None,
         by: Any = None,
         which: str = "mean",
+        split: bool = False,
         category: Any = None,
         covariates: str = "fixed",
     ) -> Estimates:
@@ -182,6 +186,10 @@ class FittedSelection(PolicyResults):
         by : column name, Series or list of them, optional
         which : str
             The prediction, as in `predict`.
+        split : bool
+            Add the part of each effect that runs through the selection equation, as
+            ``name.extensive``, and through the outcome's, as ``name.intensive``. It needs a
+            prediction that has both: "joint" or "conditional".
         category : optional
             The category whose probability is meant; by default any but the lowest.
         covariates : {"fixed", "sampled"}
@@ -189,6 +197,11 @@ class FittedSelection(PolicyResults):
         """
         check_choice("covariates", covariates, ("fixed", "sampled"))
         surface, sample, notes = self._averaged(Which(which, category))
+        if split and not surface.margins:
+            raise SpecificationError(
+                f"split=True needs two margins, and which={which!r} depends on one equation only. "
+                "Use which='joint' or 'conditional'."
+            )
         prices = self.model.prices
         if prices is not None and isinstance(atexog, Mapping) and prices.variable in atexog:
             surface = _predictions.on_sample(self.model, Which(which, category), certain=True)
@@ -201,12 +214,14 @@ class FittedSelection(PolicyResults):
                     "use other groups."
                 )
         statistic = marginal_effects(
-            surface, sample, variables, method=method, at=at, atexog=atexog, by=by
+            surface, sample, variables, method=method, at=at, atexog=atexog, by=by, split=split
         )
+        if split:
+            notes.append("extensive: through the selection equation. intensive: the outcome's.")
         statistic = replace(statistic, notes=[*statistic.notes, *notes])
         return self._estimate(statistic, covariates if at == "overall" else "fixed")
 
-    def counterfactual(  # type: ignore[override]
+    def counterfactual(
         self,
         changes: Mapping[Any, Any] | None = None,
         *,
@@ -214,6 +229,7 @@ class FittedSelection(PolicyResults):
         prices: PriceMixture | None = None,
         by: Any = None,
         where: Any = None,
+        which: str | None = None,
         category: Any = None,
         conditional_scale: bool = True,
         covariates: str = "sampled",
@@ -237,6 +253,9 @@ class FittedSelection(PolicyResults):
             Repeat the rows for each group, as ``change[group]``.
         where : condition string, boolean column, Series or function, optional
             Make `changes` only in these rows. `access` and `prices` apply to all.
+        which : str, optional
+            Average this prediction of `predict` instead, before and after `changes`. It says who
+            counts as selected, so it takes no `access`. "joint" is ``access="predicted"``.
         category : optional
             Average the probability of this category, instead of any but the lowest.
         conditional_scale : bool
@@ -252,18 +271,26 @@ class FittedSelection(PolicyResults):
         """
         check_choice("access", access, (*_scenarios.ACCESS, "predicted"))
         statistic: Statistic
-        if access != "predicted":
+        if which is not None and access != "observed" and (access, which) != ("predicted", "joint"):
+            raise SpecificationError(
+                f"which={which!r} and access={access!r} both say who counts as selected. Give one."
+            )
+        if access != "predicted" and which is None:
             statistic = _scenarios.counterfactual(
                 self.model, changes, access, prices, by, where, category, conditional_scale
             )
         elif prices is not None or not conditional_scale:
             raise SpecificationError(
-                "access='predicted' takes neither prices= nor conditional_scale=. To shift the "
-                "price, put it among the changes."
+                f"{f'which={which!r}' if which else f'access={access!r}'} takes neither prices= "
+                "nor conditional_scale=. To shift the price, put it among the changes."
             )
         else:
-            statistic = _scenarios.with_predicted_access(
-                self.model, changes or {}, by, where, category
+            statistic = _scenarios.of_prediction(
+                self.model,
+                Which("joint" if which is None else which, category),
+                changes or {},
+                by,
+                where,
             )
         return self._estimate(statistic, covariates)
 

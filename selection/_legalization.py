@@ -72,6 +72,11 @@ class Law:
         changes = self.changes if change is None else {**self.changes, self.price: change}
         return _scenarios.scenario(self.model, "everyone", changes, None, prices)
 
+    def held_fixed(self, state: Scenario) -> list[str]:
+        """Warn of regressors that should have moved with the price or the law in `state`."""
+        notes = _scenarios.held_fixed(self.model, [self.price])
+        return notes or _scenarios.held_fixed(self.model, self.changes, state.frame)
+
     def raised(self, increase: float) -> Scenario:
         if not (isinstance(increase, int | float | np.number) and -1 < increase < np.inf):
             raise SpecificationError(f"increase={increase!r} must be above -1: 0.25 for 25%.")
@@ -140,6 +145,7 @@ def table(
         f"price_increase is {100 * increase:+g}%.",
         "sd_people is the spread of the probability across people, not its uncertainty.",
         *law.notes,
+        *law.held_fixed(raised),
         *_scenarios.conditioning_notes(model, exact),
     ]
     surfaces = [state.surface(payoffs, exact) for _, state in rows.values()]
@@ -222,6 +228,7 @@ def revenue(
         + ("; marginal_cost: prices at marginal cost." if len(regimes) > 1 else "."),
         f"The population of {sizes.sum():,.0f}, the quantities and the tax are taken as known.",
         *law.notes,
+        *law.held_fixed(regimes["price_increase"]),
         *_scenarios.conditioning_notes(model, exact),
     ]
     statistic = _scenarios.means(surfaces, list(regimes), people, groups, "Tax revenue", notes)

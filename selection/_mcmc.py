@@ -23,7 +23,11 @@ from twopart.base.exceptions import (
     check_choice,
     check_count,
 )
+from twopart.base.memory import memory_limit
 from twopart.base.replication import Seed, progress_bar, replicate
+
+_MOST_CHAINS = 1000
+_MOST_ITERATIONS = 10_000_000  # of all the chains together
 
 
 @dataclass(frozen=True)
@@ -35,8 +39,9 @@ class Settings:
     price_update: str
 
     def __post_init__(self) -> None:
-        for name, least in (("draws", 4), ("burn", 0), ("chains", 1)):
-            check_count(name, getattr(self, name), least)
+        check_count("chains", self.chains, 1, _MOST_CHAINS)
+        check_count("draws", self.draws, 4, _MOST_ITERATIONS // self.chains)
+        check_count("burn", self.burn, 0, _MOST_ITERATIONS // self.chains)
         check_choice("sampler", self.sampler, ("auto", "gibbs"))
         check_choice("price_update", self.price_update, ("posterior", "prior"))
 
@@ -76,6 +81,9 @@ def _check(model: Any, settings: Settings, priors: Priors) -> list[str]:
             "of any data, so its posterior would have the wrong spread. Use fit(), whose errors "
             "allow for weights, or drop them and control for the variables of the survey's design."
         )
+    # The draws are held as the chains, stacked, and in the reported coordinates.
+    room = int(memory_limit() / (3 * 8 * model.nparams * settings.chains))
+    check_count("draws", settings.draws, 4, room)
     if not isinstance(priors, Priors):
         raise SpecificationError(f"priors= must be a Priors, not {type(priors).__name__}.")
     if settings.price_update == "prior" and model.prices is None:

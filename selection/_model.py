@@ -29,6 +29,7 @@ class SelectionModel(Model, GenericLikelihoodModel):
     _title: ClassVar[str]
     _by_category: ClassVar[bool] = False  # whether `predict` gives a column per category
     _ignores_price_column = False  # whether the data had a column that a mixture replaces
+    _selection_event = "selected"
     _row_attributes = (*Model._row_attributes, "_selected")
 
     def __init__(
@@ -107,6 +108,7 @@ class SelectionModel(Model, GenericLikelihoodModel):
         endog = np.full(len(data.sample), np.nan)
         endog[data.selected] = values
         self.prices, self._indicator = prices, data.indicator
+        self._selection_event = data.event
         self._selected: Any = data.selected
         self.nobs_selected = len(values)
         cuts = [f"cut.{j}" for j in range(1, len(self.categories) - 1)]
@@ -267,8 +269,10 @@ class SelectionModel(Model, GenericLikelihoodModel):
         Parameters
         ----------
         draws, burn : int
-            The iterations that each chain keeps, and those that it discards first.
+            The iterations that each chain keeps, and those that it discards first. All the chains
+            together may keep 10 million, and discard as many.
         chains : int
+            At most 1,000.
         seed : int or Generator, optional
             The same seed gives the same draws for any `n_jobs` and any joblib backend.
         priors : Priors, optional

@@ -189,7 +189,10 @@ def solve(
         raise SpecificationError(f"target={target!r} must be a share of users, between 0 and 1.")
     mask = sample.mask(where)
     members, weights = np.flatnonzero(mask), sample.weights[mask]
-    state = _scenarios.scenario(model, "everyone", changes, where, among=mask).take(members)
+    whole = _scenarios.scenario(model, "everyone", changes, where, among=mask)
+    twins = _scenarios.held_fixed(model, [price])
+    twins = twins or _scenarios.held_fixed(model, changes or (), whole.frame)
+    state = whole.take(members)
     group, markets = (
         _Group(state, price, results._extended, exact),
         _markets(model, market, members),
@@ -210,6 +213,7 @@ def solve(
         "mean, sd, median and at_zero describe people's own prices, floored at zero. market_price "
         "is the mean of the single prices per market.",
         *_scenarios.conditioning_notes(model, exact),
+        *twins,
     ]
     if only_raise:
         own = np.where(group.at_current <= targets[codes], group.current, own)

@@ -7,10 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from selection import _answers
 from twopart.base.exceptions import DataError, describe_rows, listing
 from twopart.base.frames import as_numbers, categories_of, normalize, refuse_numeric_text
+from twopart.base.heaps import warn_of_heaps
 
 _MOST_FRACTIONS = 20  # more distinct fractional values than this are a measurement
+_MOST_CATEGORIES = 500
 
 
 def _is_ordered(column: pd.Series) -> bool:
@@ -29,25 +32,59 @@ def _numbers(column: pd.Series, role: str) -> np.ndarray:
     return as_numbers(plain, role)
 
 
+def _yes_or_no(column: pd.Series) -> tuple[np.ndarray, list[Any]] | None:
+    """Labels that say yes or no as 1 and 0, whatever their order. None for any other column."""
+    if column.dtype.kind != "O":
+        return None
+    codes, levels = categories_of(column)
+    if not _is_ordered(column) and not any(isinstance(level, str | bytes) for level in levels):
+        return None
+    meanings = [_answers.meaning(level) for level in levels]
+    if None in meanings:
+        return None
+    labels = [levels[meanings.index(m)] if m in meanings else int(m) for m in (False, True)]
+    return np.array(meanings, dtype=np.intp)[codes], labels
+
+
 def binary(column: pd.Series, role: str, remedy: str = "") -> tuple[np.ndarray, list[Any]]:
-    """A complete column as 0 and 1, with what each stands for."""
+    """A complete column as 0 and 1, with what each stands for. `remedy` is for more categories."""
+    if (answers := _yes_or_no(column)) is not None:
+        return answers
+    codes, levels = categories_of(column)
+    if _is_ordered(column) and len(levels) < 2:
+        codes, levels = column.cat.codes.to_numpy(np.intp), column.cat.categories.tolist()
+    advice = _answers.recoding(column.name, levels)
+    if len(levels) > 2:
+        advice += f", and set any non-answers aside with subset={remedy}"
     if _is_ordered(column):
-        codes, levels = categories_of(column)
-        if len(levels) < 2:
-            codes, levels = column.cat.codes.to_numpy(np.intp), column.cat.categories.tolist()
         if len(levels) != 2:
             raise DataError(
                 f"{role} {column.name!r} must have two categories, but has {listing(levels)}. "
-                f"Merge them into two{remedy}."
+                f"Merge them into two: {advice}."
             )
+        _answers.question_order(column.name, levels, role)
         return codes, levels
+    if any(isinstance(level, str | bytes) for level in levels):
+        raise DataError(
+            f"{role} {column.name!r} holds text without an order ({listing(levels)}), and not "
+            f"just yes and no. Say which is the event: {advice}."
+        )
     values = _numbers(column, role)
     if (other := (values != 0) & (values != 1)).any():
         raise DataError(
             f"{role} {column.name!r} must be 0 or 1, but is {listing(np.unique(values[other]))} in "
-            f"{describe_rows(column.index, other)}. Recode it as 0/1 or True/False{remedy}."
+            f"{describe_rows(column.index, other)}. Recode it as 0/1 or True/False: {advice}."
         )
     return values.astype(np.intp), [0, 1]
+
+
+def continuous(column: pd.Series) -> np.ndarray:
+    """Selected people's amounts."""
+    values = as_numbers(column, "The outcome")
+    warn_of_heaps(values, column.name, column.index)
+    if np.isin(values, (1, 2)).all() and np.ptp(values):
+        _answers.question_order(column.name, [1, 2], "The outcome")
+    return values
 
 
 def ordered(column: pd.Series, fillers: list[Any]) -> tuple[np.ndarray, list[Any]]:
@@ -55,20 +92,30 @@ def ordered(column: pd.Series, fillers: list[Any]) -> tuple[np.ndarray, list[Any
 
     `fillers` are the values that the column has in the other rows.
     """
+    if (answers := _yes_or_no(column)) is not None:
+        return answers
     if _is_ordered(column):
         codes, levels = categories_of(column)
+        numbers = [level if isinstance(level, int | float) else np.nan for level in levels]
+        warn_of_heaps(np.array(numbers, dtype=float)[codes], column.name, column.index)
         declared = column.cat.categories.tolist()
         placeholder = fillers if fillers in (declared[:1], declared[-1:]) else []
         empty = [level for level in declared if level not in [*levels, *placeholder]]
         remedy = "Remove it with .cat.remove_categories()"
     else:
         values = _numbers(column, "The outcome")
+        warn_of_heaps(values, column.name, column.index)
         whole = (values == np.round(values)).all()
         codes, levels = categories_of(values.astype(np.int64) if whole else values)
         if not whole and len(levels) > _MOST_FRACTIONS:
             raise DataError(
                 f"The outcome {column.name!r} takes {len(levels):,} values, such as "
                 f"{listing(levels, 3)}. Group them with pd.cut, or use Heckman."
+            )
+        if len(levels) > _MOST_CATEGORIES:
+            raise DataError(
+                f"The outcome {column.name!r} takes {len(levels):,} values, and the limit is "
+                f"{_MOST_CATEGORIES} categories. Group them with pd.cut, or use Heckman."
             )
         gaps = np.diff(levels)
         counted = whole and (gaps.min(initial=2) == 1 or levels == [0, 2])
@@ -80,6 +127,7 @@ def ordered(column: pd.Series, fillers: list[Any]) -> tuple[np.ndarray, list[Any
             f"rows, so its threshold cannot be estimated. {remedy}, to fit the "
             "categories that occur."
         )
+    _answers.question_order(column.name, levels, "The outcome")
     return codes, levels
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from twopart.base.plotting import axes, literal, pyplot
+from twopart.base.plotting import axes, legend, legend_label, literal, pyplot
 
 
 def price_distributions(
@@ -16,7 +16,7 @@ def price_distributions(
 ) -> Any:
     ax = axes(ax)
     for j, (label, prices) in enumerate(draws.items()):
-        style = {"color": f"C{j}", "label": literal(label)}
+        style = {"color": f"C{j}", "label": legend_label(label)}
         if np.ptp(prices) <= 1e-9 * prices.max():
             ax.axvline(prices[0], **style)
             continue
@@ -27,7 +27,7 @@ def price_distributions(
     ax.set(
         xlabel=literal(variable), ylabel="Density", ylim=(0, None), title="Prices that people pay"
     )
-    ax.legend(title=literal(market), frameon=False)
+    legend(ax, market)
     return ax
 
 
@@ -94,11 +94,13 @@ def scenarios(
     height, rows = 0.8 / len(values), np.arange(len(labels))
     for j, (share, lower, upper) in enumerate(100 * values.transpose(0, 2, 1)):
         position = rows - 0.4 + (j + 0.5) * height
-        ax.barh(position, share, height * 0.9, alpha=0.75, label=groups and literal(groups[1][j]))
+        ax.barh(
+            position, share, height * 0.9, alpha=0.75, label=groups and legend_label(groups[1][j])
+        )
         ax.hlines(position, lower, upper, color="k", linewidth=1.2)
     ax.set_yticks(rows, labels)
     ax.invert_yaxis()
     ax.set(xlabel=f"Percent using, with {100 * (1 - alpha):g}% interval", title="Use by scenario")
     if groups:
-        ax.legend(title=literal(groups[0]), frameon=False)
+        legend(ax, groups[0])
     return ax

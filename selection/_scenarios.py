@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -20,6 +20,7 @@ from twopart.base.frames import suggestion, with_columns
 from twopart.base.influence import RowValues, Statistic
 from twopart.base.sample import Groups
 from twopart.base.surface import Patch, Slopes
+from twopart.base.twins import by_notes, twin_notes
 
 ACCESS = {"observed": "access as observed", "everyone": "access for everyone"}
 
@@ -211,6 +212,12 @@ def conditioning_notes(model: Any, exact: bool) -> list[str]:
     return notes
 
 
+def held_fixed(model: Any, moved: Iterable[Any], after: pd.DataFrame | None = None) -> list[str]:
+    """Warn of the outcome's regressors that are made from those `moved`, yet stay as they are."""
+    sample = replace(model._sample, frame=model._filled)
+    return twin_notes([model._designs["outcome"]], sample, list(moved), after)
+
+
 def counterfactual(
     model: Any,
     changes: Mapping[Any, Any] | None,
@@ -228,6 +235,8 @@ def counterfactual(
         *conditioning_notes(model, exact),
     ]
     notes += where_notes(model._sample, where)
+    moved = [*(changes or ()), *([prices.variable] if prices else [])]
+    notes += held_fixed(model, moved, pair[1].frame)
     parts = [ACCESS[access], *(["new prices"] if prices else [])]
     parts += [f"a change in {', '.join(map(str, changes))}"] if changes else []
     surfaces = [each.surface(payoffs, exact) for each in pair]
@@ -236,16 +245,16 @@ def counterfactual(
     return replace(statistic, combine=contrast)
 
 
-def with_predicted_access(
-    model: Any, changes: Mapping[Any, Any], by: Any, where: Any, category: Any
+def of_prediction(
+    model: Any, which: _predictions.Which, changes: Mapping[Any, Any], by: Any, where: Any
 ) -> Statistic:
-    """The mean of the joint prediction before and after `changes`, to which selection responds."""
+    """The mean of a prediction before and after `changes`, to which selection responds."""
     sample, mixture = model._sample, model.prices
     remedy = "Fill them in before building the model, or use access='everyone'."
-    _predictions.known_rows(model, sample.frame, ~model._known, remedy)
+    _predictions.known_rows(model, sample.frame, ~_predictions.usable(model, which), remedy)
     _refuse_filter_on_price(model, where)
-    before = model._surface(_predictions.Which("joint", category))
-    if mixture is None or mixture.variable not in changes:
+    before = model._surface(which)
+    if mixture is None or mixture.variable not in changes or which.kind == "selection":
         return base_counterfactual(before, sample, changes, by, where)
     others = {name: change for name, change in changes.items() if name != mixture.variable}
     nodes = _nodes(model, mixture, changes[mixture.variable], where, model._known)
@@ -255,9 +264,9 @@ def with_predicted_access(
     )
     title = f"Counterfactual for {before.label}: a change in {', '.join(map(str, changes))}"
     pair: list[Any] = [before, after]
-    statistic = means(
-        pair, CONTRAST, model.weights, groups_of(model, by), title, where_notes(sample, where)
-    )
+    notes = where_notes(sample, where)
+    notes += twin_notes(before.designs, sample, list(changes), after.frame)
+    statistic = means(pair, CONTRAST, model.weights, groups_of(model, by), title, notes)
     return replace(statistic, combine=contrast)
 
 
@@ -302,6 +311,8 @@ def elasticity(
     notes = [
         "; ".join(f"{access}: with {ACCESS[access]}" for access in accesses) + ".",
         *conditioning_notes(model, exact),
+        *(held_fixed(model, [price]) or by_notes([model._designs["outcome"]], [price], by)),
+        *held_fixed(model, [name for name in changes or () if name != price], state.frame),
     ]
     return Statistic(
         accesses, rows, model.weights, groups, lambda m: m[..., 0::2] / m[..., 1::2], title, notes

@@ -135,9 +135,12 @@ def build(
         recipe = design.names, design.factors, design.products, nodes.variable
         designs = [_NodeDesign(*recipe, prices - mean) for prices in nodes.prices]
     indexes += [Index(columns, each, matrices["outcome"]) for each in designs]
+    margins = {"extensive": range(1), "intensive": range(1, len(indexes))}
     scalars = model._layout.size - model._layout.k_coefficients
     indexes += [Index(slice(j, j + 1)) for j in range(model.nparams - scalars, model.nparams)]
     probability = response.kind != "linear" and set(response.payoffs or [2]) <= {0, 1}
     response, scale = replace(response, nodes=len(designs)), "logit" if probability else "identity"
-    surface: Any = NodeSurface(indexes, response, frame, label, extras, scale=scale)
+    surface: Any = NodeSurface(
+        indexes, response, frame, label, extras, margins if response.uses_selection else {}, scale
+    )
     return surface if nodes is None else surface.changed(frame, [])

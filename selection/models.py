@@ -11,7 +11,6 @@ from selection import _outcomes, _twostep
 from selection._data import Data
 from selection._model import SelectionModel
 from twopart.base.exceptions import SpecificationError, check_choice
-from twopart.base.frames import as_numbers
 
 
 class ProbitSelection(SelectionModel):
@@ -23,20 +22,23 @@ class ProbitSelection(SelectionModel):
     Parameters
     ----------
     endog : array or Series
-        0/1, booleans or an ordered categorical with two levels. Unselected rows are not read.
+        0/1, booleans, labels that say yes and no, or an ordered categorical with two levels, of
+        which the higher is the event. Unselected rows are not read.
     exog, exog_selection : array or DataFrame
         The regressors of the outcome and of selection, each with its own constant.
     selection : array or Series, optional
-        1 for selected rows and 0 for the others. By default, whether `endog` has a value.
+        1 or yes for selected rows, 0 or no for the others. By default, whether `endog` has a value.
     weights : array or Series, optional
         Sampling weights.
     missing : {"drop", "raise"}
+        What to do with a row that lacks a regressor which it needs. The summary counts the dropped
+        rows, and the results' `dropped` lists them.
     """
 
     _title = "Probit with Selection"
 
     def _code(self, data: Data) -> tuple[np.ndarray, list[Any]]:
-        return _outcomes.binary(data.outcome, "The outcome", ", or use OrderedProbitSelection")
+        return _outcomes.binary(data.outcome, "The outcome", "; or use OrderedProbitSelection")
 
 
 class OrderedProbitSelection(SelectionModel):
@@ -68,7 +70,7 @@ class Heckman(SelectionModel):
     _title = "Heckman Selection Model"
 
     def _code(self, data: Data) -> tuple[np.ndarray, list[Any]]:
-        return as_numbers(data.outcome, "The outcome"), []
+        return _outcomes.continuous(data.outcome), []
 
     def fit(
         self,

@@ -221,7 +221,7 @@ class PosteriorResults(FittedSelection):
         thin : int
             Keep every `thin`-th draw.
         """
-        check_count("thin", thin, 1)
+        check_count("thin", thin, 1, self._chains.shape[1])
         return _export.to_arviz(self.model, self._chains[:, ::thin], log_likelihood)
 
     def _chosen(self, names: str | Sequence[str] | None) -> dict[str, np.ndarray]:

@@ -15,10 +15,12 @@ from twopart.base.exceptions import (
     SpecificationError,
     check_choice,
     check_count,
+    collected_warnings,
     describe_rows,
     listing,
 )
 from twopart.base.frames import as_frame, as_numbers, get_column, has_column, is_missing, normalize
+from twopart.base.ids import warn_of_split_ids
 
 _MOMENTS = ["price_mean", "price_sd", "share_mean", "share_sd"]
 
@@ -83,6 +85,8 @@ class PriceMixture:
             {key: _labels(frame, name, source) for key, name in keys.items()}
             | {name: _amounts(frame, name, source) for name in _MOMENTS}
         ).infer_objects()
+        for key, name in keys.items():
+            warn_of_split_ids(name, self._table[key].unique().tolist(), f"{source}'s")
         if (repeated := self._table.duplicated(["market", "product"], keep=False)).any():
             raise DataError(
                 f"The price table repeats a market and product in "
@@ -146,6 +150,7 @@ class PriceMixture:
                 "quantity": 1.0 if quantity is None else _amounts(frame, quantity, source),
             }
         )
+        warn_of_split_ids(buyer, records["buyer"].unique().tolist(), f"{source}'s")
         bought = records.groupby(["market", "buyer", "product"])["quantity"].sum().unstack()
         shares = bought.fillna(0).div(bought.sum(axis=1), axis=0).groupby("market")
         prices = records.groupby(["market", "product"])["price"]
@@ -164,9 +169,10 @@ class PriceMixture:
         """A copy of the table, one row per market and product."""
         return self._table.copy()
 
-    def _with(self, **columns: Any) -> PriceMixture:
+    def _with(self, nodes: int | None = None, **columns: Any) -> PriceMixture:
         table = self._table.assign(**columns).rename(columns={"market": self.market})
-        return PriceMixture(table, self.variable, self.market, nodes=self.nodes)
+        with collected_warnings():  # those about the ids were given when this mixture was made
+            return PriceMixture(table, self.variable, self.market, nodes=nodes or self.nodes)
 
     def _spread(self, values: Any, by: str | None, what: str) -> np.ndarray:
         """One number, or one per product or market, for each row of the table."""
@@ -267,7 +273,8 @@ class PriceMixture:
             raise DataError(
                 f"The price table has no market {listing(markets[absent].unique())}, which column "
                 f"{self.market!r} holds in {describe_rows(markets.index, absent)}. Its markets are "
-                f"{listing(self._markets)}. Add the missing ones, or leave those rows out."
+                f"{listing(self._markets)}. Spell them alike, spaces and case included, add the "
+                "missing ones, or leave those rows out."
             )
         return codes
 

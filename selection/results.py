@@ -17,6 +17,8 @@ from twopart.base.exceptions import InferenceWarning, SpecificationError, check_
 from twopart.base.hypotheses import critical_value
 from twopart.base.linalg import inverse
 
+_MOST_GRID = 10_000
+
 
 @dataclass(frozen=True, repr=False)
 class RhoProfile:
@@ -51,10 +53,15 @@ class RhoProfile:
         )
 
 
-def _chi2(statistic: float) -> ContrastResults:
-    return ContrastResults(
-        chi2=statistic, df_denom=1, statistic=statistic, distribution="chi2", distargs=(1,)
-    )
+class _LikelihoodRatio(ContrastResults):
+    """statsmodels calls every chi-squared test a Wald test."""
+
+    def summary(self, *args: Any, **kwargs: Any) -> str:
+        return super().summary(*args, **kwargs).replace("Wald", "Likelihood-ratio")
+
+
+def _chi2(statistic: float, kind: type[ContrastResults] = ContrastResults) -> ContrastResults:
+    return kind(chi2=statistic, df_denom=1, statistic=statistic, distribution="chi2", distargs=(1,))
 
 
 class SelectionResults(FittedSelection):
@@ -105,7 +112,8 @@ class SelectionResults(FittedSelection):
         if method == "wald" or (method is None and not self._trusts_likelihood):
             rho = self.params[-1]
             return _chi2(float(math.atanh(rho) * (1 - rho**2) / self.bse[-1]) ** 2)
-        return _chi2(max(2 * (self.llf - self._llf_independent), 0.0) / self._design_effect())
+        ratio = max(2 * (self.llf - self._llf_independent), 0.0)
+        return _chi2(ratio / self._design_effect(), _LikelihoodRatio)
 
     def profile_rho(self, grid: Any = None, *, alpha: float = 0.05) -> RhoProfile:
         """The profile likelihood of rho, and its interval.
@@ -122,6 +130,11 @@ class SelectionResults(FittedSelection):
         drop = critical_value(alpha, None) ** 2 / 2 * self._design_effect()
         if grid is not None and not (np.abs(np.atleast_1d(grid)) < 1).all():
             raise SpecificationError("Every value of grid must lie strictly between -1 and 1.")
+        if np.size(grid) > _MOST_GRID:
+            raise SpecificationError(
+                f"grid has {np.size(grid):,} values, each of which is a fit. The limit is "
+                f"{_MOST_GRID:,}."
+            )
         model, rho = self.model, float(self.params[-1])
         target = Target(model._likelihood)
         ridge = _maximum.ridge_through(target, to_working(model._layout, model._own(self.params)))

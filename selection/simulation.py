@@ -12,6 +12,7 @@ from scipy import special
 
 from selection.prices import PriceMixture
 from twopart.base.exceptions import SpecificationError, check_choice, check_count
+from twopart.base.memory import memory_limit
 
 _PRODUCTS = pd.DataFrame(
     {
@@ -97,7 +98,7 @@ class SimulatedMarket:
 def _populate(
     nobs: int, prices: PriceMixture, params: pd.Series, rng: np.random.Generator
 ) -> SimulatedMarket:
-    check_count("nobs", nobs, 1)
+    check_count("nobs", nobs, 1, int(memory_limit() / (8 * (40 + 2 * len(params)))))
     access, use = (
         [name.partition(".")[2] for name in params.index if name.startswith(prefix)][1:]
         for prefix in ("selection.", "outcome.")
@@ -149,9 +150,9 @@ def simulate_market(
         The number of further regressors, ``x1``, ``x2``, ..., that enter both equations.
     seed : int or Generator, optional
     """
-    check_count("markets", markets, 2)
-    check_count("categories", categories, 2)
-    check_count("controls", controls, 0)
+    check_count("markets", markets, 2, 100_000)
+    check_count("categories", categories, 2, 500)
+    check_count("controls", controls, 0, 5000)
     if not -1 < rho < 1:
         raise SpecificationError(f"rho={rho!r} must lie strictly between -1 and 1.")
     rng = np.random.default_rng(seed)

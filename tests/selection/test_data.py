@@ -145,7 +145,7 @@ def test_dropped_rows_are_reported(survey):
         ("use", lambda d: {"access": d.access + 1}, "must be 0 or 1, but is 2"),
         ("use", lambda d: {"use": d.level}, "OrderedProbitSelection"),
         ("use", lambda d: {"use": d.use * 0}, "nothing to explain"),
-        ("use", lambda d: {"use": d.use.map({0: "no", 1: "yes"})}, "text without an order"),
+        ("use", lambda d: {"use": d.use.map({0: "tea", 1: "coffee"})}, "text without an order"),
         (
             "amount",
             lambda d: {"amount": d.amount.mask(d.age == 30)},
