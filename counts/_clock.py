@@ -86,7 +86,8 @@ class Clock:
 
 def _plain(column: pd.Series) -> pd.Series:
     """The column as numbers, periods or dates; anything else is refused."""
-    if isinstance(column.dtype, pd.CategoricalDtype):
+    labelled = isinstance(column.dtype, pd.CategoricalDtype)
+    if labelled:
         column = column.astype(object)
     column = normalize(column)
     if column.dtype == object:
@@ -96,9 +97,14 @@ def _plain(column: pd.Series) -> pd.Series:
         column = column.infer_objects()
     if column.dtype.kind in "biufM" or isinstance(column.dtype, pd.PeriodDtype):
         return column
+    remedy = "Convert it with pd.to_numeric, pd.to_datetime or pd.PeriodIndex."
+    if labelled:
+        remedy += " If these are value labels, read the file with convert_categoricals=False."
+    text = column.map(lambda value: isinstance(value, str)).to_numpy(bool)
+    odd = text if text.any() else np.ones(len(column), dtype=bool)
     raise DataError(
-        f"The time column {column.name!r} holds {listing(column.unique()[:3])}, which do not count "
-        "periods. Convert it with pd.to_numeric, pd.to_datetime or pd.PeriodIndex."
+        f"The time column {column.name!r} holds {listing(column[odd].unique()[:3])}, which do not "
+        f"count periods, in {describe_rows(column.index, odd)}. {remedy}"
     )
 
 

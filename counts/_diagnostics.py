@@ -10,8 +10,10 @@ import pandas as pd
 from counts import _moments as moments
 from counts._objective import Objective
 from counts._predictive import Distribution, map_distributions
-from twopart.base.exceptions import InferenceWarning, check_count, warn
+from twopart.base.exceptions import InferenceWarning, warn
 from twopart.base.linalg import Array
+
+MOST_BINS = 1_000
 
 
 def pearson_residuals(objective: Objective, params: Array) -> Array:
@@ -51,7 +53,6 @@ def assess(objective: Objective, params: Array, seed: Any) -> Array:
 
 def pit_histogram(below: Array, at_most: Array, weights: Array, bins: int) -> pd.Series:
     """The density of the non-randomised probability integral transform in equal bins."""
-    check_count("bins", bins, 2)
     edges = np.linspace(0.0, 1.0, bins + 1)
     width = np.maximum(at_most - below, 1e-300)
     inner = [np.average(np.clip((u - below) / width, 0, 1), weights=weights) for u in edges[1:-1]]

@@ -13,10 +13,12 @@ from counts._moments import run_forward
 from counts._objective import Objective
 from counts._sample import Transitions
 from twopart.base.counterfactual import CONTRAST, changed_frame, contrast, where_notes
+from twopart.base.frames import categories_of
 from twopart.base.influence import RowValues, Statistic
 from twopart.base.linalg import Array, RowMatrix
-from twopart.base.sample import Sample
+from twopart.base.sample import Groups, Sample
 from twopart.base.surface import Surface
+from twopart.base.twins import by_notes, twin_notes
 
 ROWS = (*CONTRAST, "entry", "exit")
 
@@ -75,12 +77,17 @@ def counterfactual(
             yield paths.run(surface, params, gradients)
 
     groups = None if by is None else sample.groups(by, "by")
+    # Groups of whole periods trace the path, which is no claim about differing effects.
+    periods = Groups("time", *categories_of(transitions.panel.ticks[transitions.rows]))
+    by_time = groups is not None and periods.parents(groups.codes) is not None
     title = f"Dynamic counterfactual for the count: a change in {', '.join(map(str, changes))}"
     notes = [
         "Expected counts are run forward from each entity's first count, and averaged over the "
         "later rows. entry and exit are the parts of the change that come through each rate."
     ]
     notes += where_notes(sample, where)
+    twins = twin_notes(mean.designs, sample, list(changes), after.frame)
+    notes += twins or by_notes(mean.designs, list(changes), None if by_time else by)
     return Statistic(ROWS, rows, sample.weights, groups, _split, title, notes)
 
 

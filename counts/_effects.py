@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -11,7 +11,7 @@ import numpy as np
 
 from counts._heterogeneity import KINDS, Shocks
 from twopart.base.counterfactual import check_used
-from twopart.base.exceptions import SpecificationError, check_choice
+from twopart.base.exceptions import SpecificationError, check_choice, listing
 from twopart.base.influence import RowValues, Statistic
 from twopart.base.linalg import Array
 from twopart.base.margins import classify, marginal_effects
@@ -32,6 +32,19 @@ _MOMENTS = {
 }
 
 
+def _column_notes(columns: Sequence[Hashable], method: str) -> list[str]:
+    """Say which columns the slopes are for, and in what units."""
+    if not columns:
+        return []
+    names = listing(dict.fromkeys(columns), 12)
+    if method == "eydx":
+        return [f"Each slope is d log(rate) / dx, where x is the data's column: {names}."]
+    return [
+        f"Each elasticity is d log(rate) / d log(x), where x is the data's column: {names}. For a "
+        "column that already holds a log, use method='eydx'."
+    ]
+
+
 def rate_elasticities(
     rates: Mapping[str, Surface], sample: Sample, variables: Any, method: str, by: Any
 ) -> Statistic:
@@ -42,11 +55,14 @@ def rate_elasticities(
     if variables is not None:
         check_used(wanted, used)
     parts = {}
+    continuous = []
     for rate, surface in rates.items():
-        sloped = [v for v in surface.variables if not classify(v, surface).flat]
+        kinds = {v: classify(v, surface) for v in surface.variables}
+        sloped = [v for v, kind in kinds.items() if not kind.flat]
         chosen = sloped if variables is None else [v for v in wanted if v in surface.variables]
         if chosen:
             parts[rate] = marginal_effects(surface, sample, chosen, method=method, by=by)
+            continuous += [v for v in chosen if kinds[v].levels is None]
     if not parts:
         raise SpecificationError(
             "Neither rate depends on a variable with a slope, so there is no elasticity. For a "
@@ -59,12 +75,13 @@ def rate_elasticities(
     first = next(iter(parts.values()))
     title = "Elasticities" if method == "eyex" else "Semi-elasticities"
     title += " of the rates, averaged over the sample"
+    notes = [note for part in parts.values() for note in part.notes]
     return replace(
         first,
         names=[f"{rate}.{name}" for rate, part in parts.items() for name in part.names],
         rows=rows,
         title=title,
-        notes=[note for part in parts.values() for note in part.notes],
+        notes=[*_column_notes(continuous, method), *dict.fromkeys(notes)],
     )
 
 

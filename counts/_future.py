@@ -22,6 +22,9 @@ from twopart.base.exceptions import (
 from twopart.base.frames import as_frame, frame_of, get_column, has_column, is_missing, normalize
 from twopart.base.linalg import Array
 
+MOST_STEPS = 10_000
+MOST_ROWS = 10_000_000  # of a future that is made, not given
+
 
 @dataclass(frozen=True)
 class Future:
@@ -52,7 +55,7 @@ class History:
     def future(self, exog: Any, steps: int | None, designs: Sequence[Design]) -> Future:
         """The first `steps` rows of each entity in `exog`, or rows made from the last ones."""
         if steps is not None:
-            check_count("steps", steps, 1)
+            check_count("steps", steps, 1, MOST_STEPS)
         if isinstance(exog, str) and exog != "last":
             raise SpecificationError(f"exog={exog!r} is unknown. Give a DataFrame, or 'last'.")
         notes: list[str] = []
@@ -99,7 +102,8 @@ class History:
             raise DataError(
                 f"There is no count to start from for {entities.name} "
                 f"{listing(entities[new].unique())}, in {describe_rows(source.index, new)}"
-                " of exog. Remove those rows, or pass history= with their counts."
+                " of exog. Ids must match in spaces, case and type. Correct them, remove those "
+                "rows, or pass history= with their counts."
             )
         return last[found]
 
@@ -145,6 +149,11 @@ class History:
         """Each entity's last row, repeated as time moves on."""
         layout, last = self.layout, self.panel.last_rows()
         assert layout.clock is not None
+        if steps * len(last) > MOST_ROWS:
+            raise SpecificationError(
+                f"steps={steps:,} for {len(last):,} entities makes {steps * len(last):,} rows, "
+                f"and the limit is {MOST_ROWS:,}. Lower steps, or pass some entities in history=."
+            )
         columns = {v: get_column(self.source, v) for v in variables if v not in layout.keys}
         rows = self.panel.entities >= 0
         varying = [

@@ -26,6 +26,7 @@ from twopart.base.linalg import Array, group_sums, pseudo_inverse
 from twopart.base.replication import replicate
 from twopart.base.tables import paragraphs
 
+MOST_REPS = 100_000
 METHODS = {
     "lr": "Likelihood-ratio",
     "score": "Robust score",
@@ -190,7 +191,7 @@ class Comparison:
     def _bootstrap(
         self, null: str, alternative: str, reps: int, **options: Any
     ) -> HeterogeneityTest:
-        check_count("reps", reps, 1)
+        check_count("reps", reps, 1, MOST_REPS)
         statistic = self._ratio(null, alternative)
         order, first = self.transitions.spells()
         objective, params = self._fit(null)[:2]

@@ -26,6 +26,7 @@ from twopart.base.frames import (
     is_missing,
     normalize,
 )
+from twopart.base.ids import warn_of_split_ids
 from twopart.base.linalg import Array
 
 LARGEST_COUNT = 10_000_000
@@ -154,6 +155,7 @@ class Layout:
         clock = self.clock or Clock.learn(times[rows])
         codes, ticks = np.full(len(frame), -1), np.full(len(frame), np.nan)
         codes[rows], labels = categories_of(normalize(entities[rows]))
+        warn_of_split_ids(entities.name, labels, "entity")
         ticks[rows] = clock.ticks(times[rows])
 
         order = np.flatnonzero(rows)[np.lexsort((ticks[rows], codes[rows]))]

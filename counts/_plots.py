@@ -11,7 +11,7 @@ import pandas as pd
 from twopart.base.estimates import Estimates
 from twopart.base.exceptions import check_choice
 from twopart.base.linalg import Array
-from twopart.base.plotting import axes, literal, plot_band
+from twopart.base.plotting import axes, legend, literal, plot_band
 from twopart.base.sample import Groups
 
 
@@ -36,7 +36,7 @@ def plot_flows(flows: Array, weights: Array, times: Groups, name: str, ax: Any) 
     ax.plot(x, exits, marker=marker, markersize=4, label="Exits")
     ax.plot(x, entries - exits, color="0.4", linestyle=":", label="Net change")
     ax.set(ylabel=f"Mean flow of {literal(name)}", title="Inferred entries and exits")
-    ax.legend(frameon=False)
+    legend(ax)
     return ax
 
 
@@ -63,7 +63,7 @@ def plot_paths(
         ax.plot(x, values["exit"], linestyle=":", label="Through exit")
     title = "Expected paths" if show == "paths" else "Counterfactual less baseline"
     ax.set(ylabel=f"Mean of {literal(name)}", title=title)
-    ax.legend(frameon=False)
+    legend(ax)
     return ax
 
 

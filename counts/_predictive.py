@@ -13,11 +13,13 @@ from counts._heterogeneity import Shocks
 from counts._moments import path_moments
 from counts._propagation import propagate
 from twopart.base.compiled import map_chunks
-from twopart.base.exceptions import check_choice, check_count
+from twopart.base.exceptions import SpecificationError, check_choice, check_count
 
 T = TypeVar("T")
 
 LARGEST_EXACT = 5_000  # "auto" simulates a run whose mean goes above this
+EXACT_LIMIT = 1_000_000  # "exact" refuses one
+MOST_DRAWS = 10_000_000
 LOST_MASS = 1e-9
 
 
@@ -89,7 +91,7 @@ def _simulated_run(
 
 def check_method(method: str, draws: int) -> None:
     check_choice("method", method, ("auto", "exact", "simulate"))
-    check_count("draws", draws, 1)
+    check_count("draws", draws, 1, MOST_DRAWS)
 
 
 def map_distributions(
@@ -113,7 +115,13 @@ def map_distributions(
     spread = np.sqrt(np.fmin(np.abs(variance), (mean + 1.0) ** 2))
     reach = (np.minimum(mean + 30.0 * spread, 1e15) + 40.0).astype(np.int64)
     edges = np.append(np.flatnonzero(first), len(first))
-    large = np.maximum.reduceat(np.maximum(mean, start * first), edges[:-1]) > LARGEST_EXACT
+    peaks = np.maximum.reduceat(np.maximum(mean, start * first), edges[:-1])
+    if method == "exact" and peaks.max() > EXACT_LIMIT:
+        raise SpecificationError(
+            f"method='exact' takes counts up to {EXACT_LIMIT:,}, and these reach "
+            f"{peaks.max():,.0f}. Use method='auto' or 'simulate'."
+        )
+    large = peaks > LARGEST_EXACT
     simulated = large if method == "auto" else np.full(len(large), method == "simulate")
     entropy = int(np.random.default_rng(seed).integers(2**63)) if simulated.any() else 0
 

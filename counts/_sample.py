@@ -7,9 +7,11 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from counts._panel import Layout, Panel
 from twopart.base.exceptions import DataError, MissingDataError, describe_rows
+from twopart.base.heaps import heaped_codes, warn_of_heaps
 from twopart.base.linalg import Array
 from twopart.base.sample import Intake, Sample
 
@@ -44,6 +46,17 @@ class Transitions:
         elapsed = self.elapsed.copy()
         elapsed[order[~first]] = np.diff(self.panel.ticks[rows], prepend=0.0)[~first]
         return order, first, elapsed
+
+
+def _warn_of_codes(panel: Panel, name: str, index: pd.Index) -> None:
+    """Warn of a heap of 77, 99 or the like, but not in an entity whose other counts come near."""
+    coded = np.isin(panel.counts, heaped_codes(panel.counts))
+    if not coded.any():
+        return
+    others = pd.Series(np.where(coded, np.nan, panel.counts))
+    largest = others.groupby(panel.entities).transform("max").to_numpy()
+    credible = coded & (largest > 0.75 * panel.counts)
+    warn_of_heaps(np.where(credible, np.nan, panel.counts), name, index)
 
 
 def choose_transitions(
@@ -84,4 +97,5 @@ def choose_transitions(
             "them. Entry and exit are inferred from changes, so check the column, and entity= and "
             "time=."
         )
+    _warn_of_codes(panel, layout.name, source.index)
     return sample, layout, transitions

@@ -32,7 +32,7 @@ from twopart.base.exceptions import (
     check_count,
 )
 from twopart.base.formula import Expression, capture_environment, parse_formula
-from twopart.base.frames import as_frame, has_column
+from twopart.base.frames import as_frame, categories_of, has_column
 from twopart.base.identification import check_rank
 from twopart.base.inputs import gather
 from twopart.base.linalg import Array
@@ -73,7 +73,8 @@ class EntryExit(Model, GenericLikelihoodModel):
         Sampling weights. A transition takes the weight of the row that it arrives at.
     missing : {"drop", "raise"}
         A row without a count leaves a gap. A row without a covariate is no observation, but its
-        count still starts the next transition.
+        count still starts the next transition. Both are dropped by default; the summary counts
+        them and ``results.dropped`` lists them.
     n_threads : int, optional
         By default every core. The results do not depend on it.
     """
@@ -323,7 +324,10 @@ class EntryExit(Model, GenericLikelihoodModel):
     def _default_groups(self) -> Groups | None:
         if self._layout.entity is None:
             return None
-        entities = self._sample.groups(self._layout.entity, "entity")
+        rows = self._sample.positions
+        panel = self._transitions.panel
+        codes, present = categories_of(panel.entities[rows])
+        entities = Groups(str(self._layout.entity), codes, [panel.labels[j] for j in present])
         return entities if len(entities) > 1 else None
 
     def _cov_spec(self, cov_type: str | None, cov_kwds: Mapping[str, Any] | None) -> CovSpec:

@@ -24,6 +24,7 @@ from twopart.base.exceptions import (
     InferenceWarning,
     SpecificationError,
     check_choice,
+    check_count,
     warn,
 )
 from twopart.base.frames import as_frame, has_column
@@ -308,6 +309,7 @@ class EntryExitResults(Fitted):
         It is the non-randomised transform of Czado, Gneiting and Held (2009). `data` and `seed`
         are as in `ranked_probability_score`.
         """
+        check_count("bins", bins, 2, diagnostics.MOST_BINS)
         objective = self._objective_for(data)
         below, at_most, _ = diagnostics.assess(objective, self.params, seed).T
         return diagnostics.pit_histogram(below, at_most, objective.weights, bins)
