@@ -15,6 +15,8 @@ from typing import Any, TypeVar
 import joblib
 import numba
 
+from twopart.base.kernel_cache import cache_on_disk
+
 T = TypeVar("T")
 
 
@@ -22,16 +24,14 @@ def kernel(function: Callable[..., Any] | None = None, **options: Any) -> Any:
     """Compile a function without the GIL, cached on disk wherever a cache can be written.
 
     Use as ``@kernel`` or ``@kernel(inline="always")``; options go to ``numba.njit``. Division by
-    zero follows NumPy. numba notices edits only to the file that defines a cached function, so
-    clear ``__pycache__`` after editing a kernel that another file calls.
+    zero follows NumPy. An edit to the defining file, or to any that it imports, renews the cache.
     """
     settings = {"nogil": True, "error_model": "numpy", **options}
 
     def compile_lazily(target: Callable[..., Any]) -> Any:
-        try:
-            return numba.njit(cache=True, **settings)(target)
-        except RuntimeError:  # neither the package folder nor the user's cache is writable
-            return numba.njit(**settings)(target)
+        dispatcher = numba.njit(**settings)(target)
+        cache_on_disk(dispatcher, target)
+        return dispatcher
 
     return compile_lazily if function is None else compile_lazily(function)
 
