@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import csv
+import copy
 import html
-import io
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import zip_longest
 from typing import Any
 
@@ -13,10 +12,10 @@ import pandas as pd
 from statsmodels.iolib import summary, summary2
 from statsmodels.iolib.table import SimpleTable
 
+from twopart.base.markup import csv_text, latex_escape, without_math
 from twopart.base.tables import (
     cells,
     common_decimals,
-    latex_escape,
     latex_tabular,
     number,
     paragraphs,
@@ -79,8 +78,9 @@ class _Rendering:
 
     def as_html(self) -> str:
         """HTML."""
-        lines = [f"<p><strong>{html.escape(self.title)}</strong></p>"]
-        lines += [render(self._facts, "html", "lrlr", header=False), "<table>"]
+        title = without_math(f"<p><strong>{html.escape(self.title)}</strong></p>")
+        facts = render(self._facts, "html", "lrlr", header=False)
+        lines = ["<table>"]
         for block in self._blocks:
             for position, row in enumerate(block):
                 tag = "td" if position else "th"
@@ -93,15 +93,12 @@ class _Rendering:
                     )
                     + "</tr>"
                 )
-        return "\n".join([*lines, "</table>", *paragraphs(self.notes, "html")])
+        body = without_math("\n".join([*lines, "</table>"]))
+        return "\n".join([title, facts, body, *paragraphs(self.notes, "html")])
 
     def as_csv(self) -> str:
         """Comma-separated values."""
-        out = io.StringIO()
-        csv.writer(out).writerows(
-            [[self.title], *self._facts, *(r for b in self._blocks for r in b)]
-        )
-        return out.getvalue()
+        return csv_text([[self.title], *self._facts, *(r for b in self._blocks for r in b)])
 
     def add_extra_txt(self, etext: Sequence[str]) -> None:
         """Add notes below the table."""
@@ -140,6 +137,34 @@ def _padded(rows: list[list[str]], align: str, width: int) -> list[str]:
     ]
 
 
+class _Table(SimpleTable):
+    """A SimpleTable whose cells stay text in every format."""
+
+    def _escaped(self, escape: Callable[[str], str]) -> _Table:
+        twin = copy.deepcopy(self)
+        twin.title = escape(self.title or "")
+        for row in twin:
+            for cell in row:
+                if isinstance(cell.data, str):
+                    cell.data = escape(cell.data)
+        return twin
+
+    def as_html(self, **fmt_dict: object) -> str:
+        """HTML."""
+        return without_math(SimpleTable.as_html(self._escaped(html.escape), **fmt_dict))
+
+    def as_latex_tabular(self, center: bool = True, **fmt_dict: object) -> str:
+        """LaTeX, which needs the booktabs package."""
+        options = {"replacements": {}, **fmt_dict}
+        return SimpleTable.as_latex_tabular(self._escaped(latex_escape), center, **options)
+
+    def as_csv(self, **fmt_dict: object) -> str:
+        """Comma-separated values, or separated by `colsep`."""
+        rows = [[self.title], *self.data] if self.title else self.data
+        delimiter = str(fmt_dict.get("colsep", ",")).strip(" ") or " "
+        return csv_text(rows, delimiter).replace("\r\n", "\n").removesuffix("\n")
+
+
 class Summary(_Rendering, summary.Summary):
     """What `summary()` returns. `tables` holds the header and each block as a SimpleTable."""
 
@@ -152,8 +177,8 @@ class Summary(_Rendering, summary.Summary):
     ) -> None:
         summary.Summary.__init__(self)
         self._store(title, facts, blocks, notes)
-        self.tables = [SimpleTable(self._facts, title=title)] + [
-            SimpleTable(block[1:], headers=block[0]) for block in self._blocks
+        self.tables = [_Table(self._facts, title=title)] + [
+            _Table(block[1:], headers=block[0]) for block in self._blocks
         ]
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import html
 import textwrap
 from collections.abc import Sequence
 from typing import Any
@@ -12,24 +11,9 @@ import pandas as pd
 from tabulate import tabulate, tabulate_formats
 
 from twopart.base.exceptions import check_choice
+from twopart.base.markup import escape, html_paragraph, is_light_markup, latex_escape, without_math
 
 _ERRORS = ("std err", "Std.Err.", "sd", "se")
-_LATEX = {
-    **{character: "\\" + character for character in "&%$#_{}"},
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    '"': r"\texttt{\char34}",
-}
-
-
-def latex_escape(text: str) -> str:
-    escaped = "".join(_LATEX.get(character, character) for character in text)
-    # After a line break LaTeX would read a leading [ or * as an option of the break.
-    return "{}" + escaped if escaped.startswith(("[", "*")) else escaped
 
 
 def number(value: Any) -> str:
@@ -92,42 +76,52 @@ def interval_headers(alpha: float) -> list[str]:
 def render(rows: list[list[str]], tablefmt: str, align: str, header: bool = True) -> str:
     """Rows of strings in a tabulate format. `align` has an l or an r for each column."""
     check_choice("tablefmt", tablefmt, tabulate_formats)
-    if tablefmt in ("latex", "latex_booktabs"):
-        return latex_tabular([rows], align, header, booktabs=tablefmt == "latex_booktabs")
-    return tabulate(
+    if tablefmt.startswith("latex"):
+        booktabs = tablefmt == "latex_booktabs"
+        return latex_tabular([rows], align, header, booktabs, long=tablefmt == "latex_longtable")
+    rows = [[escape(cell, tablefmt) for cell in row] for row in rows]
+    table = tabulate(
         rows[header:],
         rows[0] if header else (),
-        tablefmt=tablefmt,
+        tablefmt="html" if "html" in tablefmt else tablefmt,
         disable_numparse=True,
         colalign=["left" if side == "l" else "right" for side in align],
     )
+    return without_math(table) if "html" in tablefmt else table
 
 
 def latex_tabular(
-    blocks: Sequence[list[list[str]]], align: str, header: bool = True, booktabs: bool = True
+    blocks: Sequence[list[list[str]]],
+    align: str,
+    header: bool = True,
+    booktabs: bool = True,
+    long: bool = False,
 ) -> str:
     """One tabular of blocks with the same columns, each under its own header."""
     top, middle, bottom = (
         (r"\toprule", r"\midrule", r"\bottomrule") if booktabs else [r"\hline"] * 3
     )
-    lines = [rf"\begin{{tabular}}{{{align}}}"]
+    environment = "longtable" if long else "tabular"
+    lines = [rf"\begin{{{environment}}}{{{align}}}"]
     for position, rows in enumerate(blocks):
         lines.append(middle if position else top)
         for number_, row in enumerate(rows):
             lines.append(" & ".join(map(latex_escape, row)) + r" \\")
             if header and number_ == 0:
-                lines.append(middle)
-    return "\n".join([*lines, bottom, r"\end{tabular}"])
+                lines += [middle, r"\endhead"] if long else [middle]
+    return "\n".join([*lines, bottom, rf"\end{{{environment}}}"])
 
 
 def paragraphs(texts: Sequence[str], tablefmt: str, width: int = 88) -> list[str]:
     """Titles or notes in the markup that goes with a table format."""
     if "html" in tablefmt:
-        return [f"<p>{html.escape(text)}</p>" for text in texts]
+        return [html_paragraph(text) for text in texts]
     if tablefmt.startswith("latex"):
         return [f"\n\\noindent {latex_escape(text)}\n" for text in texts]
-    if tablefmt in ("github", "pipe", "rst"):
-        return [f"\n{text}\n" for text in texts]
+    if tablefmt == "tsv":
+        return [escape(text, tablefmt) for text in texts]
+    if is_light_markup(tablefmt):
+        return [f"\n{escape(text, tablefmt)}\n" for text in texts]
     return [textwrap.fill(text, width, break_on_hyphens=False) for text in texts]
 
 
