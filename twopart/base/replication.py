@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import sys
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
+import cloudpickle
 import numpy as np
 from joblib import Parallel, delayed, effective_n_jobs
+from joblib.parallel import get_active_backend
 from tqdm.auto import tqdm
 
 from twopart.base.exceptions import collected_warnings, warn
@@ -57,6 +59,27 @@ def _run_remote(work: _Opaque) -> list[tuple[Any, list[Warning]]]:
     return _run(work.task, work.jobs)
 
 
+def _run_pickled(work: bytes) -> list[tuple[Any, list[Warning]]]:
+    return _run_remote(cloudpickle.loads(work))
+
+
+def _dispatch(
+    batches: Sequence[_Opaque], n_jobs: int | None
+) -> Iterator[list[tuple[Any, list[Warning]]]]:
+    """The results of each batch, in order, as they come in."""
+    if getattr(get_active_backend()[0], "supports_return_generator", False):
+        parallel = Parallel(n_jobs, return_as="generator", batch_size=1)
+        yield from parallel(delayed(_run_remote)(work) for work in batches)
+        return
+    # "multiprocessing" answers only when all is done, so it gets a round at a time, and its plain
+    # pickle cannot carry a lambda.
+    size = 2 * effective_n_jobs(n_jobs)
+    with Parallel(n_jobs, batch_size=1) as parallel:
+        for start in range(0, len(batches), size):
+            pickled = [cloudpickle.dumps(work) for work in batches[start : start + size]]
+            yield from parallel(delayed(_run_pickled)(work) for work in pickled)
+
+
 def replicate(
     task: Callable[[Any, np.random.Generator], T],
     items: Sequence[Any],
@@ -78,10 +101,9 @@ def replicate(
             done = _run(task, jobs, bar.update)
         else:
             size = -(-len(jobs) // (8 * workers))  # the data travel once per batch
-            batches = (_Opaque(task, jobs[j : j + size]) for j in range(0, len(jobs), size))
-            parallel = Parallel(n_jobs, return_as="generator", batch_size=1)
+            batches = [_Opaque(task, jobs[j : j + size]) for j in range(0, len(jobs), size)]
             done = []
-            for batch in parallel(delayed(_run_remote)(work) for work in batches):
+            for batch in _dispatch(batches, n_jobs):
                 done += batch
                 bar.update(len(batch))
     raised = Counter(key for _, ws in done for key in dict.fromkeys((type(w), str(w)) for w in ws))
