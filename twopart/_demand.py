@@ -12,6 +12,7 @@ from twopart.base.counterfactual import check_used
 from twopart.base.estimates import Estimates
 from twopart.base.exceptions import ExtrapolationWarning, warn
 from twopart.base.influence import RowValues, Statistic
+from twopart.base.limits import check_grid
 from twopart.base.linalg import Array
 from twopart.base.surface import Slopes
 from twopart.base.tables import number
@@ -78,6 +79,7 @@ class Demand:
 
 def demand_curve(analysis: Analysis, prices: Sequence[float] | None, which: str) -> Estimates:
     """The mean prediction if everyone faced the same price, for each of `prices`."""
+    check_grid("prices", prices)
     sample, price, surface = analysis.sample, analysis.price, analysis.model._surface(which)
     check_used([price.column], surface.variables)
     observed = price.nominal(sample.frame)

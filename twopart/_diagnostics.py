@@ -17,6 +17,7 @@ from twopart.base.estimates import Estimates
 from twopart.base.exceptions import DataError, check_choice, check_count
 from twopart.base.identification import dependent_columns
 from twopart.base.influence import RowValues, Statistic
+from twopart.base.limits import MOST_GROUPS
 from twopart.base.linalg import Array, gram, inverse
 from twopart.base.optimize import Optimum, maximize
 from twopart.base.sample import Groups
@@ -188,7 +189,7 @@ def calibration(
     """Observed and predicted means by quantile of the prediction; the mean residuals with their
     covariance; and their errors if the parameters were known."""
     check_choice("which", which, ("prob", "mean"))
-    check_count("groups", count, 3)
+    check_count("groups", count, 3, MOST_GROUPS)
     model = results.model
     fitted, weights = model._surface(which).rows(results._extended), model.weights
     observed = model.endog if which == "mean" else (model.endog > 0).astype(float)

@@ -16,8 +16,9 @@ from twopart._revenue import Market, market_today
 from twopart.base.estimates import Estimates
 from twopart.base.exceptions import ExtrapolationWarning, SpecificationError, warn
 from twopart.base.influence import RowValues, Statistic
+from twopart.base.limits import check_grid
 from twopart.base.linalg import Array
-from twopart.base.plotting import axes, plot_band
+from twopart.base.plotting import axes, legend, plot_band
 from twopart.base.tables import Printed, number
 
 
@@ -70,7 +71,7 @@ class RevenueCurve:
             tax, revenue = self.maximum.params
             ax.plot(tax, revenue, "o", color="C3", label=f"Maximum, at a tax of {tax:.3g}")
         ax.set(xlabel="Tax per unit", ylabel="Revenue")
-        ax.legend(frameon=False)
+        legend(ax)
         return ax
 
     def __repr__(self) -> str:
@@ -97,6 +98,7 @@ def _marginal_revenue(demand: Demand, market: Market, tax: float) -> float:
 
 
 def revenue_curve(analysis: Analysis, rates: Sequence[float] | None, *today: Any) -> RevenueCurve:
+    check_grid("rates", rates)
     market, demand = market_today(analysis, *today), Demand(analysis)
     taxes = _default_rates(demand, market) if rates is None else np.unique(np.asarray(rates, float))
     if len(taxes) < 2 or not np.isfinite(taxes).all():

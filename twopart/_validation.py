@@ -17,6 +17,7 @@ from twopart.base.exceptions import (
     check_count,
     warn,
 )
+from twopart.base.limits import MOST_FOLDS
 from twopart.base.linalg import Array
 from twopart.base.replication import Seed
 
@@ -27,7 +28,7 @@ if TYPE_CHECKING:
 
 def assign_folds(units: Array, folds: int, seed: Seed) -> Array:
     """A fold for each row, the same for all rows of a unit."""
-    check_count("folds", folds, 2)
+    check_count("folds", folds, 2, MOST_FOLDS)
     count = units.max() + 1
     if count < folds:
         raise DataError(f"There are {count} clusters for {folds} folds. Lower folds=.")

@@ -18,6 +18,7 @@ from twopart.base.exceptions import (
     listing,
     warn,
 )
+from twopart.base.limits import MOST_REPS
 from twopart.base.linalg import Array, group_sums
 from twopart.base.sample import Groups, Sample, column_specs
 
@@ -180,7 +181,7 @@ def resolve(
                 "cov_type='cluster' for two-way errors."
             )
         bootstrap = {"reps": 500, **{k: v for k, v in options.items() if k in allowed[2:]}}
-        check_count("reps", bootstrap["reps"], 2)
+        check_count("reps", bootstrap["reps"], 2, MOST_REPS)
     elif bread == "opg":
         description += ", with the outer product of the scores as bread"
     jackknife = options.get("jackknife", None if correct and bread == "hessian" else False)

@@ -15,6 +15,7 @@ from scipy.linalg import block_diag
 
 from twopart.base.covariance import Inference, combine, rebased
 from twopart.base.linalg import Array, RowMatrix, group_grams, group_sums
+from twopart.base.memory import check_estimates
 from twopart.base.sample import Groups
 
 COVARIATES = ("sampled", "fixed")
@@ -121,6 +122,7 @@ class Influence:
         self, statistic: Statistic, params: Array, inference: Inference, sampled: bool
     ) -> None:
         self.statistic, self.inference, self.sampled = statistic, inference, sampled
+        check_estimates(len(statistic.names) * statistic.size)
         n = len(statistic.weights)
         self._codes = np.zeros(n, np.intp) if statistic.groups is None else statistic.groups.codes
         self._mass = statistic.sums(np.ones(n))

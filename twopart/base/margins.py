@@ -21,6 +21,7 @@ from twopart.base.exceptions import (
 )
 from twopart.base.frames import categories_of, with_columns
 from twopart.base.influence import RowValues, Statistic
+from twopart.base.limits import check_grid
 from twopart.base.linalg import Array, group_sums
 from twopart.base.sample import Groups, Sample
 from twopart.base.surface import Patch, Slopes, Surface
@@ -150,6 +151,7 @@ def _settings(atexog: Mapping[Any, Any] | None) -> list[tuple[str, dict[Any, Any
     if atexog is not None and not isinstance(atexog, Mapping):
         raise SpecificationError("atexog must map columns to values, such as {'age': [30, 60]}.")
     given = dict(atexog or {})
+    check_grid("atexog", *given.values())
     several = {name: list(values) for name, values in given.items() if np.ndim(values)}
     if not all(several.values()):
         raise SpecificationError("atexog has an empty list. Give each column at least one value.")

@@ -22,6 +22,7 @@ from twopart.base.frames import (
     normalize,
 )
 from twopart.base.ids import warn_of_split_ids
+from twopart.base.limits import check_by
 from twopart.base.linalg import Array
 
 _COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
@@ -130,6 +131,7 @@ class Sample:
         first, *others = (self._groups(part, role) for part in column_specs(spec))
         for other in others:
             first = first.crossed(other)
+            check_by(role, first.name, first.labels, len(self))
         return first
 
     def _groups(self, spec: Any, role: str) -> Groups:
@@ -137,6 +139,7 @@ class Sample:
             return spec
         column = self.complete(spec, role)
         codes, labels = categories_of(column)
+        check_by(role, str(column.name), labels, len(self))
         warn_of_split_ids(column.name, labels, role)
         return Groups(str(column.name), codes, labels)
 
