@@ -71,6 +71,10 @@ def test_a_name_adds_no_cell_or_emphasis_to_a_wiki(tablefmt):
     assert tablefmt == "orgtbl" or all(name in html.unescape(page) for name in NAMES)
 
 
+def test_a_note_does_not_become_an_asciidoc_title():
+    assert report(FRAME, "", [".a"], "asciidoc").endswith("\n&#46;a\n")
+
+
 def test_each_table_of_a_summary_keeps_its_names():
     facts, block = summary().tables
     assert texts(parsed(facts.as_html()), ".//caption") == ["=<i>$a$"]

@@ -66,7 +66,7 @@ def _rst(text: str) -> str:
 
 def _wiki(text: str) -> str:
     """The wikis give a meaning to most punctuation, and all read HTML's entities."""
-    marks = r"""[&<>|*\[\]{}~^`'"\\#@!+=%?$(:;]|(?<!\w)-|-(?!\w)|\.(?= )|,(?=,)|/(?=/)"""
+    marks = r"""[&<>|*\[\]{}~^`'"\\#@!+=%?$(:;]|(?<!\w)-|-(?!\w)|^\.|\.(?= )|,(?=,)|/(?=/)"""
     return re.sub(f"{marks}|{_LONE_UNDERSCORE}", _entity, text)
 
 
