@@ -27,7 +27,7 @@ def _partner(values: Array, others: pd.DataFrame) -> Hashable | None:
     for name, column in others.items():
         if column.dtype.kind in "iuf":
             numbers = column.to_numpy(float, na_value=np.nan)
-            if np.allclose(numbers, values, rtol=1e-5, atol=1e-6 * values.std()):
+            if np.allclose(numbers, values, rtol=1e-5, atol=1e-6 * min(1.0, np.abs(values).max())):
                 return name
     return None
 

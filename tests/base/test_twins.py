@@ -52,7 +52,7 @@ def fit(terms, frame, **options):
         ("price + female", "price * female", "price:female"),
         ("price + age", "(price - 2) * (age - 50)", "I((price - 2) * (age - 50))"),
         ("female + married", "female * married", "female:married"),
-        ("female + married", "female * (1 - married)", "I(-1 * female * (married - 1))"),
+        ("female + married", "female * (1 - married)", "I(-female * (married - 1))"),
         ("price + region", "price * (region == 'west')", "I(price * (region == 'west'))"),
         ("female + np.log(price)", "log(price) * female", "I(female * np.log(price))"),
     ],
@@ -126,6 +126,15 @@ def test_rare_dummies_that_miss_each_other_by_chance_are_no_set():
     states = rng.integers(50, size=1000)
     dummies = [states == state for state in range(1, 50)]
     assert exclusive_sets(dummies, [7]) == [list(range(49))]
+
+
+def test_laws_in_a_few_states_each_are_no_set_but_states_are(people):
+    frame = people.assign(state=np.arange(len(people)) % 40)
+    frame = frame.eval("ban = state < 4").eval("cap = state > 35")
+    fit("x + ban + cap", frame).get_margeff()
+    frame = frame.eval("ohio = state % 10 == 1").eval("iowa = state % 10 == 2")
+    with pytest.warns(SpecificationWarning, match="never 1 together"):
+        fit("x + ohio + iowa", frame.eval("state = state % 10")).get_margeff()
 
 
 def test_notes_say_what_is_averaged_and_what_groups_show(people):

@@ -18,12 +18,14 @@ from twopart.base.linalg import Array
 
 _SCREEN_ROWS = 300
 _SCREEN_MISFIT = 1e-7  # the share of a column's variance that a candidate may leave unexplained
+_CHANCE = 1e-3  # of taking any independent dummies for an exclusive set
 _CURVES: dict[str, Callable[[Array], Array]] = {
     "{}": np.positive,
     "{}**2": np.square,
     "{}**3": lambda x: x**3,
     "{}**4": lambda x: x**4,
     "np.log({})": np.log,
+    "np.log({0} + ({0} == 0))": lambda x: np.log(x + (x == 0)),
     "np.log1p({})": np.log1p,
     "np.sqrt({})": np.sqrt,
     "np.cbrt({})": np.cbrt,
@@ -131,6 +133,8 @@ def _spelled(core: str, scale: float, constant: float, tolerance: float) -> str:
     """scale * core + constant, as a term of a formula."""
     if f"{scale:.5g}" == "1":
         text = core
+    elif f"{scale:.5g}" == "-1":
+        text = f"-{core}"
     elif abs(scale) < 1 and float(f"{1 / scale:.5g}").is_integer():
         text = f"{core} / {1 / scale:.5g}"
     else:
@@ -165,7 +169,7 @@ def _of_one(terms: Sequence[Term], x: Array, j: int) -> Iterator[Relation]:
         misfit[1:] = 1.0
         misfit[0, ~(dummies & dummies[j])] = 1.0
     for i in np.flatnonzero(misfit.min(axis=0) < _SCREEN_MISFIT).tolist():
-        best = misfit[:, i].argmin()
+        best = np.maximum(misfit[:, i], 1e-14).argmin()  # the first, of those that are exact
         pattern, curve = list(_CURVES.items())[best]
         constant, scale = _coefficients(x[:, i], curves[:, best])
         tolerance = _tolerance(x[:, i])
@@ -234,15 +238,15 @@ def _of_two(terms: Sequence[Term], x: Array, wanted: Array) -> Iterator[Relation
                 yield relation
 
 
-def _backwardness(relation: Relation, terms: Sequence[Term]) -> tuple[int, bool, bool, int]:
+def _backwardness(relation: Relation, terms: Sequence[Term]) -> tuple[int, int, bool, int]:
     """Sorts first the simplest relations, and of x = sqrt(z) and z = x**2 the one that was meant.
 
     A made column tends to have its source in its name, and to follow it in the formula.
     """
     name = str(relation.made.column)
-    named = any(str(source.column) in name for source in relation.sources)
+    named = sum(str(source.column) in name for source in relation.sources)
     derived = not all(source.plain for source in relation.sources)
-    return len(relation.sources), not named, derived, max(map(terms.index, relation.sources))
+    return len(relation.sources), -named, derived, max(map(terms.index, relation.sources))
 
 
 def find_relations(
@@ -290,7 +294,7 @@ def exclusive_sets(dummies: Sequence[Array], about: Collection[int]) -> list[lis
     """
     counts = np.array([np.count_nonzero(dummy) for dummy in dummies])
     bits = [np.packbits(dummy) for dummy in dummies]
-    threshold = np.log(1e-3 / max(10, len(dummies) ** 2))
+    threshold = np.log(_CHANCE / max(10, len(dummies) ** 2))
     sets: list[list[int]] = []
     for seed in about:
         if any(seed in members for members in sets):
@@ -312,3 +316,38 @@ def exclusive_sets(dummies: Sequence[Array], about: Collection[int]) -> list[lis
                 sets.append(sorted(members))
                 break
     return sets
+
+
+def _labels_by_unit(labels: Array, column: pd.Series) -> Array | None:
+    """One of `labels` for each value of `column`, if its rows agree and it makes real groups."""
+    codes = pd.factorize(column, use_na_sentinel=False)[0]
+    units = np.zeros(codes.max() + 1, labels.dtype)
+    units[codes] = labels
+    grouped = 10 <= len(units) <= 0.75 * len(labels)
+    return units if grouped and (units[codes] == labels).all() else None
+
+
+def apart_by_chance(dummies: Sequence[Array], data: pd.DataFrame, positions: Array) -> bool:
+    """Whether rare disjoint dummies belong to states or persons, too few to rule chance out.
+
+    The dummies are for the rows `positions` of `data`, any column of which may name such units.
+    """
+    labels = np.column_stack(dummies) @ np.arange(1, len(dummies) + 1)
+    if np.count_nonzero(labels) > len(labels) / 3:
+        return False
+    some = np.union1d(
+        np.arange(len(labels))[:1000], np.arange(0, len(labels), len(labels) // 1000 + 1)
+    )
+    chance = False
+    for _, column in data.items():
+        try:
+            likely = _labels_by_unit(labels[some], column.iloc[positions[some]]) is not None
+            units = _labels_by_unit(labels, column.iloc[positions]) if likely else None
+        except TypeError:  # lists and the like name no units
+            continue
+        if units is not None:
+            counts = np.bincount(units)[1:]
+            if counts.max() == 1:  # they are levels of this column
+                return False
+            chance |= bool(_log_chance_of_missing(counts, len(units)).min() > np.log(_CHANCE / 10))
+    return chance

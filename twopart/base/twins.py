@@ -13,7 +13,14 @@ from twopart.base.exceptions import SpecificationWarning, listing, warn
 from twopart.base.factors import Factor
 from twopart.base.frames import quote
 from twopart.base.linalg import Array
-from twopart.base.relations import Relation, Term, exclusive_sets, find_relations, screening_rows
+from twopart.base.relations import (
+    Relation,
+    Term,
+    apart_by_chance,
+    exclusive_sets,
+    find_relations,
+    screening_rows,
+)
 from twopart.base.sample import Sample, column_specs
 
 _MOST_LEVELS = 12  # of a category whose levels are tried as factors of a product
@@ -71,20 +78,25 @@ def _relation_note(relation: Relation) -> str:
 
 def _dummy_notes(
     columns: Sequence[Hashable],
-    frame: pd.DataFrame,
+    sample: Sample,
     rows: Array,
     moved: Collection[Hashable],
     after: pd.DataFrame | None,
 ) -> Iterator[str]:
-    screen = frame.iloc[rows]
+    screen = sample.frame.iloc[rows]
     likely = [c for c in columns if set(np.unique(_numbers(c, screen))) == {0, 1}]
     if not any(column in moved for column in likely):
         return
-    known = frame[likely].dropna()
+    complete = sample.frame[likely].notna().all(axis=1).to_numpy()
+    known = sample.frame[likely][complete]
     names = [c for c in likely if ((known[c] == 0) | (known[c] == 1)).all()]
     dummies = [known[name].to_numpy() == 1 for name in names]
     for members in exclusive_sets(dummies, [j for j, name in enumerate(names) if name in moved]):
         chosen = [names[j] for j in members]
+        if apart_by_chance(
+            [dummies[j] for j in members], sample.source, sample.positions[complete]
+        ):
+            continue
         if after is None or (sum(_numbers(name, after) for name in chosen) > np.ones(1)).any():
             yield (
                 f"The dummies {listing(chosen)} are never 1 together, but this sets one to 1 in "
@@ -118,7 +130,7 @@ def twin_notes(
     relations = find_relations(terms, frame, rows, moved)
     notes = [_relation_note(r) for r in relations if _is_broken(r, moved, after)]
     made = [relation.made.column for relation in relations]
-    notes += _dummy_notes([c for c in columns if c not in made], frame, rows, moved, after)
+    notes += _dummy_notes([c for c in columns if c not in made], sample, rows, moved, after)
     for note in notes:
         warn(note, SpecificationWarning)
     return notes
