@@ -11,6 +11,7 @@ from twopart.base.exceptions import (
     DataError,
     SeparationError,
     describe_rows,
+    listing,
 )
 from twopart.base.frames import as_numbers
 from twopart.base.heaps import warn_of_heaps
@@ -27,6 +28,7 @@ def checked_outcome(outcome: pd.Series) -> Array:
             f"{describe_rows(outcome.index, undefined)}. Give the outcome in levels, zeros "
             "included; family='lognormal' takes the log."
         )
+    _refuse_yes_no(outcome)
     y = as_numbers(outcome, "The outcome")
     if (y < 0).any():
         raise DataError(
@@ -52,6 +54,25 @@ def checked_outcome(outcome: pd.Series) -> Array:
         )
     warn_of_heaps(y, name, outcome.index)
     return y
+
+
+def _refuse_yes_no(outcome: pd.Series) -> None:
+    """Refuse answers such as Yes and No, or their usual codes 1 and 2."""
+    if outcome.dtype.kind in "biuf":
+        if outcome.min() != 1 or outcome.max() != 2 or not outcome.isin([1, 2]).all():
+            return
+        answers = [1, 2]
+    else:
+        answers = list(outcome.dropna().unique())
+        words = {str(answer).strip().lower() for answer in answers}
+        if len(answers) != 2 and not words >= {"yes", "no"}:
+            return
+    raise DataError(
+        f"The outcome {outcome.name!r} takes only the values {listing(answers)}, but a two-part "
+        "model needs an amount: 0 for non-users, and how much for the others. For a yes/no "
+        "outcome use a binary model, such as statsmodels' Logit or selection.ProbitSelection, "
+        "with yes coded 1 and no coded 0."
+    )
 
 
 def check_levels(one: Design, two: Design, frame: pd.DataFrame, y: Array, name: str) -> None:

@@ -174,7 +174,6 @@ def test_impossible_changes(categorical):
         ({"price": DATA.price.where(DATA.index != 3)}, r"'price' is missing in 1 row \(3\)"),
         ({"price": DATA.price[:10]}, "index.*does not match"),
         ({"price": "high"}, "'price' must be numeric"),
-        ({"age": 99}, "'age'.*outside the range"),
     ]:
         with pytest.raises(ValueError, match=message):
             results.counterfactual(changes)

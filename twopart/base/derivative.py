@@ -37,7 +37,7 @@ def factor_derivative(
     rows = np.arange(len(frame))
     part, typical, previous = frame, None, None
     for remaining in reversed(range(_ROUNDS + 1)):
-        ahead, behind = _one_sided(factor, part, variable, step, span)
+        ahead, behind = _one_sided(factor, part, variable, step)
         slope = np.where(
             np.isfinite(ahead), np.where(np.isfinite(behind), (ahead + behind) / 2, ahead), behind
         )
@@ -66,17 +66,13 @@ def factor_derivative(
 
 
 def _one_sided(
-    factor: Factor, frame: pd.DataFrame, variable: Any, step: Array, span: tuple[float, float]
+    factor: Factor, frame: pd.DataFrame, variable: Any, step: Array
 ) -> tuple[Array, Array]:
     x = frame[variable].to_numpy(float)
     here = factor.numbers(frame)
     slopes = []
     for moved in (x + step, x - step):
-        try:
-            there = factor.numbers(with_columns(frame, {variable: moved}))
-        except DataError:  # a spline ends at the range of the sample
-            moved = np.where((moved < span[0]) | (moved > span[1]), x, moved)
-            there = factor.numbers(with_columns(frame, {variable: moved}))
+        there = factor.numbers(with_columns(frame, {variable: moved}))
         with np.errstate(all="ignore"):
             slopes.append((there - here) / (moved - x)[:, None])
     return slopes[0], slopes[1]

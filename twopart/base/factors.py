@@ -11,18 +11,30 @@ import pandas as pd
 import patsy
 import patsy.builtins
 
-from twopart.base.exceptions import DataError, SpecificationError, describe_rows, listing
+from twopart.base.exceptions import (
+    DataError,
+    ExtrapolationWarning,
+    SpecificationError,
+    describe_rows,
+    listing,
+)
 from twopart.base.formula import Expression
 from twopart.base.frames import (
     as_numbers,
     categories_of,
     is_text,
     quote,
+    refuse_non_numbers,
     refuse_numeric_text,
     warn_of_look_alikes,
 )
+from twopart.base.habits import refuse_bitwise
+from twopart.base.labels import check_undeclared_factor, is_partly_labelled, refuse_partly_labelled
 from twopart.base.linalg import Array
 from twopart.base.namespace import Namespace, Unavailable
+from twopart.base.once import warn_once
+from twopart.base.splines import Overrun, Spline
+from twopart.base.transport import plain_literals, plain_value
 
 _DECLARED = re.compile(r"C\(\s*([^\W\d]\w*|Q\((['\"]).*?\2\))\s*[,)]")
 
@@ -60,17 +72,44 @@ class Factor:
         """Whether the levels are the values of one column, as in ``C(region)``."""
         return self.levels is not None and (self.code is None or bool(_DECLARED.match(self.code)))
 
-    def evaluate(self, frame: pd.DataFrame) -> Any:
-        """The unchecked value of the expression."""
+    def evaluate(self, frame: pd.DataFrame, overruns: list[Overrun] | None = None) -> Any:
+        """The unchecked value of the expression. Splines that extrapolate add to `overruns`."""
         if self.code is None:
             return frame[self.variables[0]]
         scope = {}
         for name, (kind, state) in self.transforms.items():
             scope[name] = kind.__new__(kind)
             scope[name].__dict__.update(state)
-        return self._run(self.code, frame, scope)
+        return self._run(self.code, frame, scope, overruns)
 
-    def _run(self, code: str, frame: pd.DataFrame, scope: dict[str, Any]) -> Any:
+    def announced(self, frame: pd.DataFrame) -> Any:
+        """`evaluate`, with a warning if a spline extrapolates."""
+        overruns: list[Overrun] = []
+        value = self.evaluate(frame, overruns)
+        for overrun in overruns:
+            warn_once(
+                self.name,
+                f"The spline {self.name!r} is extrapolated beyond its boundary knots, "
+                f"{overrun.lower:g} and {overrun.upper:g}, in "
+                f"{describe_rows(frame.index, overrun.rows)}. Its end polynomials are continued, "
+                "and soon stray. cr() continues as a straight line.",
+                ExtrapolationWarning,
+            )
+        return value
+
+    def _run(
+        self,
+        code: str,
+        frame: pd.DataFrame,
+        scope: dict[str, Any],
+        overruns: list[Overrun] | None = None,
+    ) -> Any:
+        found = [] if overruns is None else overruns
+        scope = {
+            name: Spline(value, self.name, found) if isinstance(value, Spline.KINDS) else value
+            for name, value in scope.items()
+        }
+        constants = {name: plain_value(value) for name, value in self.namespace.items()}
         for name, value in self.namespace.items():
             if isinstance(value, Unavailable):
                 raise SpecificationError(
@@ -82,20 +121,16 @@ class Factor:
         floats = {k: v.astype(float) if v.dtype.kind in "ib" else v for k, v in data.items()}
         failure: Exception | None = None
         for columns in [data] if self.name.startswith("C(") else [floats, data]:
-            names = {**vars(patsy.builtins), **self.namespace, **columns, **scope}
+            names = {**vars(patsy.builtins), **constants, **columns, **scope}
             try:
                 with np.errstate(all="ignore"):
-                    return eval(code, {**names, "Q": columns.__getitem__})
+                    return eval(plain_literals(code), {**names, "Q": columns.__getitem__})
+            except SpecificationError:
+                raise
             except Exception as error:
                 failure = error
         for column in data.values():
-            refuse_numeric_text(column)
-        if isinstance(failure, NotImplementedError) and "knots" in str(failure):
-            raise DataError(
-                f"{listing(self.variables)} has values outside the range on which the spline "
-                f"{self.name!r} was fitted. Keep within it, give bs() a lower_bound and an "
-                "upper_bound that cover them, or use cr(), which extrapolates."
-            )
+            refuse_non_numbers(column)
         raise SpecificationError(
             f"The term {self.name!r} cannot be computed from {listing(self.variables)}: "
             f"{type(failure).__name__}: {failure}. Check the term and the types of its columns."
@@ -104,8 +139,11 @@ class Factor:
     def _as_fitted(self, column: pd.Series) -> pd.Series:
         """A column with the categories that it had in the sample, so that comparisons agree."""
         if column.name not in self.orders:
+            if isinstance(column.dtype, pd.CategoricalDtype) and not _DECLARED.match(self.name):
+                refuse_partly_labelled(column)  # it was not a categorical in the sample
             return column
         categories, ordered = self.orders[column.name]
+        categories = [plain_value(category) for category in categories]
         if (unseen := ~column.isin(categories) & column.notna()).any():
             raise DataError(
                 f"{column.name!r} has the level {listing(column[unseen].unique())} in "
@@ -121,7 +159,7 @@ class Factor:
     def values(self, frame: pd.DataFrame) -> Array:
         """Checked values for new rows: level codes, or finite numbers in `width` columns."""
         self.require_rowwise()
-        return self._checked(self.evaluate(frame), frame)
+        return self._checked(self.announced(frame), frame)
 
     def require_rowwise(self) -> None:
         if not self.rowwise:
@@ -156,7 +194,7 @@ class Factor:
 
     def _codes(self, value: Any, frame: pd.DataFrame) -> Array:
         codes, found = categories_of(value)
-        known = {level: j for j, level in enumerate(self.levels or [])}
+        known = {plain_value(level): j for j, level in enumerate(self.levels or [])}
         codes_now = np.array([*(known.get(level, -1) for level in found), -1])[codes]
         if (codes_now < 0).any():
             unseen = [level for level in found if level not in known]
@@ -202,6 +240,7 @@ def _with_state(expression: Expression, frame: pd.DataFrame) -> Factor:
     for column in [] if _DECLARED.match(name) else factor.variables:
         if isinstance(dtype := frame[column].dtype, pd.CategoricalDtype):
             factor.orders[column] = (dtype.categories.tolist(), bool(dtype.ordered))
+    refuse_bitwise(name, lambda operand: factor._run(operand, frame, {}))
     state: dict[str, Any] = {}
     environment = patsy.EvalEnvironment([expression.namespace])
     patsy.EvalFactor(name).memorize_passes_needed(state, environment)
@@ -210,7 +249,9 @@ def _with_state(expression: Expression, frame: pd.DataFrame) -> Factor:
             factor._run(state["memorize_code"][transform], frame, state["transforms"])
             try:
                 state["transforms"][transform].memorize_finish()
-            except ValueError as error:
+            except (TypeError, ValueError) as error:
+                for column in factor.variables:
+                    refuse_non_numbers(frame[column])
                 raise SpecificationError(f"The term {name!r} cannot be built: {error}") from None
     factor.code = state["eval_code"]
     for key, transform in state["transforms"].items():
@@ -231,7 +272,7 @@ def outcome_of(expression: Expression, frame: pd.DataFrame) -> pd.Series:
 def learn_factor(expression: Expression, frame: pd.DataFrame) -> tuple[Factor, Array, Any]:
     """A factor taught on `frame`, its values there, and the contrast that C() was given."""
     factor = _with_state(expression, frame)
-    value = factor.evaluate(frame)
+    value = factor.announced(frame)
     if not hasattr(unboxed(value), "dtype") and not isinstance(value, pd.DataFrame):
         value = value if _is_boxed(value) else np.asarray(value)
     kind = getattr(getattr(value, "dtype", None), "kind", "f")
@@ -242,11 +283,10 @@ def learn_factor(expression: Expression, frame: pd.DataFrame) -> tuple[Factor, A
         )
     # A boolean column is the 0/1 variable that it stands for; a condition gets a level's name.
     if _is_boxed(value) or kind in "OUS" or (kind == "b" and factor.code is not None):
-        if not _is_boxed(value) and (kind in "US" or is_text(pd.Series(value))):
-            for column in factor.variables:
-                refuse_numeric_text(frame[column])
         if np.ndim(unboxed(value)) != 1 or len(unboxed(value)) != len(frame):
             raise SpecificationError(f"The term {factor.name!r} must give one value per row.")
+        if not _is_boxed(value) and kind != "b":
+            _question_categories(factor, pd.Series(value), frame)
         found = categories_of(unboxed(value))[1]
         declared = value.levels if _is_boxed(value) else None
         factor.levels = found if declared is None else [v for v in declared if v in found]
@@ -262,6 +302,16 @@ def learn_factor(expression: Expression, frame: pd.DataFrame) -> tuple[Factor, A
         factor.code is None or factor.is_plain_category or _is_rowwise(factor, values, frame)
     )
     return factor, values, value.contrast if _is_boxed(value) else None
+
+
+def _question_categories(factor: Factor, value: pd.Series, frame: pd.DataFrame) -> None:
+    """Check that a term without C() is not numbers that were read as labels or text."""
+    if is_text(value):
+        refuse = refuse_non_numbers if is_partly_labelled(value) else refuse_numeric_text
+        for column in factor.variables:
+            refuse(frame[column])
+    else:
+        check_undeclared_factor(value, factor.name)
 
 
 def _is_rowwise(factor: Factor, values: Array, frame: pd.DataFrame) -> bool:

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import ast
 import builtins
+import sys
+import tokenize
 import unicodedata
 from dataclasses import dataclass
 from typing import Any
@@ -13,9 +15,15 @@ import pandas as pd
 import patsy
 import patsy.builtins
 
+from twopart.base import habits
+from twopart.base.conditions import check_comparisons
 from twopart.base.exceptions import SpecificationError
-from twopart.base.frames import has_column, suggestion
+from twopart.base.expansion import check_expansion
+from twopart.base.frames import get_column, has_column, suggestion
 from twopart.base.namespace import Namespace
+from twopart.base.transport import plain_column, plain_literals, remember
+
+MOST_CHARACTERS = 50_000
 
 
 def capture_environment(eval_env: Any) -> patsy.EvalEnvironment:
@@ -68,11 +76,33 @@ def parse_formula(
     """
     if not isinstance(text, str):
         raise SpecificationError(f"A formula must be a string, not {type(text).__name__}.")
-    try:
-        parsed = patsy.ModelDesc.from_formula(text)
-    except patsy.PatsyError as error:
+    if len(text) > MOST_CHARACTERS:
         raise SpecificationError(
-            f"The formula {text!r} cannot be read: {error.message}. "
+            f"The formula has {len(text):,} characters, and the limit is {MOST_CHARACTERS:,}. "
+            "Write C(column) for a set of dummies, or give the model's constructor a matrix."
+        )
+    habits.refuse_bar(text)
+    habits.refuse_foreign_symbols(text)
+    try:
+        return _parse(text, frame, env, outcome)
+    except RecursionError:
+        raise SpecificationError(
+            "The formula is too long to parse: the limit is about "
+            f"{int(0.45 * sys.getrecursionlimit())} terms in one sum. Group them in parentheses, "
+            "as in (x1 + ... + x300) + (x301 + ...), write C(column) for a set of dummies, or give "
+            "the model's constructor a matrix."
+        ) from None
+
+
+def _parse(
+    text: str, frame: pd.DataFrame, env: patsy.EvalEnvironment, outcome: bool | None
+) -> Formula:
+    try:
+        check_expansion(text, frame)
+        parsed = patsy.ModelDesc.from_formula(text)
+    except (patsy.PatsyError, tokenize.TokenError) as error:
+        raise SpecificationError(
+            f"The formula {text!r} cannot be read: {error.args[0]}. "
             "Write a column name with spaces or symbols as Q('the name')."
         ) from None
     left = [factor.code for term in parsed.lhs_termlist for factor in term.factors]
@@ -114,6 +144,7 @@ def _names(code: str) -> tuple[list[str], list[Any], set[str]]:
 
 
 def _resolve(code: str, frame: pd.DataFrame, env: patsy.EvalEnvironment) -> Expression:
+    habits.refuse_dotted_names(code, frame, env.namespace)
     free, quoted, called = _names(code)
     # Python normalises the accents in identifiers, so match the columns in that form too.
     spelled = {unicodedata.normalize("NFKC", c): c for c in frame.columns if isinstance(c, str)}
@@ -138,10 +169,14 @@ def _resolve(code: str, frame: pd.DataFrame, env: patsy.EvalEnvironment) -> Expr
         elif name == "np":
             namespace[name] = np
         elif name == code or not (hasattr(patsy.builtins, name) or hasattr(builtins, name)):
+            if name in called:
+                habits.refuse_foreign_function(name)
             raise SpecificationError(
                 f"The formula uses {name!r}, which is neither a column of the data nor a name "
                 f"defined where the model is built.{suggestion(name, frame.columns)}"
             )
+    read = {name: get_column(frame, column) for name, column in columns.items()}
+    check_comparisons(ast.parse(plain_literals(code), mode="eval"), read, f"The term {code!r}")
     return Expression(code, columns, namespace)
 
 
@@ -157,4 +192,6 @@ def _adopt(name: str, value: Any, frame: pd.DataFrame) -> bool:
             "matched to them. Add what it needs to the data as columns, and name those."
         )
     frame[name] = value.array.copy() if isinstance(value, pd.Series) else value.copy()
+    remember(frame, frame[name])
+    frame[name] = plain_column(frame[name])
     return True

@@ -15,7 +15,9 @@ import pandas as pd
 from pandas.api import types
 
 from twopart.base.exceptions import DataError, SpecificationWarning, describe_rows, listing, warn
+from twopart.base.labels import refuse_partly_labelled, split_levels
 from twopart.base.linalg import Array
+from twopart.base.transport import make_plain, plain_column
 
 UNLABELLED = "twopart.unlabelled"  # in a frame's attrs: its index is ours, not the user's
 
@@ -24,10 +26,13 @@ _MISSING_MARK = re.compile(r"\s*(\.[a-z]?|\.\.+|-+|\?|na|n/a|#n/a|nan|null|none|
 
 
 def as_frame(data: Any) -> pd.DataFrame:
-    """`data` as a pandas frame that can be given new columns without touching the original."""
+    """`data` as a pandas frame that can be given new columns without touching the original.
+
+    Bytes become text, and SAS's misread zeros become 0.
+    """
     if isinstance(data, pd.DataFrame):
-        return data.copy(deep=False)
-    frame = _converted(data)
+        return make_plain(data.copy(deep=False))
+    frame = make_plain(_converted(data))
     labelled = isinstance(data, Mapping) and any(isinstance(v, pd.Series) for v in data.values())
     frame.attrs[UNLABELLED] = not labelled
     return frame
@@ -74,7 +79,8 @@ def get_column(frame: pd.DataFrame, name: Any, role: str = "The column") -> pd.S
     if not has_column(frame, name):
         raise DataError(f"{role} {name!r} is not in the data.{suggestion(name, frame.columns)}")
     if name not in frame.columns:
-        return pd.Series(frame.index.get_level_values(name), index=frame.index, name=name)
+        level = frame.index.get_level_values(name)
+        return plain_column(pd.Series(level, index=frame.index, name=name))
     column = frame[name]
     if isinstance(column, pd.DataFrame):
         raise DataError(f"The data have {column.shape[1]} columns called {name!r}. Keep one.")
@@ -97,7 +103,7 @@ def is_missing(column: pd.Series) -> Array:
     """Where a column has no value. Blank text counts: it is Stata's missing string."""
     if is_text(column):
         codes, values = _factorize(column)
-        blank = [isinstance(value, str) and not value.strip() for value in values]
+        blank = [isinstance(value, str | bytes) and not value.strip() for value in values]
         return np.array([*blank, True])[codes]
     if column.dtype.kind == "f":  # Arrow and nullable floats can hold NaN beside NA
         return np.isnan(column.to_numpy(float, na_value=np.nan))
@@ -118,6 +124,7 @@ def normalize(column: pd.Series) -> pd.Series:
 
     Integers and booleans with gaps become floats, so normalise after dropping incomplete rows.
     """
+    column = plain_column(column)
     dtype = column.dtype
     if isinstance(dtype, pd.CategoricalDtype):
         return column
@@ -174,6 +181,15 @@ def refuse_numeric_text(column: pd.Series, *, regressor: bool = True) -> None:
     )
 
 
+def refuse_non_numbers(column: pd.Series, *, regressor: bool = True) -> None:
+    """Say why a column that should hold numbers does not, if value labels or text explain it."""
+    if column.dtype.kind == "O":
+        labels = split_levels(column)[1]
+        if not all(_NUMBER.fullmatch(v) or _MISSING_MARK.fullmatch(v) for v in labels):
+            refuse_partly_labelled(column, quote(column.name) if regressor else None)
+    refuse_numeric_text(column, regressor=regressor)
+
+
 def warn_of_look_alikes(name: str, levels: Iterable[Any]) -> None:
     """Warn of levels that differ only in spaces, case or how an accent is encoded."""
     seen: dict[str, str] = {}
@@ -195,7 +211,7 @@ def as_numbers(column: pd.Series, role: str = "Column") -> Array:
         column = column.astype(object)
     column = normalize(column)
     if column.dtype.kind not in "biuf":
-        refuse_numeric_text(column, regressor=False)
+        refuse_non_numbers(column, regressor=False)
         raise DataError(
             f"{role} {column.name!r} must be numeric, but holds "
             f"{listing(column.dropna().unique()[:3])}. Recode it as numbers."

@@ -13,7 +13,7 @@ from twopart.base.linalg import Array
 _CODES = sorted(
     {
         *(int(digit * width) for digit in "789" for width in range(2, 10)),
-        *(int(digit * width) for digit in "56" for width in range(3, 7)),
+        *(int("5" * width) for width in range(3, 7)),
         *(10**width - short for width in range(2, 10) for short in (2, 3, 4)),
         *(99.9, 99.99, 999.9, 999.99, 9999.9, 9999.99),
     }
@@ -50,8 +50,8 @@ def warn_of_heaps(values: Array, name: Hashable, index: pd.Index) -> None:
     shown = ", ".join(str(int(code)) if code.is_integer() else repr(code) for code in codes)
     warn(
         f"The outcome {name!r} is {shown} in {describe_rows(index, rows)}, far from its other "
-        "values. Surveys use such codes for 'refused', 'don't know' or 'none', and here they are "
-        "fitted as real values. If they are codes, recode them as the codebook says, as with "
+        "values. Surveys use such codes for 'refused', 'don't know', 'none' or 'this or more', and "
+        "here they are fitted as real values. If they are codes, follow the codebook, as with "
         f".replace([{shown}], np.nan).",
         SpecificationWarning,
     )

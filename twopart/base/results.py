@@ -61,7 +61,7 @@ class Results(Coefficients):
         super().__init__(model, optimum.params)
         self._optimum = optimum
         self._extended = model._extend(optimum.params)
-        self._notes = list(notes)
+        self._notes = [*notes, *model._sample.notes]
         self._dropped_counts = {k: int(v) for k, v in model._sample.dropped.value_counts().items()}
         self._weighted = model._sample.weighted
         self.converged = bool(optimum.converged)

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from twopart.base.conditions import query, warn_if_idle
 from twopart.base.exceptions import DataError, MissingDataError, check_choice, describe_rows
 from twopart.base.frames import (
     UNLABELLED,
@@ -24,6 +25,7 @@ from twopart.base.frames import (
 from twopart.base.ids import warn_of_split_ids
 from twopart.base.limits import check_by
 from twopart.base.linalg import Array
+from twopart.base.transport import as_expected_by, plain_column, remember, zero_notes
 
 _COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 
@@ -61,6 +63,7 @@ class Sample:
     row that was lost. In a bootstrap replicate `draws` counts how often each row was drawn, and
     is already part of `weights`. `context` gives the positions of the rows that the user's
     functions and conditions see, if those are more than the sample: the whole of a panel.
+    `notes` tell the summary how the data were read.
     """
 
     source: pd.DataFrame
@@ -71,6 +74,7 @@ class Sample:
     dropped: pd.Series
     draws: Array | None = None
     context: Array | None = None
+    notes: tuple[str, ...] = ()
 
     def __len__(self) -> int:
         return len(self.positions)
@@ -91,7 +95,7 @@ class Sample:
             columns.update(
                 {name: normalize(columns[name]) for name in self.frame if name in columns}
             )
-        frame = frame_of(columns, rows.index)
+        frame = as_expected_by(function, frame_of(columns, rows.index), self.source)
         value = function(frame if _COPY_ON_WRITE else frame.copy())
         if np.ndim(value) == 0:
             return value
@@ -148,8 +152,12 @@ class Sample:
         if where is None:
             return np.ones(len(self), dtype=bool)
         if isinstance(where, str) and where not in self.source.columns:
-            where = self.apply(partial(_query, condition=where, role=role))
-        mask = _as_mask(self.complete(where, role), role)
+            where = self.apply(partial(query, condition=where, role=role, source=self.source))
+            column = self.complete(where, role)
+        else:
+            column = self.complete(where, role)
+            warn_if_idle(column, self.source, role)
+        mask = _as_mask(column, role)
         if not mask.any():
             raise DataError(f"{role}= picks no row of the sample. Widen the condition.")
         return mask
@@ -213,16 +221,6 @@ def _in_order(positions: Array) -> bool:
     return bool((np.diff(positions) > 0).all())
 
 
-def _query(frame: pd.DataFrame, condition: str, role: str) -> Any:
-    try:
-        return frame.eval(condition, engine="python")
-    except (NameError, SyntaxError, TypeError, KeyError) as error:
-        raise DataError(
-            f"{role}={condition!r} cannot be evaluated: {error}. Write a condition on the data's "
-            "columns, such as 'age >= 21'."
-        ) from None
-
-
 def _as_mask(column: pd.Series, role: str) -> Array:
     if column.dtype.kind not in "biuf" or not column.isin([0, 1]).all():
         raise DataError(
@@ -252,9 +250,11 @@ class Intake:
         if subset is None:
             return np.ones(len(index), dtype=bool)
         if isinstance(subset, str):
-            subset = _query(self.source, subset, "subset")
-        elif callable(subset):
-            subset = subset(self.source.copy())
+            subset = query(self.source, subset, "subset", self.source)
+        else:
+            if callable(subset):
+                subset = subset(as_expected_by(subset, self.source.copy(), self.source))
+            warn_if_idle(subset, self.source, "subset")
         if normalize(pd.Series(subset).dropna()).dtype.kind == "b":
             column = _aligned(subset, "subset", self.source, np.arange(len(index)))
             return normalize(column).fillna(0).to_numpy(bool, copy=True)
@@ -301,7 +301,9 @@ class Intake:
         """A column name, Series or array, for all the rows of `source`."""
         if np.ndim(spec) == 0:
             return get_column(self.source, spec, f"The {role} column")
-        return _aligned(spec, role, self.source, np.arange(len(self.source)))
+        column = _aligned(spec, role, self.source, np.arange(len(self.source)))
+        remember(self.source, column)
+        return plain_column(column)
 
     def _weights(self, spec: Any) -> Array:
         column = self.vector(spec, "weights")
@@ -337,7 +339,13 @@ class Intake:
         frame = frame_of(columns, self.source.index if whole else self.source.index[positions])
         raw = raw[positions]
         return Sample(
-            self.source, positions, frame, raw / raw.mean(), weights is not None, self._dropped()
+            self.source,
+            positions,
+            frame,
+            raw / raw.mean(),
+            weights is not None,
+            self._dropped(),
+            notes=zero_notes(self.source, columns),
         )
 
     def _dropped(self) -> pd.Series:

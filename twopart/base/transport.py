@@ -1,0 +1,115 @@
+"""What `pd.read_sas` leaves in a frame: a tiny number in place of 0, and bytes in place of text."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Hashable, Iterable
+
+import pandas as pd
+from pandas.api import types
+
+from twopart.base.exceptions import listing
+
+SAS_ZERO = 5.397605346934028e-79  # 16**-65, which is how eight zero bytes are misread
+
+# Keys of a frame's attrs, for the names of the columns that held each.
+_ZEROS = "twopart.sas_zeros"
+_BYTES = "twopart.sas_bytes"
+
+_LITERAL = re.compile(r"""(\b[bB])?("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')""")
+
+
+def plain_value(value: object) -> object:
+    """Text for bytes, 0 for `SAS_ZERO`, and any other value as it is."""
+    if isinstance(value, bytes):
+        try:
+            return value.decode()
+        except UnicodeDecodeError:  # Latin-1 reads any bytes, and keeps different labels apart
+            return value.decode("latin-1")
+    return 0.0 if isinstance(value, float) and value == SAS_ZERO else value
+
+
+def _misread(column: pd.Series) -> list[object]:
+    """The distinct values of a column that `plain_value` changes."""
+    dtype = column.dtype
+    if dtype.kind == "f":
+        wide = getattr(dtype, "itemsize", 8) >= 8
+        return [SAS_ZERO] if wide and (column.array == SAS_ZERO).any() else []
+    if isinstance(dtype, pd.CategoricalDtype):
+        return _misread(pd.Series(dtype.categories))
+    if dtype.kind not in "OS" or types.infer_dtype(column, skipna=True) == "string":
+        return []
+    try:
+        return [value for value in column.dropna().unique() if plain_value(value) is not value]
+    except (TypeError, NotImplementedError):  # containers, which are refused if they are used
+        return []
+
+
+def plain_column(column: pd.Series) -> pd.Series:
+    """The `plain_value` of each row. A column that needs no change is returned itself."""
+    if not (misread := _misread(column)):
+        return column
+    if column.dtype.kind == "f":
+        return column.mask((column == SAS_ZERO).to_numpy(bool, na_value=False), 0.0)
+    table = {value: plain_value(value) for value in misread}
+    values = [table.get(value, value) for value in column.astype(object)]
+    dtype: object = object
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        levels = dict.fromkeys(map(plain_value, column.dtype.categories))
+        kept = [level for level in levels if str(level).strip()]  # a blank is missing
+        values = [value if str(value).strip() else None for value in values]
+        dtype = pd.CategoricalDtype(kept, column.dtype.ordered)
+    return pd.Series(values, index=column.index, name=column.name, dtype=dtype)
+
+
+def remember(frame: pd.DataFrame, column: pd.Series) -> None:
+    """Record in a private frame what was misread in a column that is used with it."""
+    for key in {_BYTES if isinstance(value, bytes) else _ZEROS for value in _misread(column)}:
+        frame.attrs[key] = (*frame.attrs.get(key, ()), column.name)
+
+
+def make_plain(frame: pd.DataFrame) -> pd.DataFrame:
+    """Replace the misread columns of a private frame, and remember which they were."""
+    for position, (_, column) in enumerate(list(frame.items())):
+        if (plain := plain_column(column)) is not column:
+            frame.isetitem(position, plain)
+            remember(frame, column)
+    return frame
+
+
+def zero_notes(frame: pd.DataFrame, used: Iterable[Hashable]) -> tuple[str, ...]:
+    """The summary's note on the zeros of `frame`. It names the `used` columns first."""
+    names = dict.fromkeys(frame.attrs.get(_ZEROS, ()))
+    if not names:
+        return ()
+    ordered = dict.fromkeys([*(name for name in used if name in names), *names])
+    return (f"The value 5.4e-79, which pd.read_sas gives for 0, is 0 in {listing(ordered)}.",)
+
+
+def plain_literals(code: str) -> str:
+    """Code in which b'NY' is 'NY', so that it still matches a column that held bytes."""
+
+    def as_text(literal: re.Match[str]) -> str:
+        if not literal[1] or not literal[2].isascii():
+            return literal[0]
+        raw = literal[2][1:-1].encode().decode("unicode_escape").encode("latin-1")
+        return repr(plain_value(raw))
+
+    return _LITERAL.sub(as_text, code)
+
+
+def as_expected_by(
+    function: Callable[..., object], frame: pd.DataFrame, source: pd.DataFrame
+) -> pd.DataFrame:
+    """`frame`, with the bytes of `source` back for a user's function that is written for bytes."""
+    code = getattr(function, "__code__", None)
+    names = [name for name in source.attrs.get(_BYTES, ()) if name in frame.columns]
+    if code is None or not names:
+        return frame
+    constants = [v for c in code.co_consts for v in (c if isinstance(c, tuple) else [c])]
+    if "decode" not in code.co_names and not any(isinstance(c, bytes) for c in constants):
+        return frame
+    out = frame.copy(deep=False)
+    for name in names:
+        out[name] = frame[name].map(lambda v: v.encode() if isinstance(v, str) else v)
+    return out
