@@ -1,12 +1,16 @@
 """bs() beyond its boundary knots."""
 
+from pathlib import Path
+
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
 from tests.families.models import clean, fit
-from twopart import ExtrapolationWarning
+from twopart import ExtrapolationWarning, load
 
+SAVED = Path(__file__).parents[1] / "saved"
 DATA = clean(50)
 WIDER = DATA.assign(income=1.2 * DATA.income - 0.5)
 SPLINE = "bs(income, knots=[2.5])"
@@ -50,3 +54,13 @@ def test_a_linear_spline_continues_as_a_line():
     spline, line = (fit("TwoPart", DATA, r) for r in ("bs(income, df=1, degree=1)", "income"))
     assert_allclose(warned_once(lambda r: r.predict(WIDER), spline), line.predict(WIDER), 1e-6)
     assert np.isfinite(spline.predict(DATA)).all()
+
+
+@pytest.mark.parametrize("name", ["TwoPart", "Heckman", "EntryExit"])
+def test_results_saved_in_format_1_extrapolate(name):
+    results = load(SAVED / f"format1-{name}.pickle", names={"damped": np.sqrt})
+    rows = pd.read_csv(SAVED / "rows.csv")
+    inside, edge, beyond = (rows.assign(income=rows.income.min() + h) for h in (1e-4, 0, -1e-4))
+    step = results.predict(edge) - results.predict(inside)
+    further = warned_once(lambda r: r.predict(beyond), results) - results.predict(edge)
+    assert_allclose(further, step, rtol=0.01)

@@ -11,6 +11,7 @@ from twopart.base.exceptions import DataError, describe_rows
 from twopart.base.factors import Factor
 from twopart.base.frames import with_columns
 from twopart.base.linalg import Array
+from twopart.base.splines import Overrun
 
 _FIRST_STEP = 1e-5  # of the variable's range
 _SHRINK = 20.0
@@ -37,7 +38,7 @@ def factor_derivative(
     rows = np.arange(len(frame))
     part, typical, previous = frame, None, None
     for remaining in reversed(range(_ROUNDS + 1)):
-        ahead, behind = _one_sided(factor, part, variable, step)
+        ahead, behind = _one_sided(factor, part, variable, step, span)
         slope = np.where(
             np.isfinite(ahead), np.where(np.isfinite(behind), (ahead + behind) / 2, ahead), behind
         )
@@ -66,13 +67,18 @@ def factor_derivative(
 
 
 def _one_sided(
-    factor: Factor, frame: pd.DataFrame, variable: Any, step: Array
+    factor: Factor, frame: pd.DataFrame, variable: Any, step: Array, span: tuple[float, float]
 ) -> tuple[Array, Array]:
     x = frame[variable].to_numpy(float)
     here = factor.numbers(frame)
     slopes = []
     for moved in (x + step, x - step):
-        there = factor.numbers(with_columns(frame, {variable: moved}))
+        overruns: list[Overrun] = []
+        there = factor.numbers(with_columns(frame, {variable: moved}), overruns)
+        if overruns:  # within the sample's range, a spline's slope is taken from the inside
+            leaving = (np.clip(x, *span) == x) & (np.clip(moved, *span) != moved)
+            moved = np.where(leaving, x, moved)
+            there = np.where(leaving[:, None], here, there)
         with np.errstate(all="ignore"):
             slopes.append((there - here) / (moved - x)[:, None])
     return slopes[0], slopes[1]

@@ -86,7 +86,7 @@ class Factor:
         """`evaluate`, with a warning if a spline extrapolates."""
         overruns: list[Overrun] = []
         value = self.evaluate(frame, overruns)
-        for overrun in overruns:
+        for overrun in (o for o in overruns if o.rows.any()):
             warn_once(
                 self.name,
                 f"The spline {self.name!r} is extrapolated beyond its boundary knots, "
@@ -152,9 +152,9 @@ class Factor:
             )
         return column.astype("category").cat.set_categories(categories, ordered)
 
-    def numbers(self, frame: pd.DataFrame) -> Array:
+    def numbers(self, frame: pd.DataFrame, overruns: list[Overrun] | None = None) -> Array:
         """The unchecked values of a numeric factor, one column per basis function."""
-        return _as_matrix(self.evaluate(frame), self, frame)
+        return _as_matrix(self.evaluate(frame, overruns), self, frame)
 
     def values(self, frame: pd.DataFrame) -> Array:
         """Checked values for new rows: level codes, or finite numbers in `width` columns."""

@@ -23,7 +23,7 @@ _ROUNDING = 1e-10  # of the range: so little beyond a boundary is on it
 
 @dataclass(frozen=True)
 class Overrun:
-    """The rows in which a spline's argument lay outside its boundary knots."""
+    """A spline's argument left its boundary knots; in `rows`, by more than rounding."""
 
     rows: Array
     lower: float
@@ -76,8 +76,7 @@ class Spline:
         for rows, piece in ((x < within, breaks[:2]), (x > within, breaks[-2:])):
             continued = _taylor(knots, int(state["_degree"]), piece.mean(), x[rows])
             basis[rows] = continued[:, -basis.shape[1] :]
-        if (beyond := excess > _ROUNDING * np.ptp(knots)).any():
-            self.overruns.append(Overrun(beyond, knots[0], knots[-1]))
+        self.overruns.append(Overrun(excess > _ROUNDING * np.ptp(knots), knots[0], knots[-1]))
         return pd.DataFrame(basis, index=getattr(given["x"], "index", None))
 
 
