@@ -10,8 +10,8 @@ from pathlib import Path
 import numpy as np
 from tabulate import tabulate
 
-from counts._heterogeneity import Shocks
-from counts._likelihood import evaluate
+from counts.likelihood.transition import evaluate
+from counts.process.shocks import Shocks
 
 TWINS = runpy.run_path(str(Path(__file__).parents[1] / "tests" / "counts" / "twins.py"))
 

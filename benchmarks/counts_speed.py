@@ -12,7 +12,7 @@ from tabulate import tabulate
 from timing import timed
 
 from counts import EntryExit, simulate_counts
-from twopart.base.compiled import thread_count
+from twopart.base.numerics.threads import thread_count
 
 ENTRY, EXIT = [1.3, 1.0, 0.2, -0.1], [-2.1, -0.05, -0.1, 0.1]
 SHOCKS = {"sigma2_u": 0.2, "sigma2_v": 0.3, "tau": 0.5}

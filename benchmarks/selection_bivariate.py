@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 from tabulate import tabulate
 
-from selection._bivariate import log_cdf
+from selection.normal.bivariate import log_cdf
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "selection"))
 import exact

@@ -11,7 +11,7 @@ from tabulate import tabulate
 from timing import timed
 
 from selection import ProbitSelection, simulate_market
-from selection._diagnostics import ess_bulk
+from selection.mcmc.convergence import ess_bulk
 
 CONTROLS = [f"x{j}" for j in range(1, 16)]
 ACCESS = ["age", "male", "city", "contacts", *CONTROLS]

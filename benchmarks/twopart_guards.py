@@ -14,12 +14,14 @@ from timing import timed
 from twopart_speed import RIGHT, make_data
 
 from twopart import TwoPart
-from twopart._price_scale import scale_notes
-from twopart._soundness import error_ratio, least_squares_problem, mean_ratio
-from twopart.base.design import Design
+from twopart.base.data.sample import Intake
+from twopart.base.design.design import Design
+from twopart.base.effects.twins import twin_notes
 from twopart.base.exceptions import collected_warnings
-from twopart.base.sample import Intake
-from twopart.base.twins import twin_notes
+from twopart.base.results import fit_of
+from twopart.demand.scale import scale_notes
+from twopart.parts.estimation import misfit_notes
+from twopart.parts.soundness import error_ratio, least_squares_problem, mean_ratio
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from tests.twopart.real import MEPS, PRICES, RAND, SOUND, load
@@ -47,8 +49,8 @@ def fits():
 
 
 def part_two(results):
-    likelihood = results.model._likelihood
-    params = results.params.to_numpy()[likelihood.one.size :]
+    likelihood = fit_of(results).problem.likelihood
+    params = results.params.to_numpy()[likelihood.one.matrix.width :]
     return *likelihood.positives(), likelihood.two.to_working(params)
 
 
@@ -64,14 +66,16 @@ def families():
                 ).fit()
             if family in FAMILIES and any("mean prediction" in str(w) for w in caught):
                 warned.append(family)
-        model = fitted[None].model
+        problem = fit_of(fitted[None]).problem
         with collected_warnings():
             twins = twin_notes(
-                [model._designs["intensive"]], model._sample, model._designs["intensive"].variables
+                [problem.designs["intensive"]],
+                problem.sample,
+                problem.designs["intensive"].variables,
             )
         arrays = part_two(fitted["nls"])
         ratios = [mean_ratio(*arrays), error_ratio(*arrays)]
-        rows.append([name, *ratios, model.family, " ".join(warned), len(twins)])
+        rows.append([name, *ratios, problem.family, " ".join(warned), len(twins)])
     headers = ["Fit", "Mean ratio", "Error ratio", "Default", "Mean warnings", "Twins"]
     print(tabulate(rows, headers, floatfmt=".3f"), end="\n\n")
 
@@ -117,13 +121,13 @@ def prices():
 def cost():
     data = make_data()
     seconds, results = timed(lambda: TwoPart.from_formula(f"y ~ {RIGHT}", data).fit(), 3)
-    model = results.model
-    design = model._designs["intensive"]
+    problem = fit_of(results).problem
+    design = problem.designs["intensive"]
     tasks = {
         "least squares check": lambda: least_squares_problem(*part_two(results), True),
-        "mean check": results._misfit_notes,
-        "twins of the price": lambda: twin_notes([design], model._sample, ["price"]),
-        "twins of all 20": lambda: twin_notes([design], model._sample, design.variables),
+        "mean check": lambda: misfit_notes(fit_of(results)),
+        "twins of the price": lambda: twin_notes([design], problem.sample, ["price"]),
+        "twins of all 20": lambda: twin_notes([design], problem.sample, design.variables),
     }
     print(f"1,000,000 simulated rows, formula to fit: {seconds:.2f} s")
     for name, task in tasks.items():

@@ -1,6 +1,6 @@
 """Entry and exit rates from panels of counts."""
 
-from counts._nested import HeterogeneityTest
+from counts.fitting.nested import HeterogeneityTest
 from counts.forecast import Forecast
 from counts.model import EntryExit
 from counts.results import EntryExitResults

@@ -2,19 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike, DTypeLike
 
-from counts._future import Future
-from counts._heterogeneity import Shocks
-from counts._moments import path_moments
-from counts._predictive import Distribution, check_method, map_distributions
+from counts.panel.future import Future
+from counts.process.moments import path_moments
+from counts.process.predictive import Distribution, Options, map_distributions
+from counts.process.shocks import Shocks
 from twopart.base.exceptions import DataError, SpecificationError
-from twopart.base.linalg import Array
-from twopart.base.tables import Printed, report
+from twopart.base.report.tables import Printed, report
+from twopart.base.types import Array
 
 _LARGEST_TABLE = 5e7
 
@@ -32,24 +34,32 @@ class Forecast:
     """
 
     def __init__(
-        self, future: Future, entry: Array, exit: Array, shocks: Shocks, **options: Any
+        self, future: Future, entry: Array, exit: Array, shocks: Shocks, options: Options
     ) -> None:
-        check_method(options["method"], options["draws"])
         order = future.order
         self._back = np.argsort(order)
         self._runs = (future.first, future.start[order], entry[order], exit[order], shocks)
-        self._options, self._keys, self._notes = options, future.keys, future.notes
+        self._options = options
+        self._keys = future.keys
+        self._notes = future.notes
         mean, variance = (values[self._back] for values in path_moments(*self._runs))
         self.mean = pd.Series(mean, index=future.frame.index, name="mean")
         self.variance = pd.Series(variance, index=future.frame.index, name="variance")
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if isinstance(state["_options"], dict):  # as release 0.1.0 pickled it
+            state["_options"] = Options(**state["_options"])
+        self.__dict__ = state
+
     @cached_property
     def _computed(self) -> tuple[list[Distribution], bool]:
-        found, simulated = map_distributions(lambda _, d: d, *self._runs, **self._options)
+        found, simulated = map_distributions(lambda _, d: d, *self._runs, self._options)
         return [found[i] for i in self._back], bool(simulated.any())
 
-    def _table(self, counts: Any, function: Any) -> pd.DataFrame:
-        distributions = self._computed[0]
+    def _table(
+        self, counts: ArrayLike | None, function: Callable[[Distribution, Array], Array]
+    ) -> pd.DataFrame:
+        distributions, _ = self._computed
         if counts is None:
             largest = max(d.quantile(1 - 1e-10) for d in distributions)
             if largest * len(self) > _LARGEST_TABLE:
@@ -62,11 +72,11 @@ class Forecast:
         rows = [function(distribution, counts) for distribution in distributions]
         return pd.DataFrame(rows, index=self.mean.index, columns=pd.Index(counts, name="count"))
 
-    def pmf(self, counts: Any = None) -> pd.DataFrame:
+    def pmf(self, counts: ArrayLike | None = None) -> pd.DataFrame:
         """P(count = k), with a column for each k in `counts`; by default for all from zero."""
         return self._table(counts, Distribution.pmf)
 
-    def cdf(self, counts: Any = None) -> pd.DataFrame:
+    def cdf(self, counts: ArrayLike | None = None) -> pd.DataFrame:
         """P(count <= k), with a column for each k in `counts`; by default for all from zero."""
         return self._table(counts, Distribution.cdf)
 
@@ -74,7 +84,8 @@ class Forecast:
         """The smallest count whose cumulative probability reaches `q`."""
         if not 0 < q < 1:
             raise SpecificationError(f"q={q!r} must lie between 0 and 1.")
-        values = [distribution.quantile(q) for distribution in self._computed[0]]
+        distributions, _ = self._computed
+        values = [distribution.quantile(q) for distribution in distributions]
         return pd.Series(values, index=self.mean.index, name=q)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -100,7 +111,7 @@ class Forecast:
     def __len__(self) -> int:
         return len(self.mean)
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Array:
         return np.array(self.mean, dtype=dtype)
 
     def _preview(self) -> Printed:
@@ -111,7 +122,8 @@ class Forecast:
         else:
             table = self.summary_frame()
             table[list(self._keys)] = table[list(self._keys)].astype(str)
-            how = f", from {self._options['draws']:,} simulated paths" if self._computed[1] else ""
+            _, simulated = self._computed
+            how = f", from {self._options.draws:,} simulated paths" if simulated else ""
             notes.insert(0, f"lower and upper bound a 95% prediction interval{how}.")
         labels = [", ".join(map(str, k)) if isinstance(k, tuple) else str(k) for k in table.index]
         return report(table.set_axis(labels), "Forecast of the count", notes, "simple")

@@ -2,37 +2,44 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
-from counts import _diagnostics as diagnostics
-from counts import _dynamics as dynamics
-from counts import _effects as effects
-from counts import _nested as nested
-from counts import _plots as plots
-from counts._fitted import Fitted
-from counts._future import History
-from counts._heterogeneity import KINDS
-from counts._objective import Objective
+from counts import plots
+from counts.effects import diagnostics, paths
+from counts.effects.elasticities import ElasticityMethod, rate_elasticities, shock_moments
+from counts.fit import EntryExitFit
+from counts.fitting import nested
 from counts.forecast import Forecast
-from twopart.base.estimates import Estimates
-from twopart.base.exceptions import (
-    InferenceWarning,
-    SpecificationError,
-    check_choice,
-    check_count,
-    warn,
+from counts.likelihood.objective import Objective
+from counts.likelihood.transition import RATES
+from counts.panel.future import Exog, History
+from counts.process.predictive import Method, Options
+from counts.process.shocks import Heterogeneity
+from twopart.base.data.frames import as_frame, has_column
+from twopart.base.data.sample import Groups
+from twopart.base.effects.prediction import Placement
+from twopart.base.exceptions import InferenceWarning, check_choice, check_count, warn
+from twopart.base.inference.estimates import Estimates
+from twopart.base.report.summary import Fact
+from twopart.base.results import Results
+from twopart.base.types import (
+    Array,
+    Axes,
+    Changes,
+    Columns,
+    Condition,
+    Covariates,
+    Data,
+    Label,
+    Seed,
 )
-from twopart.base.frames import as_frame, has_column
-from twopart.base.replication import Seed
-from twopart.base.sample import Groups
 
 
-class EntryExitResults(Fitted):
+class EntryExitResults(Results[EntryExitFit]):
     """A fitted `EntryExit` model. `nobs` counts transitions.
 
     Row-wise results have one entry per transition, under the label of the row that it arrives at.
@@ -47,7 +54,13 @@ class EntryExitResults(Fitted):
     For "mean" and "exits", new data must be a panel with counts; each entity's first row gets NaN.
     """
 
-    _title: ClassVar[str] = "Entry and exit from counts"
+    _title = "Entry and exit from counts"
+
+    @property
+    def bse(self) -> Array:
+        """Standard errors. A variance of zero shows the one that it would have if it were free,
+        and what the data cannot determine shows a huge one."""
+        return np.sqrt(np.diag(self.cov_params_default))
 
     def flows(self) -> pd.DataFrame:
         """Expected entries and exits in each transition, given the counts at both its ends.
@@ -55,18 +68,18 @@ class EntryExitResults(Fitted):
         entries - exits is the observed change. A firm that comes and goes between two counts is
         in neither column.
         """
-        steps = self.model._objective
-        entries = self.model._evaluate(self.params).entrants
-        exits = np.maximum(entries - (steps.counts - steps.previous), 0.0)
-        return pd.DataFrame({"entries": entries, "exits": exits}, index=self.model._sample.index)
+        problem = self._fit.problem
+        entries = problem.evaluate(self.params).entrants
+        exits = np.maximum(entries - (problem.endog - problem.transitions.previous), 0.0)
+        return pd.DataFrame({"entries": entries, "exits": exits}, index=problem.sample.index)
 
     def elasticity(
         self,
-        variables: Any = None,
+        variables: Label | Sequence[Label] = None,
         *,
-        method: str = "eyex",
-        by: Any = None,
-        covariates: str = "sampled",
+        method: ElasticityMethod = "eyex",
+        by: Columns = None,
+        covariates: Covariates = "sampled",
     ) -> Estimates:
         """The mean elasticity of each rate, in rows such as ``entry.pop`` and ``exit.pop``.
 
@@ -80,19 +93,19 @@ class EntryExitResults(Fitted):
         by : column name, Series or list of them, optional
         covariates : {"sampled", "fixed"}
         """
-        sample = self.model._sample
-        rates = {rate: self.model._surface(f"{rate}_rate") for rate in ("entry", "exit")}
-        statistic = effects.rate_elasticities(rates, sample, variables, method, by)
-        return self._estimate(statistic, covariates)
+        fit = self._fit
+        rates = {rate: fit.surface(f"{rate}_rate") for rate in RATES}
+        statistic = rate_elasticities(rates, fit.problem.sample, variables, method, by)
+        return fit.estimate(statistic, covariates)
 
     def counterfactual(
         self,
-        changes: Mapping[Any, Any],
+        changes: Changes,
         *,
-        by: Any = None,
-        where: Any = None,
+        by: Columns = None,
+        where: Condition | None = None,
         which: str = "mean",
-        covariates: str | None = None,
+        covariates: Covariates | None = None,
     ) -> Estimates:
         """Run the expected counts forward from each entity's first, with and without a change.
 
@@ -116,10 +129,10 @@ class EntryExitResults(Fitted):
             Rows change, percent_change, baseline and counterfactual, as means over the
             transitions; then entry and exit, the parts of the change that come through each rate.
         """
-        model, sample = self.model, self.model._sample
+        fit = self._fit
         if covariates is None:
-            covariates = "sampled" if self._samples_entities() else "fixed"
-        elif covariates == "sampled" and self._spec is not None and not self._samples_entities():
+            covariates = "sampled" if fit.samples_entities() else "fixed"
+        elif covariates == "sampled" and fit.spec is not None and not fit.samples_entities():
             warn(
                 "The rows of an entity's path are dependent, and this covariance treats them as "
                 "independent. Cluster by entity, or pass covariates='fixed'.",
@@ -129,17 +142,17 @@ class EntryExitResults(Fitted):
             return super().counterfactual(
                 changes, by=by, where=where, which=which, covariates=covariates
             )
-        mean = model._surface("mean")
-        statistic = dynamics.counterfactual(mean, sample, model._transitions, changes, by, where)
-        return self._estimate(statistic, covariates)
+        steps = fit.problem.transitions
+        path = paths.counterfactual(fit, steps, fit.problem.heterogeneity, changes, by, where)
+        return fit.estimate(path, covariates)
 
     def forecast(
         self,
         steps: int | None = None,
-        exog: Any = None,
+        exog: Exog = None,
         *,
-        history: Any = None,
-        method: str = "auto",
+        history: Data | None = None,
+        method: Method = "auto",
         draws: int = 20_000,
         seed: Seed = 0,
     ) -> Forecast:
@@ -160,20 +173,19 @@ class EntryExitResults(Fitted):
         draws, seed
             The number of simulated paths, and their seed.
         """
-        model, layout = self.model, self.model._layout
-        if history is None:
-            past = History(layout, model._sample.source, model._transitions.panel)
-        else:
-            past = History(layout, as_frame(history), layout.read(as_frame(history))[1])
-        future = past.future(exog, steps, list(model._designs.values()))
+        problem = self._fit.problem
+        source = problem.sample.source if history is None else as_frame(history)
+        panel = problem.transitions.panel if history is None else problem.layout.read(source)
+        designs = list(problem.designs.values())
+        future = History(problem.layout, source, panel).future(exog, steps, designs)
         entry, exit = (
-            np.exp(design.matrix(future.frame) @ self.params[model._slices[rate]]) * future.elapsed
-            for rate, design in model._designs.items()
+            np.exp(design.matrix(future.frame) @ self.params[problem.slices[rate]]) * future.elapsed
+            for rate, design in problem.designs.items()
         )
-        options = {"method": method, "draws": draws, "seed": seed, "n_threads": model.n_threads}
-        return Forecast(future, entry, exit, self._shocks, **options)
+        options = Options(method, draws, seed, problem.n_threads)
+        return Forecast(future, entry, exit, problem.shocks(self.params), options)
 
-    def simulate(self, exog: Any = None, *, seed: Seed = None) -> Any:
+    def simulate(self, exog: Data | None = None, *, seed: Seed = None) -> pd.Series | Array:
         """Draw a new panel of counts from the fitted model, forward from each entity's first.
 
         Parameters
@@ -183,49 +195,36 @@ class EntryExitResults(Fitted):
             fit used. The counts that a path starts from are returned as they are.
         seed : int or Generator, optional
         """
-        model, rng = self.model, np.random.default_rng(seed)
+        problem = self._fit.problem
         if exog is None:
-            objective, steps, index = (
-                model._objective,
-                model._transitions,
-                model._sample.source.index,
-            )
+            rows = problem.objective, problem.transitions
+            counts = paths.simulate(*rows, self.params, seed, bridge=False)
+            index = problem.sample.source.index[~np.isnan(counts)]
+            where = Placement(index, np.ones(len(index), dtype=bool), not problem.labelled)
         else:
-            (objective, steps), index = model._read(exog, counted=False), as_frame(exog).index
-        counts = dynamics.simulate(objective, steps, self.params, rng, bridge=exog is not None)
-        if exog is None:
-            index = index[~np.isnan(counts)]
-            counts = counts[~np.isnan(counts)]
-        whole = counts if np.isnan(counts).any() else counts.astype(np.int64)
-        return model._label(whole, index, exog, model.endog_names)
+            rows = problem.on_panel(exog, counted=False)
+            counts = paths.simulate(*rows, self.params, seed, bridge=True)
+            where = Placement(as_frame(exog).index, ~np.isnan(counts), isinstance(exog, np.ndarray))
+        return where.labelled(counts[~np.isnan(counts)].astype(np.int64), problem.outcome)
 
     # Heterogeneity
 
     def heterogeneity_moments(self) -> Estimates:
         """The variances of the entry shock u and exit shock v, their covariance and correlation."""
-        names, values, slopes = effects.shock_moments(self.model.heterogeneity, self._shocks)
-        cov = self.cov_params_default[-slopes.shape[1] :, -slopes.shape[1] :]
-        notes = [self.cov_kwds["description"], "To test a variance, use heterogeneity_test()."]
-        if np.isinf(self._shocks.variance_u):
-            notes.insert(
-                0, "Var(u) is infinite, as tau <= -0.5 / sigma2_v; there is no correlation."
-            )
-        if self._optimum.at_bound[-slopes.shape[1] :].any():
-            notes.insert(
-                0, "A shock parameter is on its boundary, so the errors are a rough guide."
-            )
-        title = "Moments of the shocks to the entry rate (u) and exit rate (v)"
-        return Estimates(values, slopes @ cov @ slopes.T, names, title=title, notes=notes)
+        problem = self._fit.problem
+        return shock_moments(self._fit, problem.heterogeneity, problem.shocks(self.params))
 
     def _comparison(self) -> nested.Comparison:
-        model = self.model
-        return nested.Comparison(model._objective, self.params, model._transitions, self._spec)
+        fit = self._fit
+        return nested.Comparison(
+            fit.problem.objective, fit.params, fit.problem.transitions, fit.spec
+        )
 
     def heterogeneity_test(
         self,
-        other: str | None = None,
+        other: Heterogeneity | None = None,
         *,
-        method: str | None = None,
+        method: nested.TestMethod | None = None,
         reps: int = 199,
         seed: Seed = None,
         n_jobs: int | None = None,
@@ -246,23 +245,17 @@ class EntryExitResults(Fitted):
         reps, seed, n_jobs, progress
             For the bootstrap.
         """
-        own = self.model.heterogeneity
-        other = other or ("independent" if own in ("none", "correlated") else "none")
-        check_choice("other", other, KINDS)
-        null, alternative = sorted((own, other), key=lambda kind: len(KINDS[kind]))
-        if not set(KINDS[null]) < set(KINDS[alternative]):
-            raise SpecificationError(
-                f"Neither of {own!r} and {other!r} is a special case of the other. Compare their "
-                "aic, or test each against 'independent'."
-            )
-        method = method or ("score" if self._weighted else "lr")
-        resampling = {"reps": reps, "seed": seed, "n_jobs": n_jobs, "progress": progress}
-        return self._comparison().test(null, alternative, method, **resampling)
+        pair = nested.pair_of(self._fit.problem.heterogeneity, other)
+        method = method or ("score" if self._fit.problem.census.weighted else "lr")
+        check_choice("method", method, nested.TestMethod)
+        if method == "bootstrap":
+            return self._comparison().bootstrap(*pair, reps, seed, n_jobs, progress)
+        return self._comparison().test(*pair, method)
 
-    def heterogeneity_tests(self, *, method: str | None = None) -> pd.DataFrame:
+    def heterogeneity_tests(self, *, method: nested.Asymptotic | None = None) -> pd.DataFrame:
         """`heterogeneity_test` between all five kinds, by "lr" or "score", a row for each pair."""
-        method = method or ("score" if self._weighted else "lr")
-        check_choice("method", method, ("lr", "score"))
+        method = method or ("score" if self._fit.problem.census.weighted else "lr")
+        check_choice("method", method, nested.Asymptotic)
         comparison = self._comparison()
         tests = [comparison.test(*pair, method) for pair in nested.PAIRS]
         rows = [(t.statistic, t.pvalue, t.distribution, " ".join(t.notes)) for t in tests]
@@ -272,38 +265,41 @@ class EntryExitResults(Fitted):
     # Diagnostics
 
     @property
-    def resid_pearson(self) -> Any:
+    def resid_pearson(self) -> pd.Series:
         """`resid` over the standard deviation of the count, given the one before."""
-        values = diagnostics.pearson_residuals(self.model._objective, self.params)
-        return self.model._label(values, self.model._sample.index)
+        problem = self._fit.problem
+        return problem.placement().labelled(
+            diagnostics.pearson_residuals(problem.objective, self.params)
+        )
 
-    def _objective_for(self, data: Any) -> Objective:
-        model = self.model
+    def _objective_for(self, data: Data | None) -> Objective:
+        problem = self._fit.problem
         if data is None:
-            return model._objective
-        if self._weighted and not has_column(as_frame(data), model._weights_column):
+            return problem.objective
+        if problem.census.weighted and not has_column(as_frame(data), problem.weights_column):
             warn(
                 "The fit is weighted, but this score is not. Name a weights column when you build "
                 "the model, and include it in the data.",
                 InferenceWarning,
             )
-        return model._read(data, counted=True)[0]
+        objective, _ = problem.on_panel(data, counted=True)
+        return objective
 
-    def log_score(self, data: Any = None) -> float:
+    def log_score(self, data: Data | None = None) -> float:
         """The mean of -log P(count | the count before), in the sample or in a panel `data`."""
         objective = self._objective_for(data)
         return -float(np.average(objective.evaluate(self.params).log_p, weights=objective.weights))
 
-    def ranked_probability_score(self, data: Any = None, *, seed: Seed = 0) -> float:
+    def ranked_probability_score(self, data: Data | None = None, *, seed: Seed = 0) -> float:
         """The mean ranked probability score, one step ahead, in the sample or in a panel `data`.
 
         Lower is better. Distributions of counts above 5,000 are simulated, with `seed`.
         """
         objective = self._objective_for(data)
-        scores = diagnostics.assess(objective, self.params, seed)[:, 2]
+        _, _, scores = diagnostics.assess(objective, self.params, seed)
         return float(np.average(scores, weights=objective.weights))
 
-    def pit(self, bins: int = 10, data: Any = None, *, seed: Seed = 0) -> pd.Series:
+    def pit(self, bins: int = 10, data: Data | None = None, *, seed: Seed = 0) -> pd.Series:
         """The heights of the PIT histogram: 1 if calibrated, U-shaped if counts are too dispersed.
 
         It is the non-randomised transform of Czado, Gneiting and Held (2009). `data` and `seed`
@@ -311,40 +307,65 @@ class EntryExitResults(Fitted):
         """
         check_count("bins", bins, 2, diagnostics.MOST_BINS)
         objective = self._objective_for(data)
-        below, at_most, _ = diagnostics.assess(objective, self.params, seed).T
+        below, at_most, _ = diagnostics.assess(objective, self.params, seed)
         return diagnostics.pit_histogram(below, at_most, objective.weights, bins)
 
     # Plots
 
     def _times(self) -> Groups:
-        sample = self.model._sample
-        times = self.model._layout.times(sample.source).iloc[sample.positions]
+        sample = self._fit.problem.sample
+        times = self._fit.problem.layout.times(sample.source).iloc[sample.positions]
         return replace(sample.groups(times.array, "time"), name=str(times.name))
 
-    def plot_flows(self, *, ax: Any = None) -> Any:
+    def plot_flows(self, *, ax: Axes | None = None) -> Axes:
         """Draw the mean of `flows` in each period, and return the matplotlib axes."""
-        flows, name = self.flows().to_numpy(), self.model.endog_names
-        return plots.plot_flows(flows, self.model.weights, self._times(), name, ax)
+        return plots.plot_flows(
+            self.flows(), self.model.weights, self._times(), self.model.endog_names, ax
+        )
 
     def plot_counterfactual(
         self,
-        changes: Mapping[Any, Any],
+        changes: Changes,
         *,
-        where: Any = None,
-        show: str = "paths",
+        where: Condition | None = None,
+        show: plots.Show = "paths",
         alpha: float = 0.05,
-        ax: Any = None,
-    ) -> Any:
+        ax: Axes | None = None,
+    ) -> Axes:
         """Draw `counterfactual` by period, for the sample's own entities, and return the axes.
 
         ``show="paths"`` draws both paths; ``show="change"`` their difference and its two parts.
         """
         times = self._times()
-        paths = self.counterfactual(changes, by=times, where=where, covariates="fixed")
-        return plots.plot_paths(
-            paths, dynamics.ROWS, times, self.model.endog_names, show, alpha, ax
-        )
+        found = self.counterfactual(changes, by=times, where=where, covariates="fixed")
+        return plots.plot_paths(found, times, self.model.endog_names, show, alpha, ax)
 
-    def plot_pit(self, bins: int = 10, data: Any = None, *, ax: Any = None) -> Any:
+    def plot_pit(self, bins: int = 10, data: Data | None = None, *, ax: Axes | None = None) -> Axes:
         """Draw the `pit` histogram, and return the matplotlib axes."""
         return plots.plot_pit(self.pit(bins, data), ax)
+
+    # Summary
+
+    def _facts(self) -> list[Fact]:
+        name, _, *rest = super()._facts()
+        kind = ("Heterogeneity", self._fit.problem.heterogeneity)
+        entities = ("No. Entities", int(self._fit.figures["n_entities"]))
+        return [name, kind, entities, ("No. Transitions", self.nobs), *rest]
+
+    def _block_title(self, equation: str) -> str:
+        return f"Log {equation} rate" if equation else "Heterogeneity"
+
+    def _summary_notes(self) -> list[str]:
+        problem = self._fit.problem
+        notes = super()._summary_notes()
+        if problem.scalars:
+            notes.append(
+                "The z test of a variance ignores its boundary at zero; use heterogeneity_test()."
+            )
+        if "tau" in problem.scalars and 0 < self.tvalues[problem.position("sigma2_v")] < 2:
+            notes.append(
+                "sigma2_v is within two standard errors of zero, so tau is weakly identified."
+            )
+        if problem.quadrature == "laguerre" and "sigma2_v" in problem.scalars:
+            notes.append("The 20-point Laguerre rule can be far off; compare with the default.")
+        return notes

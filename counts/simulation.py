@@ -2,25 +2,25 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 
-from counts._draws import draw_paths
-from counts._heterogeneity import Shocks
+from counts.process.draws import draw_paths
+from counts.process.shocks import Shocks
 from twopart.base.exceptions import SpecificationError
+from twopart.base.types import Array, Seed
 
 
 def simulate_counts(
-    entry_rate: Any,
-    exit_rate: Any,
-    start: Any,
+    entry_rate: ArrayLike,
+    exit_rate: ArrayLike,
+    start: ArrayLike,
     *,
     sigma2_u: float = 0.0,
     sigma2_v: float = 0.0,
     tau: float = 0.0,
-    seed: int | np.random.Generator | None = None,
-) -> np.ndarray:
+    seed: Seed = None,
+) -> Array:
     """Simulate a balanced panel of counts from known rates.
 
     Parameters
@@ -39,7 +39,8 @@ def simulate_counts(
         The counts, in the shape of the rates.
     """
     entry, exit = np.broadcast_arrays(np.asarray(entry_rate, float), np.asarray(exit_rate, float))
-    shocks, start = Shocks(sigma2_u, sigma2_v, tau), np.asarray(start, float)
+    shocks = Shocks(sigma2_u, sigma2_v, tau)
+    start = np.asarray(start, float)
     if entry.ndim not in (1, 2) or start.shape not in ((), entry.shape[:-1]):
         raise SpecificationError(
             f"The rates have shape {entry.shape} and start has {start.shape}. Give rates as "

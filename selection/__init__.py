@@ -1,13 +1,12 @@
 """Selection models: an outcome that is seen only for people who have access."""
 
-from selection._legalization import Legalization
-from selection._offsetting import OffsettingPrice
-from selection._twostep import TwoStepResults
 from selection.models import Heckman, OrderedProbitSelection, ProbitSelection
+from selection.policy.legalization import Legalization
+from selection.policy.offsetting import OffsettingPrice
 from selection.posterior import PosteriorResults
 from selection.prices import PriceMixture
 from selection.priors import Priors
-from selection.results import RhoProfile, SelectionResults
+from selection.results import RhoProfile, SelectionResults, TwoStepResults
 from selection.simulation import SimulatedMarket, simulate_market
 from twopart.base.persistence import load
 

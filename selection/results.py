@@ -1,21 +1,28 @@
-"""Maximum likelihood results, and the profile likelihood of rho."""
+"""Results by maximum likelihood and by two steps, and the profile likelihood of rho."""
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Literal
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from statsmodels.stats.contrast import ContrastResults
 
-from selection import _maximum, _plots, _profile
-from selection._fitted import FittedSelection
-from selection._working import Target, to_working
+from selection import plots
+from selection.data.layout import RHO
+from selection.fitted import FittedSelection
+from selection.likelihood.target import Target
+from selection.ml import maxima
+from selection.ml.fit import SelectionFit
+from selection.ml.ridge import move
 from twopart.base.exceptions import InferenceWarning, SpecificationError, check_choice, warn
-from twopart.base.hypotheses import critical_value
-from twopart.base.linalg import inverse
+from twopart.base.inference.hypotheses import critical_value
+from twopart.base.numerics.linalg import inverse
+from twopart.base.report.summary import Fact
+from twopart.base.types import Axes
 
 _MOST_GRID = 10_000
 
@@ -42,9 +49,9 @@ class RhoProfile:
     cutoff: float
     alpha: float
 
-    def plot(self, *, ax: Any = None) -> Any:
+    def plot(self, *, ax: Axes | None = None) -> Axes:
         """Draw the profile with its interval, and return the matplotlib axes."""
-        return _plots.profile(self.llf, self.interval, self.cutoff, self.alpha, ax)
+        return plots.profile(self.llf, self.interval, self.cutoff, self.alpha, ax)
 
     def __repr__(self) -> str:
         return (
@@ -56,7 +63,7 @@ class RhoProfile:
 class _LikelihoodRatio(ContrastResults):
     """statsmodels calls every chi-squared test a Wald test."""
 
-    def summary(self, *args: Any, **kwargs: Any) -> str:
+    def summary(self, *args: object, **kwargs: object) -> str:
         return super().summary(*args, **kwargs).replace("Wald", "Likelihood-ratio")
 
 
@@ -64,36 +71,37 @@ def _chi2(statistic: float, kind: type[ContrastResults] = ContrastResults) -> Co
     return kind(chi2=statistic, df_denom=1, statistic=statistic, distribution="chi2", distargs=(1,))
 
 
-class SelectionResults(FittedSelection):
-    """A selection model fitted by maximum likelihood.
-
-    Attributes
-    ----------
-    other_maxima : DataFrame
-        The parameters at each lower maximum that the scan found, under its log-likelihood. A row
-        can be passed to ``fit`` as `start_params`.
-    """
+class SelectionResults(FittedSelection[SelectionFit]):
+    """A selection model fitted by maximum likelihood."""
 
     _method = "Maximum likelihood"
-    _llf_independent = math.nan
-    other_maxima: pd.DataFrame
+
+    @property
+    def other_maxima(self) -> pd.DataFrame:
+        """The parameters at each lower maximum that the scan found, under its log-likelihood.
+
+        A row can be passed to ``fit`` as `start_params`.
+        """
+        others = self._fit.other_maxima
+        index = pd.Index([other.value for other in others], name="llf")
+        return pd.DataFrame([other.params for other in others], index, self._fit.problem.names)
 
     @property
     def _trusts_likelihood(self) -> bool:
-        return self.cov_type in ("nonrobust", "opg") and not self._weighted
+        return self.cov_type in ("nonrobust", "opg") and not self._fit.problem.census.weighted
 
     def _design_effect(self) -> float:
         """By how much weights or clusters inflate a likelihood ratio (Rao and Scott, 1984)."""
         if self._trusts_likelihood:
             return 1.0
-        if self._optimum.at_bound[-1]:
+        if self._fit.optimum.at_bound[RHO]:
             raise SpecificationError(
                 "With rho at the boundary its likelihood ratio cannot be adjusted for weights or a "
                 "robust covariance. Use an unweighted fit with cov_type='nonrobust'."
             )
-        return self.cov_params_default[-1, -1] / inverse(-self._equations.hessian)[-1, -1]
+        return self.cov_params_default[RHO, RHO] / inverse(-self._fit.equations.hessian)[RHO, RHO]
 
-    def test_rho(self, method: str | None = None) -> ContrastResults:
+    def test_rho(self, method: Literal["lr", "wald"] | None = None) -> ContrastResults:
         """Test rho = 0, under which the outcome could be fitted without the selection equation.
 
         Parameters
@@ -110,12 +118,12 @@ class SelectionResults(FittedSelection):
         """
         check_choice("method", method, (None, "lr", "wald"))
         if method == "wald" or (method is None and not self._trusts_likelihood):
-            rho = self.params[-1]
-            return _chi2(float(math.atanh(rho) * (1 - rho**2) / self.bse[-1]) ** 2)
-        ratio = max(2 * (self.llf - self._llf_independent), 0.0)
+            rho = self.params[RHO]
+            return _chi2(float(math.atanh(rho) * (1 - rho**2) / self.bse[RHO]) ** 2)
+        ratio = max(2 * (self.llf - self._fit.llf_independent), 0.0)
         return _chi2(ratio / self._design_effect(), _LikelihoodRatio)
 
-    def profile_rho(self, grid: Any = None, *, alpha: float = 0.05) -> RhoProfile:
+    def profile_rho(self, grid: ArrayLike | None = None, *, alpha: float = 0.05) -> RhoProfile:
         """The profile likelihood of rho, and its interval.
 
         The interval respects the bounds of rho and the skew of its likelihood, which the one in
@@ -130,16 +138,17 @@ class SelectionResults(FittedSelection):
         drop = critical_value(alpha, None) ** 2 / 2 * self._design_effect()
         if grid is not None and not (np.abs(np.atleast_1d(grid)) < 1).all():
             raise SpecificationError("Every value of grid must lie strictly between -1 and 1.")
-        if np.size(grid) > _MOST_GRID:
+        if grid is not None and np.size(grid) > _MOST_GRID:
             raise SpecificationError(
                 f"grid has {np.size(grid):,} values, each of which is a fit. The limit is "
                 f"{_MOST_GRID:,}."
             )
-        model, rho = self.model, float(self.params[-1])
-        target = Target(model._likelihood)
-        ridge = _maximum.ridge_through(target, to_working(model._layout, model._own(self.params)))
+        problem = self._fit.problem
+        rho = float(self.params[RHO])
+        target = Target(problem.likelihood)
+        ridge = maxima.ridge_through(target, problem.working(self.params))
         cutoff = max(point.value for point in ridge) - drop
-        low, high, connected = _maximum.interval(target, ridge, cutoff)
+        low, high, connected = maxima.interval(target, ridge, cutoff)
         if not connected or not low <= rho <= high:
             warn(
                 "The profile of rho has more than one peak, and the interval spans all that the "
@@ -150,11 +159,29 @@ class SelectionResults(FittedSelection):
             near = np.linspace(1.25 * low - 0.25 * high, 1.25 * high - 0.25 * low, 13)
             whole = np.sin(np.linspace(-1, 1, 25) * math.asin(0.999))
             grid = np.unique([*whole, *near[np.abs(near) < 0.999], rho])
-        grid = pd.Index(np.atleast_1d(grid), dtype=float, name="rho")
-        values = [_profile.move(target, ridge, math.atanh(r), tolerance=1e-6).value for r in grid]
-        return RhoProfile(pd.Series(values, grid, name="llf"), rho, (low, high), cutoff, alpha)
+        index = pd.Index(np.atleast_1d(grid), dtype=float, name="rho")
+        values = [move(target, ridge, math.atanh(r), tolerance=1e-6).value for r in index]
+        return RhoProfile(pd.Series(values, index, name="llf"), rho, (low, high), cutoff, alpha)
 
     def _summary_notes(self) -> list[str]:
-        test, name = self.test_rho(), "Likelihood-ratio" if self._trusts_likelihood else "Wald"
+        test = self.test_rho()
+        name = "Likelihood-ratio" if self._trusts_likelihood else "Wald"
         line = f"{name} test of rho = 0: chi2(1) = {test.statistic:.2f}, p = {test.pvalue:.4f}."
         return [*([line] if math.isfinite(test.statistic) else []), *super()._summary_notes()]
+
+
+class TwoStepResults(FittedSelection[SelectionFit]):
+    """Heckman's two-step estimates. They have no likelihood, so `llf`, `aic` and `bic` are NaN.
+
+    The errors of sigma and rho come from the estimating equations of both steps.
+    """
+
+    _method = "Two-step"
+
+    def test_rho(self) -> ContrastResults:
+        """The Wald test of rho = 0, which is that of lambda = 0."""
+        return self.wald_test("lambda = 0", use_f=False)
+
+    def _facts(self) -> list[Fact]:
+        unwanted = ("Log-Likelihood", "AIC", "BIC")
+        return [fact for fact in super()._facts() if fact[0] not in unwanted]

@@ -4,15 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
+from selection.policy.scenarios import Access
 from selection.prices import PriceMixture
 from twopart.base.exceptions import SpecificationError, check_choice, check_count
-from twopart.base.memory import memory_limit
+from twopart.base.numerics.memory import memory_limit
+from twopart.base.types import Array, Column, Seed
 
 _PRODUCTS = pd.DataFrame(
     {
@@ -27,7 +28,7 @@ _ACCESS = {"Intercept": 0.3, "age": -0.02, "male": 0.25, "city": 0.5, "contacts"
 _USE = {"Intercept": 0.0, "price": 0.0, "illegal": -0.5, "age": -0.015, "male": 0.3}
 
 
-def _index(params: pd.Series, equation: str, data: pd.DataFrame) -> np.ndarray:
+def _index(params: pd.Series, equation: str, data: pd.DataFrame) -> Array:
     total = np.zeros(len(data))
     for name, value in params.items():
         prefix, _, column = str(name).partition(".")
@@ -58,14 +59,14 @@ class SimulatedMarket:
     params: pd.Series
     formula: str
     selection: str
-    _taste: np.ndarray = field(repr=False)
+    _taste: Array = field(repr=False)
     _price_seed: int = field(repr=False)
 
     def outcomes(
         self,
-        changes: Mapping[str, Any] | None = None,
+        changes: Mapping[str, Column] | None = None,
         *,
-        access: str = "observed",
+        access: Access = "observed",
         prices: PriceMixture | None = None,
     ) -> pd.DataFrame:
         """What these very people would do in a scenario, given their unobserved tastes.
@@ -73,7 +74,7 @@ class SimulatedMarket:
         The arguments are those of a result's ``counterfactual``. Returns each person's category
         of ``use`` (0 without access) and the ``price`` that they face.
         """
-        check_choice("access", access, ("observed", "everyone"))
+        check_choice("access", access, Access)
         paid = (prices or self.prices).sample(self.data["market"], seed=self._price_seed)
         data = self.data.assign(price=paid)
         if unknown := set(changes or {}) - set(data):
@@ -85,9 +86,7 @@ class SimulatedMarket:
             use = use * data["access"]
         return pd.DataFrame({"use": use, "price": data["price"]})
 
-    def resample(
-        self, nobs: int, *, seed: int | np.random.Generator | None = None
-    ) -> SimulatedMarket:
+    def resample(self, nobs: int, *, seed: Seed = None) -> SimulatedMarket:
         """Other people from the same population and markets."""
         return _populate(nobs, self.prices, self.params, np.random.default_rng(seed))
 
@@ -131,7 +130,7 @@ def simulate_market(
     rho: float = 0.5,
     price_effect: float = -0.4,
     controls: int = 0,
-    seed: int | np.random.Generator | None = None,
+    seed: Seed = None,
 ) -> SimulatedMarket:
     """Simulate a survey of access to, and use of, a good with three products.
 

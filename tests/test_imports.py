@@ -1,6 +1,7 @@
 """The rules of the layout."""
 
 import ast
+import graphlib
 import importlib
 import subprocess
 import sys
@@ -10,6 +11,20 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 FAMILIES = ("twopart", "selection", "counts")
+# A folder imports only those before it, and none of its package's own files but the shared ones.
+FOLDERS = {
+    "twopart.base": ["saving", "numerics", "report", "data", "design", "inference", "effects"],
+    "twopart": ["base", "demand", "parts", "methods", "diagnostics"],
+    "selection": ["normal", "prices", "data", "likelihood", "predict", "policy", "ml", "mcmc"],
+    "counts": ["panel", "process", "likelihood", "fitting", "effects"],
+}
+SHARED = {"twopart.base.exceptions", "twopart.base.types"}
+SOURCES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+    for family in FAMILIES
+    for path in (ROOT / family).rglob("*.py")
+}
+TREES = {name: ast.parse(path.read_text(encoding="utf-8")) for name, path in SOURCES.items()}
 
 
 def owner(module):
@@ -17,30 +32,68 @@ def owner(module):
     return "base" if parts[:2] == ["twopart", "base"] else parts[0]
 
 
-def imports(path):
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+def imports(name):
+    """The modules of ours that a module imports anywhere, also for type checking alone."""
+    for node in ast.walk(TREES[name]):
         if isinstance(node, ast.Import):
-            yield from (alias.name for alias in node.names)
+            yield from (alias.name for alias in node.names if alias.name in SOURCES)
         elif isinstance(node, ast.ImportFrom):
-            assert node.level == 0, f"{path} has a relative import"
-            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+            assert node.level == 0, f"{name} has a relative import"
+            for alias in node.names if node.module in SOURCES else ():
+                whole = f"{node.module}.{alias.name}"
+                yield whole if whole in SOURCES else node.module
 
 
-@pytest.mark.parametrize("family", FAMILIES)
-def test_a_family_imports_only_itself_and_base_and_base_no_family(family):
-    paths = list((ROOT / family).rglob("*.py"))
-    assert paths
-    for path in paths:
-        own = owner(".".join(path.relative_to(ROOT).with_suffix("").parts))
-        foreign = {owner(module) for module in imports(path)} & set(FAMILIES) - {own}
-        assert not foreign, f"{path} imports {foreign}"
+def room(module, package):
+    return module.removeprefix(f"{package}.").split(".")[0]
+
+
+@pytest.mark.parametrize("package", FOLDERS)
+def test_a_folder_imports_only_those_before_it(package):
+    order = FOLDERS[package]
+    found = {p.parent.name for p in SOURCES[package].parent.glob("*/__init__.py")}
+    assert found == set(order)
+    for name in SOURCES:
+        if name.startswith(f"{package}.") and (own := room(name, package)) in order:
+            inside = {m for m in imports(name) if f"{m}.".startswith(f"{package}.")} - SHARED
+            later = {m for m in inside if room(m, package) not in order[: order.index(own) + 1]}
+            assert not later, f"{name} imports {later}"
+
+
+def test_no_files_import_each_other_in_a_circle():
+    graph = {name: set(imports(name)) for name in SOURCES}
+    assert set(graphlib.TopologicalSorter(graph).static_order()) == set(SOURCES)
+
+
+def test_a_family_imports_only_itself_and_base_and_base_no_family():
+    for name in SOURCES:
+        foreign = {owner(module) for module in imports(name)} - {owner(name), "base"}
+        assert not foreign, f"{name} imports {foreign}"
+
+
+def test_no_module_reads_the_private_names_of_another():
+    for name, tree in TREES.items():
+        nodes = list(ast.walk(tree))
+        own = {n.name for n in nodes if isinstance(n, ast.FunctionDef)}
+        own |= {n.attr for n in nodes if isinstance(n, ast.Attribute) and is_self(n.value)}
+        read = {n.attr for n in nodes if isinstance(n, ast.Attribute) and not is_self(n.value)}
+        read |= {a.name for n in nodes if isinstance(n, ast.ImportFrom) for a in n.names}
+        private = {attr for attr in read - own if attr[0] == "_" and attr[-1] != "_"}
+        assert private <= FOREIGN, f"{name} reads {private}"
+
+
+FOREIGN = {"_getframe", "_CategoricalBox"}  # other libraries' names
+
+
+def is_self(node):
+    return ast.unparse(node) in ("self", "cls", "super()")
 
 
 def test_twopart_loads_neither_numba_nor_the_extras():
     code = """
 import sys, twopart
 twopart.TwoPart.from_formula("y ~ price", twopart.simulate_demand(500, seed=0)).fit().elasticities()
-heavy = {"numba", "matplotlib", "arviz", "distributed", "selection", "counts"}
+heavy = {"numba", "matplotlib", "arviz", "dask", "distributed", "selection", "counts"}
 print(sorted(heavy & set(sys.modules)))
 """
     done = subprocess.run([sys.executable, "-c", code], cwd=ROOT, capture_output=True, text=True)

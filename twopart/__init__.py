@@ -1,10 +1,5 @@
 """Two-part demand models, their price elasticities and the revenue of a tax."""
 
-from twopart._advice import Diagnostics
-from twopart._diagnostics import CalibrationTest
-from twopart._revenue import revenue_change
-from twopart._revenue_curve import RevenueCurve
-from twopart.base.estimates import Estimates
 from twopart.base.exceptions import (
     BoundaryWarning,
     CollinearityError,
@@ -15,14 +10,23 @@ from twopart.base.exceptions import (
     FormatError,
     InferenceWarning,
     MissingDataError,
+    SavingWarning,
     SeparationError,
     SpecificationError,
     SpecificationWarning,
 )
+from twopart.base.inference.estimates import Estimates
 from twopart.base.persistence import load
+from twopart.base.saving.legacy import moved as _moved
+from twopart.demand.laffer import RevenueCurve
+from twopart.demand.revenue import revenue_change
+from twopart.diagnostics.report import Diagnostics
+from twopart.diagnostics.specification import CalibrationTest
 from twopart.model import TwoPart
 from twopart.results import TwoPartResults
 from twopart.simulation import bias_grid, simulate_beer, simulate_demand
+
+_moved.install()
 
 __version__ = "0.1.0"
 
@@ -40,6 +44,7 @@ __all__ = [
     "InferenceWarning",
     "MissingDataError",
     "RevenueCurve",
+    "SavingWarning",
     "SeparationError",
     "SpecificationError",
     "SpecificationWarning",

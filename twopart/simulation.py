@@ -13,24 +13,27 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Sequence
+from typing import Literal
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from twopart._families import FAMILIES
-from twopart._fitting import fit_binary, fit_positive
 from twopart.base.exceptions import check_choice, check_count
-from twopart.base.linalg import Array
-from twopart.base.replication import Seed
+from twopart.base.inference.likelihood import IndexLikelihood
+from twopart.base.types import Array, Seed
+from twopart.parts.families import FAMILIES
+from twopart.parts.fitting import fit_positive
 
 __all__ = ["bias_grid", "simulate_beer", "simulate_demand"]
 
-_DESIGNS = ("log", "nominal")
+DesignName = Literal["log", "nominal"]
 _HALF_WIDTH = np.sqrt(1.5)  # of a uniform variable with variance 0.5
 
 
-def _truth(design: str, h: float, intercept: float, z: Array, x: Array) -> tuple[Array, Array]:
+def _truth(
+    design: DesignName, h: float, intercept: float, z: Array, x: Array
+) -> tuple[Array, Array]:
     """P(y > 0) and E[y | y > 0]."""
     term = z if design == "log" else np.exp(z)
     return special.expit(intercept - h * term - x), np.exp(1 - term - x)
@@ -38,12 +41,12 @@ def _truth(design: str, h: float, intercept: float, z: Array, x: Array) -> tuple
 
 def simulate_demand(
     n: int = 5000,
-    design: str = "nominal",
+    design: DesignName = "nominal",
     *,
     h: float = 1.0,
     intercept: float = 3.0,
     markets: int = 35,
-    price_by: str = "row",
+    price_by: Literal["row", "market"] = "row",
     seed: Seed = None,
 ) -> pd.DataFrame:
     """A simulated sample with the columns y, price, x and market.
@@ -61,11 +64,12 @@ def simulate_demand(
         Whether each row draws its own price or shares its market's.
     seed : int or Generator, optional
     """
-    check_choice("design", design, _DESIGNS)
+    check_choice("design", design, DesignName)
     check_choice("price_by", price_by, ("row", "market"))
     check_count("n", n, 1)
     check_count("markets", markets, 1)
-    rng, market = np.random.default_rng(seed), np.arange(n) % markets
+    rng = np.random.default_rng(seed)
+    market = np.arange(n) % markets
     z, x = rng.uniform(0.5 - _HALF_WIDTH, 0.5 + _HALF_WIDTH, (2, n))
     z = z[market] if price_by == "market" else z
     prob, mean = _truth(design, h, intercept, z, x)
@@ -82,7 +86,7 @@ def _fractional_logit(prob: Array, eta: Array) -> tuple[Array, Array, Array]:
     return prob * eta - np.logaddexp(0, eta), prob - fitted, -fitted * (1 - fitted)
 
 
-def _population(design: str, h: float, intercept: float) -> dict[str, float]:
+def _population(design: DesignName, h: float, intercept: float) -> dict[str, float]:
     """Two methods' limits, by Gauss-Legendre quadrature over z and x."""
     nodes, masses = np.polynomial.legendre.leggauss(160)
     z, x = (grid.ravel() for grid in np.meshgrid(*[0.5 + _HALF_WIDTH * nodes] * 2))
@@ -98,7 +102,11 @@ def _population(design: str, h: float, intercept: float) -> dict[str, float]:
     else:
         # UPOL converges to the log-price model that fits this population best.
         regressors = np.column_stack([np.ones(len(z)), z, x])
-        a = fit_binary(_fractional_logit, prob, regressors, 1e6 * weights, None, 200).params
+        a = (
+            IndexLikelihood.of(_fractional_logit, prob, regressors, 1e6 * weights)
+            .maximize(None, 200)
+            .params
+        )
         positives = 1e6 * weights * prob / (weights @ prob)
         b = fit_positive(FAMILIES["nls"], mean, regressors, positives, None, 200).params
         values = {
@@ -114,7 +122,7 @@ def _population(design: str, h: float, intercept: float) -> dict[str, float]:
 
 
 def bias_grid(
-    design: str = "log",
+    design: DesignName = "log",
     *,
     h: float | Sequence[float] = (0.5, 1, 2, 3, 5, 10),
     intercept: float | Sequence[float] | None = None,
@@ -129,7 +137,7 @@ def bias_grid(
         Indexed by (intercept, h), with the two elasticities, bias, percent (of the second) and
         percent_positive.
     """
-    check_choice("design", design, _DESIGNS)
+    check_choice("design", design, DesignName)
     if intercept is None:
         intercept = (-10, -5, -3, -1, 0, 1, 3, 5, 10) if design == "log" else 3
     cells = list(itertools.product(np.atleast_1d(intercept), np.atleast_1d(h)))

@@ -1,6 +1,8 @@
-"""Whatever release 0.1.0 saved opens with its figures. See tests/saved/variants.py."""
+"""Whatever a release saved opens with its figures. See tests/saved/variants.py."""
 
 import gzip
+import importlib
+import io
 import json
 import pickle
 
@@ -26,18 +28,42 @@ def check(name, asked):
 
 @pytest.mark.parametrize("name", [name for name in NAMES if not name.startswith("object-")])
 def test_saved_results_give_their_figures(name):
-    if name.startswith("pandas3-"):
-        pytest.importorskip("pandas", minversion="3")
-        pytest.importorskip("pyarrow")
-    if name == "typed":
-        pytest.importorskip("pytz")  # the time zones of pandas 2
     with gzip.open(variants.FOLDER / f"{name}.pickle.gz") as file:
         results = twopart.load(file, names={"damped": variants.damped})
     check(name, variants.questions(results, variants.new_rows(name)))
     assert results.model.endog_names in str(results.summary())
+    if not name.startswith("format"):
+        buffer = io.BytesIO()
+        results.save(buffer)
+        again = twopart.load(io.BytesIO(buffer.getvalue()), names={"damped": variants.damped})
+        assert str(again.summary()) == str(results.summary())
 
 
 @pytest.mark.parametrize("name", [name for name in NAMES if name.startswith("object-")])
 def test_pickled_objects_give_their_figures(name):
     with gzip.open(variants.FOLDER / f"{name}.pickle.gz") as file:
         check(name, variants.object_questions(pickle.load(file)))
+
+
+@pytest.mark.parametrize(
+    ("module", "name"),
+    [
+        ("twopart.base.design", "Design"),
+        ("twopart.base.estimates", "Estimates"),
+        ("twopart.base.linalg", "gram"),
+        ("selection.prices", "PriceMixture"),
+    ],
+)
+def test_released_modules_have_their_names(module, name):
+    assert getattr(importlib.import_module(module), name).__name__ == name
+
+
+def test_every_released_module_of_base_imports():
+    released = """bootstrap clusters coefficients compiled counterfactual covariance derivative
+    design estimates exceptions factors formula frames hypotheses identification influence inputs
+    linalg margins memory model namespace optimize persistence plotting prediction replication
+    results sample summary surface tables threads"""
+    for name in released.split():
+        assert not hasattr(importlib.import_module(f"twopart.base.{name}"), "no_such_name")
+    with pytest.raises(ModuleNotFoundError):
+        importlib.import_module("twopart.base.no_such_module")

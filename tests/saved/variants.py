@@ -1,14 +1,15 @@
-"""Write a format-1 file for each option that changes what results hold, with its figures.
+"""Write a file for each option that changes what results hold, with its figures.
 
-Only release 0.1.0 writes that format: put it on PYTHONPATH and run this file, once with the oldest
-supported libraries and once with pandas 3 and pyarrow. Existing files are left alone. The files
-are gzipped, and their rows are simulated.
+`write.py` calls this for the current format. For format 1, put release 0.1.0 on PYTHONPATH and run
+this file. Either is run once with the oldest supported libraries and once with pandas 3 and
+pyarrow. Existing files are left alone. The files are gzipped, and their rows are simulated.
 """
 
 import gzip
 import io
 import json
 import pickle
+import re
 import warnings
 from decimal import Decimal
 from functools import partial
@@ -21,6 +22,7 @@ import twopart
 from counts import EntryExit, simulate_counts
 from selection import Heckman, OrderedProbitSelection, PriceMixture, Priors, ProbitSelection
 from twopart import TwoPart
+from twopart.base.persistence import FORMAT_VERSION
 
 FOLDER = Path(__file__).parent / "variants"
 PANDAS_3 = int(pd.__version__.split(".")[0]) >= 3
@@ -83,6 +85,12 @@ def gaps():
     )
 
 
+def unasked():
+    """Some of the unselected lack a regressor of the outcome."""
+    rows = people()
+    return rows.assign(kids=rows.kids.mask((rows.access == 0) & (rows.index % 2 == 0)))
+
+
 def labelled():
     return people().set_axis([f"p{j}" for j in range(240)]).iloc[::-1]
 
@@ -101,7 +109,7 @@ def panel():
 def new_rows(name):
     """Rows to predict for. Those of `panel` are random, but predictions need no such column."""
     source = {"typed": typed, "arrow": arrow, "index-multi": stacked}
-    return source.get(name.removeprefix("pandas3-"), people)().iloc[:8]
+    return source.get(re.sub(r"^(format\d+-)?(pandas3-)?", "", name), people)().iloc[:8]
 
 
 def demand(right="price + income + region", data=people, fit=None, family="gamma", **options):
@@ -148,9 +156,9 @@ def posterior(model, **options):
     return model.fit_mcmc(draws=100, burn=100, chains=2, seed=1, **options)
 
 
-def stores(kind="none", data=panel, time="year", **options):
+def stores(kind="none", data=panel, time="year", right="income", **options):
     options = {"exit": "1", "entity": "unit", "time": time, "heterogeneity": kind, **options}
-    return EntryExit.from_formula("stores ~ income", data(), **options).fit()
+    return EntryExit.from_formula(f"stores ~ {right}", data(), **options).fit()
 
 
 def stores_arrays():
@@ -209,6 +217,14 @@ RESULTS = {
     "counts-bound": partial(stores, "independent", people),
     "counts-dates": partial(stores, data=lambda: panel().drop([3, 20]), time="date", weights="w"),
     "counts-arrays": stores_arrays,
+    "counts-ill-conditioned": partial(stores, right="calendar + I(calendar**2) + dollars"),
+    "heckman-unasked": lambda: selected(Heckman, "wage", unasked).fit(),
+    "duan-bootstrap": partial(
+        demand,
+        family="lognormal",
+        market="state",
+        fit=clustered("unit", "bootstrap", reps=30, seed=1),
+    ),
 }
 WITHOUT_DATA = [
     "market",
@@ -222,6 +238,7 @@ WITHOUT_DATA = [
     "ordered-index",
     "posterior-heckman",
     "counts-correlated",
+    "counts-dates",
 ]
 UNDER_PANDAS_3 = {
     "arrow": partial(demand, "price + income + flag + kids + region", arrow),
@@ -313,9 +330,9 @@ def write(name, blob, asked):
 
 
 def main():
-    assert twopart.base.persistence.FORMAT_VERSION == 1
     warnings.simplefilter("ignore")
-    prefix = "pandas3-" if PANDAS_3 else ""
+    prefix = "" if FORMAT_VERSION == 1 else f"format{FORMAT_VERSION}-"
+    prefix += "pandas3-" if PANDAS_3 else ""
     fits = {prefix + name: fit for name, fit in (UNDER_PANDAS_3 if PANDAS_3 else RESULTS).items()}
     for name in ["market"] if PANDAS_3 else WITHOUT_DATA:
         fits[f"{prefix}{name}-removed"] = RESULTS[name]
@@ -325,7 +342,7 @@ def main():
             buffer = io.BytesIO()
             results.save(buffer, remove_data=name.endswith("-removed"))
             write(name, buffer.getvalue(), questions(results, new_rows(name)))
-    for name, make in {} if PANDAS_3 else OBJECTS.items():
+    for name, make in {} if prefix else OBJECTS.items():
         if not (FOLDER / f"object-{name}.json").exists():
             kept = make()
             write(f"object-{name}", pickle.dumps(kept), object_questions(kept))

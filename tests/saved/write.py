@@ -1,7 +1,7 @@
-"""Write one file per results class in the current format, with the figures it must reproduce.
+"""Write the files of the current format, with the figures that they must reproduce.
 
-Run it once for each new format, on the oldest supported Python and libraries:
-``python -m tests.saved.write``. It leaves existing files alone. The rows are simulated.
+Run ``python -m tests.saved.write`` for each new format: first on the oldest supported Python and
+libraries, then with pandas 3 and pyarrow. It leaves existing files alone. The rows are simulated.
 """
 
 import json
@@ -12,6 +12,7 @@ import pandas as pd
 
 from selection import PriceMixture, ProbitSelection
 from tests.families.models import RESULTS, fit
+from tests.saved import variants
 from twopart.base.persistence import FORMAT_VERSION
 
 FOLDER = Path(__file__).parent
@@ -55,6 +56,7 @@ def main():
             results = fitted(name, rows)
             results.save(path)
             path.with_suffix(".json").write_text(json.dumps(figures(results, rows)) + "\n")
+    variants.main()
 
 
 if __name__ == "__main__":

@@ -3,8 +3,9 @@
 import numpy as np
 from scipy import integrate, stats
 
-from selection._likelihood import Likelihood
-from selection._priced import PricedDesign
+from selection.likelihood.blocks import Likelihood
+from selection.prices.nodes import PricedDesign
+from twopart.base.numerics.matrix import Matrix
 
 
 def sample(size, categories, *, nodes=1, columns=3, rho=0.5, weighted=False, seed=0):
@@ -17,14 +18,16 @@ def sample(size, categories, *, nodes=1, columns=3, rho=0.5, weighted=False, see
     eta, own = rng.normal(size=(2, size))
     latent = x @ beta + rho * eta + np.sqrt(1 - rho**2) * own
     y = np.searchsorted(0.6 * np.arange(categories - 1), latent) if categories else latent
-    design = PricedDesign.plain(x)
+    design = PricedDesign.plain(Matrix.of(x))
     if nodes > 1:
         fixed, varying = x.T.copy(), np.array([1, 2])
         values = fixed[varying][:, None, :] + rng.normal(size=(2, nodes, 1))
         fixed[varying] = 0
-        design = PricedDesign(fixed, varying, values, rng.dirichlet(np.ones(nodes), size).T)
+        design = PricedDesign(
+            Matrix.of(fixed.T), varying, values, rng.dirichlet(np.ones(nodes), size).T
+        )
     weights = rng.uniform(0.5, 1.5, size) if weighted else None
-    return h @ gamma + eta > 0, y, h, design, categories, weights
+    return h @ gamma + eta > 0, y, Matrix.of(h), design, categories, weights
 
 
 def likelihood(*args, **kwargs):
@@ -33,12 +36,14 @@ def likelihood(*args, **kwargs):
 
 def slow_loglike(selected, y, h, design, categories, params):
     """Each person's log-likelihood, by integrating over the selection error."""
-    gamma, beta = params[: h.shape[1]], params[h.shape[1] : h.shape[1] + len(design.fixed)]
-    scales, rho = params[h.shape[1] + len(design.fixed) : -1], params[-1]
+    h = h.dense()
+    fixed = design.fixed.dense().T
+    gamma, beta = params[: h.shape[1]], params[h.shape[1] : h.shape[1] + len(fixed)]
+    scales, rho = params[h.shape[1] + len(fixed) : -1], params[-1]
     s, cuts = np.sqrt(1 - rho**2), [-np.inf, 0, *scales, np.inf]
     out = stats.norm.logcdf(-h @ gamma)
     for i in np.flatnonzero(selected):
-        x = np.tile(design.fixed[:, i], (design.nodes, 1))
+        x = np.tile(fixed[:, i], (design.nodes, 1))
         x[:, design.columns] = design.values[:, :, i].T
 
         def integrand(eta, i=i, v=x @ beta):

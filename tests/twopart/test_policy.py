@@ -208,3 +208,12 @@ def test_failed_replicates_are_counted():
     assert answer.failed == 40 - len(answer.draws) > 3
     assert answer.draws.abs().max().max() < 10
     assert f"{answer.failed} failed" in str(answer)
+
+
+def test_a_bootstrap_fit_bootstraps_its_refits_on_the_same_resamples():
+    model = TwoPart.from_formula("y ~ price + female", DATA, family="gamma", market="market")
+    results = model.fit(cov_type="bootstrap", cov_kwds={"reps": 15, "seed": 3})
+    joint = results.elasticities()
+    refitted = results.bootstrap(lambda r: r.elasticities(), reps=15, seed=3)
+    assert "bootstrapped" in str(joint) and len(joint) == 5
+    assert_allclose(joint.cov_params(), refitted.cov_params(), rtol=1e-6)

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import Generic, TypeVar
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.stats.contrast import (
     ContrastResults,
@@ -15,53 +16,57 @@ from statsmodels.stats.contrast import (
     t_test_multi,
 )
 
-from twopart.base.clusters import CovSpec
 from twopart.base.exceptions import SpecificationError, check_choice
-from twopart.base.hypotheses import critical_value, restrictions, two_sided, wald
-from twopart.base.linalg import Array
-from twopart.base.optimize import Optimum
-from twopart.base.summary import Block, Summary, Summary2
-from twopart.base.tables import interval_headers
+from twopart.base.fit import Fit
+from twopart.base.inference.hypotheses import critical_value, restrictions, two_sided, wald
+from twopart.base.model import Model
+from twopart.base.problem import Problem
+from twopart.base.report.summary import Block, Fact, Summary, Summary2
+from twopart.base.report.tables import interval_headers
+from twopart.base.types import Array, Hypothesis
 
 FEW_CLUSTERS = 50
+F_co = TypeVar("F_co", bound=Fit[Problem], covariant=True)
 
 
-class Coefficients(LikelihoodModelResults):
+class Coefficients(LikelihoodModelResults, Generic[F_co]):
     """The part of `Results` that needs only the estimates and their covariance.
 
     A family shapes the summary through `_title`, `_facts`, `_block_title`, `_table` and
     `_summary_notes`.
     """
 
-    _title: ClassVar[str] = "Results"
-    _llf: float | None = None
-    model: Any
-    _optimum: Optimum
-    _spec: CovSpec | None
-    _notes: list[str]
-    _dropped_counts: dict[str, int]
-    _weighted: bool
+    _title: str = "Results"
+    model: Model
+
+    def __init__(self, model: Model, fit: F_co, *, use_t: bool = False) -> None:
+        super().__init__(model, fit.params)
+        self._fit = fit
+        self.use_t = use_t
+        self.converged = fit.converged
+        self.mle_retvals = {"converged": fit.converged, "iterations": fit.optimum.iterations}
+        self.nobs = model.nobs
+        self.df_model = model.df_model
+        self.df_resid = model.df_resid
+        self.df_resid_inference = fit.df or self.df_resid
+        self.cov_type = fit.cov_type
+        self.cov_kwds = {"description": fit.covariance.description}
+        self.cov_params_default = self.normalized_cov_params = fit.covariance.matrix
 
     @property
     def llf(self) -> float:
         """The log-likelihood; with sampling weights, the weighted pseudo-likelihood."""
-        if self._llf is None:
-            self._llf = float(self.model.loglike(self.params))
-        return self._llf
-
-    @property
-    def _k_estimated(self) -> int:
-        return len(self.params)
+        return self._fit.figures["llf"]
 
     @property
     def aic(self) -> float:
         """Akaike's information criterion."""
-        return -2 * self.llf + 2 * self._k_estimated
+        return -2 * self.llf + 2 * len(self.params)
 
     @property
     def bic(self) -> float:
         """The Bayesian information criterion."""
-        return float(-2 * self.llf + np.log(self.nobs) * self._k_estimated)
+        return float(-2 * self.llf + np.log(self.nobs) * len(self.params))
 
     @property
     def _df(self) -> float | None:
@@ -70,7 +75,9 @@ class Coefficients(LikelihoodModelResults):
     @property
     def bse(self) -> Array:
         """Standard errors. A parameter on a bound has none, and the others condition on it."""
-        return np.where(self._optimum.at_bound, np.nan, np.sqrt(np.diag(self.cov_params_default)))
+        return np.where(
+            self._fit.optimum.at_bound, np.nan, np.sqrt(np.diag(self.cov_params_default))
+        )
 
     @property
     def tvalues(self) -> Array:
@@ -90,7 +97,7 @@ class Coefficients(LikelihoodModelResults):
     # Tests
 
     def t_test(
-        self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None
+        self, r_matrix: Hypothesis, cov_p: ArrayLike | None = None, use_t: bool | None = None
     ) -> ContrastResults:
         """Test linear hypotheses one by one, such as ``"extensive.age = intensive.age"``."""
         return super().t_test(
@@ -99,9 +106,9 @@ class Coefficients(LikelihoodModelResults):
 
     def wald_test(
         self,
-        r_matrix: Any,
-        cov_p: Any = None,
-        invcov: Any = None,
+        r_matrix: Hypothesis,
+        cov_p: ArrayLike | None = None,
+        invcov: ArrayLike | None = None,
         use_f: bool | None = None,
         df_constraints: int | None = None,
         scalar: bool = True,
@@ -113,9 +120,10 @@ class Coefficients(LikelihoodModelResults):
             cov = self.cov_params_default if cov_p is None else np.asarray(cov_p)
             value, rank = wald(difference, r @ cov @ r.T)
         else:
-            value, rank = float(difference @ np.asarray(invcov) @ difference), len(q)
+            value = float(difference @ np.asarray(invcov) @ difference)
+            rank = len(q)
         rank = df_constraints or rank
-        statistic: Any = value if scalar else np.array([[value]])
+        statistic = value if scalar else np.array([[value]])
         if self.use_t if use_f is None else use_f:
             return ContrastResults(
                 F=statistic / rank, df_denom=self.df_resid_inference, df_num=rank
@@ -131,7 +139,7 @@ class Coefficients(LikelihoodModelResults):
     def wald_test_terms(
         self,
         skip_single: bool = False,
-        extra_constraints: Sequence[tuple[str, Any]] | None = None,
+        extra_constraints: Sequence[tuple[str, Hypothesis]] | None = None,
         combine_terms: Sequence[str] | None = None,
         scalar: bool = True,
     ) -> WaldTestResults:
@@ -142,11 +150,13 @@ class Coefficients(LikelihoodModelResults):
         """
         identity = np.eye(len(self.params))
         terms = {
-            f"{equation}.{term}": identity[self.model._slices[equation]][columns]
-            for equation, design in self.model._designs.items()
+            f"{equation}.{term}": identity[self._fit.problem.slices[equation]][columns]
+            for equation, design in self._fit.problem.designs.items()
             for term, columns in design.terms.items()
         }
-        tests = [(name, r) for name, r in terms.items() if len(r) > 1 or not skip_single]
+        tests: list[tuple[str, Hypothesis]] = [
+            (name, r) for name, r in terms.items() if len(r) > 1 or not skip_single
+        ]
         for text in combine_terms or ():
             matching = [r for name, r in terms.items() if text in name]
             if not matching:
@@ -163,20 +173,26 @@ class Coefficients(LikelihoodModelResults):
         return WaldTestResults(None, "F" if self.use_t else "chi2", None, table=table)
 
     def t_test_pairwise(
-        self, term_name: str, method: Any = "hs", alpha: float = 0.05, factor_labels: Any = None
+        self,
+        term_name: str,
+        method: str | Sequence[str] = "hs",
+        alpha: float = 0.05,
+        factor_labels: Sequence[str] | None = None,
     ) -> MultiCompResult:
         """Compare every pair of levels of a factor, such as ``"intensive.C(region)"``."""
         factors = {
-            f"{equation}.{p.term}": (self.model._slices[equation].start + p.start, design, p)
-            for equation, design in self.model._designs.items()
+            f"{equation}.{p.term}": (self._fit.problem.slices[equation].start + p.start, design, p)
+            for equation, design in self._fit.problem.designs.items()
             for p in design.products
             if len(p.factors) == 1 and p.contrasts and p.term == p.factors[0]
         }
         check_choice("term_name", term_name, factors)
         start, design, product = factors[term_name]
-        levels = design.factors[product.term].levels if factor_labels is None else factor_labels
+        known = design.factors[product.term].levels or []
+        levels = list(known if factor_labels is None else factor_labels)
         first, second = np.triu_indices(len(levels), 1)
-        coding, r = product.contrasts[product.term], np.zeros((len(first), len(self.params)))
+        coding = product.contrasts[product.term]
+        r = np.zeros((len(first), len(self.params)))
         r[:, start : start + product.width] = coding[second] - coding[first]
         labels = [f"{levels[b]}-{levels[a]}" for a, b in zip(first, second, strict=True)]
         frame = t_test_multi(self, r, method=method, alpha=alpha, contrast_names=labels)
@@ -190,12 +206,12 @@ class Coefficients(LikelihoodModelResults):
 
     # Tables
 
-    def _facts(self) -> list[tuple[str, Any]]:
+    def _facts(self) -> list[Fact]:
         """The header of the summary, which is laid out in two columns."""
         return [
             ("Dep. Variable", self.model.endog_names),
             ("No. Observations", self.nobs),
-            ("Rows dropped", sum(self._dropped_counts.values())),
+            ("Rows dropped", sum(self._fit.problem.census.dropped.values())),
             ("Converged", self.converged),
             ("Covariance Type", self.cov_type),
             ("Log-Likelihood", f"{self.llf:,.2f}"),
@@ -221,29 +237,31 @@ class Coefficients(LikelihoodModelResults):
         notes = [self.cov_kwds["description"]]
         if not self.converged:
             notes.insert(0, "THE FIT DID NOT CONVERGE: these estimates and errors are not valid.")
-        df = None if self._spec is None else self._spec.df
+        census = self._fit.problem.census
+        df = self._fit.df
         if df is not None and df < FEW_CLUSTERS:
             notes.append(
                 "With so few clusters, the errors of the coefficients tend to be too small."
             )
-        if self._weighted:
+        if census.weighted:
             naive = self.cov_type in ("nonrobust", "opg")
             warning = " This covariance type is not valid for them." if naive else ""
             notes.append(f"The fit uses sampling weights, scaled to mean 1.{warning}")
-        if self._dropped_counts:
-            reasons = "; ".join(
-                f"{why}: {n:,}" for why, n in list(self._dropped_counts.items())[:6]
-            )
-            more = "; ..." if len(self._dropped_counts) > 6 else ""
-            total = sum(self._dropped_counts.values())
+        if census.dropped:
+            reasons = "; ".join(f"{why}: {n:,}" for why, n in list(census.dropped.items())[:6])
+            more = "; ..." if len(census.dropped) > 6 else ""
+            total = sum(census.dropped.values())
             rows = "1 row was" if total == 1 else f"{total:,} rows were"
             notes.append(f"{rows} dropped ({reasons}{more}); `dropped` lists them.")
-        return [note for note in (*notes, *self._notes) if note]
+        return [
+            note for note in (*notes, *self._fit.notes, *census.notes, *self._fit.remarks) if note
+        ]
 
     def _labelled(
-        self, yname: str | None, xname: Any, alpha: float
-    ) -> tuple[list[Any], pd.DataFrame]:
-        facts, table = self._facts(), self._table(alpha)
+        self, yname: str | None, xname: Sequence[str] | None, alpha: float
+    ) -> tuple[list[Fact], pd.DataFrame]:
+        facts = self._facts()
+        table = self._table(alpha)
         if yname is not None:
             facts[0] = (facts[0][0], yname)
         return facts, table if xname is None else table.set_axis(list(xname))
@@ -257,13 +275,14 @@ class Coefficients(LikelihoodModelResults):
     ) -> Summary:
         """The regression table, with a block per equation. It has `as_latex` and `as_html`."""
         facts, table = self._labelled(yname, xname, alpha)
-        if self._optimum.at_bound.any():
+        if self._fit.optimum.at_bound.any():
             table = table.astype(object)
-            table.iloc[np.flatnonzero(self._optimum.at_bound), 1] = "on bound"
+            table.iloc[np.flatnonzero(self._fit.optimum.at_bound), 1] = "on bound"
         blocks: list[Block] = []
         end = 0
-        for equation, rows in self.model._slices.items():
-            block, end = table.iloc[rows], rows.stop
+        for equation, rows in self._fit.problem.slices.items():
+            block = table.iloc[rows]
+            end = rows.stop
             names = [name.removeprefix(f"{equation}.") for name in block.index]
             blocks.append((self._block_title(equation), block.set_axis(names)))
         if end < len(table):

@@ -7,10 +7,11 @@ import warnings
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any
+from typing import get_args
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from statsmodels.tools import sm_exceptions as sm
 
 PACKAGES = ("twopart", "selection", "counts")
@@ -68,6 +69,10 @@ class ExtrapolationWarning(sm.ValueWarning):
     """A prediction lies outside the range of the data."""
 
 
+class SavingWarning(sm.ValueWarning):
+    """Something is left out of a saved file, or could not be read from one."""
+
+
 _collector: ContextVar[list[Warning] | None] = ContextVar("collector", default=None)
 
 
@@ -77,10 +82,11 @@ def warn(message: str, category: type[Warning]) -> None:
     if collector is not None:
         collector.append(category(message))
         return
-    frame: Any = sys._getframe()
+    frame = sys._getframe()
     level = 1
     while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in PACKAGES:
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, category, stacklevel=level)
 
 
@@ -95,22 +101,23 @@ def collected_warnings() -> Iterator[list[Warning]]:
         _collector.reset(token)
 
 
-def listing(items: Iterable[Any], most: int = 5) -> str:
+def listing(items: Iterable[object], most: int = 5) -> str:
     """The first few items, quoted, for a message."""
     values = list(items)
     shown = ", ".join(repr(v.item() if isinstance(v, np.generic) else v) for v in values[:most])
     return shown if len(values) <= most else f"{shown} and {len(values) - most:,} more"
 
 
-def describe_rows(index: pd.Index, mask: Any) -> str:
+def describe_rows(index: pd.Index, mask: ArrayLike) -> str:
     """Count and name the rows where `mask` holds: "2 rows (4, 17)"."""
     labels = index[np.asarray(mask)]
     count = "1 row" if len(labels) == 1 else f"{len(labels):,} rows"
     return f"{count} ({listing(labels[:5])}{', ...' if len(labels) > 5 else ''})"
 
 
-def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
-    """Refuse an option that is not one of `choices`."""
+def check_choice(name: str, value: object, options: Collection[object] | object) -> None:
+    """Refuse a value that is not one of `options`: a collection, or a `Literal` type."""
+    choices = options if isinstance(options, Collection) else get_args(options)
     if not any(isinstance(value, type(choice)) and value == choice for choice in choices):
         raise SpecificationError(f"{name}={value!r} is unknown. Use one of {listing(choices, 20)}.")
 

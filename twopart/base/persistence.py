@@ -2,54 +2,61 @@
 
 from __future__ import annotations
 
-import pickle
+import copy
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
+import pandas as pd
 from statsmodels.base import wrapper
-from statsmodels.iolib.smpickle import load_pickle
 
-from twopart.base.exceptions import FormatError
+from twopart.base import format1, snapshot
+from twopart.base.exceptions import DataError, FormatError
+from twopart.base.saving import files, values
+from twopart.base.saving.container import Envelope
+from twopart.base.saving.scalars import UnstorableError
+from twopart.base.types import Array, File
 
-# A saved file is a pickle that calls `restore` with this number and the pickled results. Renaming
-# a class or an attribute that results hold needs a new number and a migration in `restore`.
-FORMAT_VERSION = 1
+# A saved file is a pickle that calls `restore` with this number and a payload. Renaming a field
+# of a saved record, or changing its meaning, needs a new number and a migration in `_read`.
+FORMAT_VERSION = 2
 
 
 def restore(version: int, payload: bytes) -> ResultsWrapper:
     """Open saved results. Saved files refer to this function by name."""
+    return ResultsWrapper(_read(version, payload).results({}))
+
+
+def _read(version: int, payload: bytes) -> snapshot.Snapshot:
     if version > FORMAT_VERSION:
         raise FormatError(
             f"These results were saved in format {version}, and this release of twopart reads "
             f"formats up to {FORMAT_VERSION}. Upgrade twopart."
         )
-    return ResultsWrapper(pickle.loads(payload))
+    if version == 1:
+        return snapshot.of_format1(format1.read(payload))
+    return snapshot.of_state(values.loads(version, payload))
 
 
-def load(fname: Any, *, names: Mapping[str, Any] | None = None) -> Any:
+def load(fname: File, *, names: Mapping[str, object] | None = None) -> Any:
     """Open results of any family that were written by ``results.save``.
 
-    A pickle can run any code when it is opened, so load only files from someone you trust.
+    A file can hold functions that run when it is opened, so load only files from someone you trust.
 
     Parameters
     ----------
     fname : str, path or binary file
     names : dict, optional
-        Replacements for functions of your own that the formulas call. They are needed only for
-        new predictions under another version of Python than the one that saved the file.
+        Objects of your own that the formulas use. New predictions need them if they held rows
+        and `remove_data` left them out, or are functions saved under another version of Python.
+
+    Raises
+    ------
+    FormatError
+        If the file is damaged, holds something else, or comes from a later release.
     """
-    try:
-        results = load_pickle(fname)
-    except (pickle.UnpicklingError, EOFError) as error:
-        raise FormatError(f"{fname} is damaged or was not written by save(): {error}") from None
-    if not isinstance(results, ResultsWrapper):
-        raise FormatError(f"{fname} holds a {type(results).__name__}, not twopart results.")
-    for design in results.model._designs.values():
-        for factor in design.factors.values():
-            factor.namespace.update(
-                {k: v for k, v in (names or {}).items() if k in factor.namespace}
-            )
-    return results
+    with files.opened(fname) as file:
+        envelope = Envelope.read(file)
+    return ResultsWrapper(_read(envelope.version, envelope.payload).results(names or {}))
 
 
 class ResultsWrapper(wrapper.ResultsWrapper):
@@ -64,21 +71,37 @@ class ResultsWrapper(wrapper.ResultsWrapper):
     }
     load = staticmethod(load)
 
-    def conf_int(self, alpha: float = 0.05) -> Any:
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame | Array:
         """Lower and upper limits of the 1 - `alpha` intervals, in columns 0 and 1."""
         return self.model.data.wrap_output(self._results.conf_int(alpha), "columns")
 
-    def cov_params(self, *args: Any, **kwargs: Any) -> Any:
+    def cov_params(self, *args: object, **kwargs: object) -> pd.DataFrame | Array:
         """The joint covariance of the parameters. Takes statsmodels' arguments."""
         cov = self._results.cov_params(*args, **kwargs)
         return cov if args or kwargs else self.model.data.wrap_output(cov.copy(), "cov")
 
-    def save(self, fname: Any, remove_data: bool = False) -> None:
-        """Write the results to a file or path; with `remove_data`, discard the rows first."""
-        super().save(fname, remove_data=remove_data)
+    def save(self, fname: File, remove_data: bool = False) -> None:
+        """Write the results to a file or path; with `remove_data`, without the rows.
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return restore, (FORMAT_VERSION, pickle.dumps(self._results, protocol=4))
+        The rows are then discarded from these results too. If saving fails, both the results
+        and a file that was at the path stay as they were.
+        """
+        saved = ResultsWrapper(copy.copy(self._results))
+        if remove_data:
+            saved.remove_data()
+        files.write(fname, Envelope(*saved.__reduce__()[1]).parts())
+        if remove_data:
+            self.remove_data()
+
+    def __reduce__(self) -> tuple[object, tuple[int, bytes]]:
+        state = snapshot.state_of(self._results, self._fit)
+        try:
+            return restore, (FORMAT_VERSION, values.dumps(FORMAT_VERSION, state))
+        except UnstorableError as error:
+            raise DataError(
+                f"The results cannot be saved, because in their {error}. Convert the model's "
+                "factors and groups to numbers, text or dates, and fit again."
+            ) from None
 
     def __repr__(self) -> str:
         return repr(self._results)

@@ -1,0 +1,1 @@
+"""What a fit implies: predictions, elasticities, counterfactual paths and checks."""

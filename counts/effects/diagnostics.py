@@ -1,0 +1,76 @@
+"""How well the one-step predictive distributions fit the counts (Czado, Gneiting and Held 2009)."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from counts.fitting.nested import mixture_pvalue
+from counts.fitting.search import Search
+from counts.likelihood.objective import Objective
+from counts.process import moments
+from counts.process.predictive import Distribution, Options, map_distributions
+from twopart.base.exceptions import InferenceWarning, warn
+from twopart.base.types import Array, Seed
+
+MOST_BINS = 1_000
+
+
+def pearson_residuals(objective: Objective, params: Array) -> Array:
+    """Each count less its conditional mean, over its conditional standard deviation."""
+    alone = np.ones(len(objective.counts), dtype=bool)
+    rates = objective.rates(params)
+    shocks = objective.shocks(params)
+    mean, variance = moments.path_moments(alone, objective.previous, *rates, shocks)
+    if np.isinf(shocks.variance_u):
+        warn(
+            "The fitted count has an infinite variance, since tau <= -0.5 / sigma2_v, so it has no "
+            "Pearson residuals. Judge the fit by pit() and log_score().",
+            InferenceWarning,
+        )
+        return np.full(len(mean), np.nan)
+    return (objective.counts - mean) / np.sqrt(np.maximum(variance, 1e-300))
+
+
+def assess(objective: Objective, params: Array, seed: Seed) -> Array:
+    """Three rows: P(below each count), P(at most it) and its ranked probability score."""
+    counts = objective.counts
+
+    def use(i: int, distribution: Distribution) -> tuple[float, float, float]:
+        below, at_most = distribution.cdf(np.array([counts[i] - 1, counts[i]]))
+        return below, at_most, distribution.ranked_probability_score(counts[i])
+
+    runs = np.ones(len(counts), dtype=bool), objective.previous, *objective.rates(params)
+    options = Options(seed=seed, n_threads=objective.n_threads)
+    found, _ = map_distributions(use, *runs, objective.shocks(params), options)
+    return np.array(found).T
+
+
+def overdispersion_notes(objective: Objective, params: Array) -> list[str]:
+    """Say so if entry shocks would improve a fit that has no heterogeneity."""
+    wider = replace(objective, kind="entry")
+    better = Search(wider, 30).run("entry", np.append(params, 0.05))
+    ratio = (
+        2 * objective.weights @ (wider.evaluate(better).log_p - objective.evaluate(params).log_p)
+    )
+    if not mixture_pvalue(ratio, {0: 0.5, 1: 0.5}) < 0.01:
+        return []
+    squares = objective.weights @ pearson_residuals(objective, params) ** 2
+    dispersion = squares / (len(objective.counts) - len(params))
+    return [
+        "The counts are overdispersed: entry shocks would raise twice the log-likelihood by "
+        f"{ratio:,.1f}, and the Pearson dispersion is {dispersion:,.2f}. This fit reads the excess "
+        "variance as turnover, which tends to overstate both rates. Try heterogeneity='entry' or "
+        "'independent', and see heterogeneity_tests()."
+    ]
+
+
+def pit_histogram(below: Array, at_most: Array, weights: Array, bins: int) -> pd.Series:
+    """The density of the non-randomised probability integral transform in equal bins."""
+    edges = np.linspace(0.0, 1.0, bins + 1)
+    width = np.maximum(at_most - below, 1e-300)
+    inner = [np.average(np.clip((u - below) / width, 0, 1), weights=weights) for u in edges[1:-1]]
+    heights = np.diff([0.0, *inner, 1.0]) * bins
+    return pd.Series(heights, index=pd.IntervalIndex.from_breaks(edges.round(12)), name="density")

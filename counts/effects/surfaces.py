@@ -1,0 +1,101 @@
+"""Each prediction as a function of the two log rates and the shock parameters."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from counts.process import moments
+from counts.process.shocks import Shocks
+from twopart.base.effects.surface import Index, Scale, Surface
+from twopart.base.exceptions import check_choice
+from twopart.base.types import Array
+
+# The label, the scale of the intervals and the arguments of each prediction.
+PREDICTIONS: dict[str, tuple[str, Scale, tuple[str, ...]]] = {
+    "mean": ("the expected count", "log", ("entry", "exit", "sigma2_v", "tau")),
+    "entry_rate": ("the entry rate", "log", ("entry",)),
+    "exit_rate": ("the exit rate", "log", ("exit",)),
+    "survival": ("survival over one period", "logit", ("exit", "sigma2_v")),
+    "entries": ("expected entries", "log", ("entry", "exit", "sigma2_v", "tau")),
+    "exits": ("expected exits", "log", ("exit", "sigma2_v")),
+    "steady_state": ("the steady state", "log", ("entry", "exit", "sigma2_v", "tau")),
+}
+NEED_PREVIOUS = ("mean", "exits")
+SPAN_THE_GAP = ("mean", "exits", "entries")
+
+
+@dataclass(frozen=True)
+class Response:
+    """A prediction and its slopes: exact in the log rates, by differences in the shocks."""
+
+    which: str
+    arguments: Sequence[str]
+
+    def __call__(
+        self, etas: list[Array], previous: Array | float = 0.0, elapsed: Array | float = 1.0
+    ) -> tuple[Array, list[Array]]:
+        given = dict(zip(self.arguments, etas, strict=True))
+        entry, exit = (
+            np.exp(np.clip(given.pop(name, np.zeros_like(etas[0])), -300.0, 300.0)) * elapsed
+            for name in ("entry", "exit")
+        )
+        shocks = Shocks(**{name: float(values[0]) for name, values in given.items()})
+        value, by_entry, by_exit = self._at(entry, exit, previous, shocks)
+        slopes = {"entry": by_entry, "exit": by_exit}
+        for name in given:
+            centre = getattr(shocks, name)
+            step = 1e-4 if name == "tau" else min(0.5 * centre, 1e-4 * max(centre, 0.1))
+            up, down = (
+                self._at(entry, exit, previous, replace(shocks, **{name: centre + move}))[0]
+                for move in (step, -step)
+            )
+            slopes[name] = (up - down) / (2.0 * step or 1.0)
+        return value, [slopes[name] for name in self.arguments]
+
+    def _at(
+        self, entry: Array, exit: Array, previous: Array | float, shocks: Shocks
+    ) -> tuple[Array, Array, Array]:
+        """The prediction, with its slopes in the log of each rate."""
+        zero = np.zeros_like(entry)
+        if self.which == "entry_rate":
+            return entry, entry, zero
+        if self.which == "exit_rate":
+            return exit, zero, exit
+        spread = shocks.sigma2_v * exit
+        stay = moments.survival(exit, shocks)
+        leave = moments.exit_share(exit, shocks)
+        leave_slope = stay * exit / (1.0 + spread)
+        if self.which == "survival":
+            return stay, zero, -leave_slope
+        if self.which == "exits":
+            return previous * leave, zero, previous * leave_slope
+        entrants = moments.entrants(entry, exit, shocks)
+        entrant_slope = entry * stay * (1.0 + spread) ** -shocks.tau - entrants
+        if self.which == "entries":
+            return entrants, entrants, entrant_slope
+        if self.which == "mean":
+            return previous * stay + entrants, entrants, entrant_slope - previous * leave_slope
+        steady = entrants / leave
+        return steady, steady, (entrant_slope - steady * leave_slope) / leave
+
+
+def surface(
+    which: str, indexes: Mapping[str, Index], frame: pd.DataFrame, steps: Mapping[str, Array]
+) -> Surface:
+    """The prediction `which`. `steps` gives each row's `previous` count and `elapsed` periods."""
+    check_choice("which", which, PREDICTIONS)
+    label, scale, wanted = PREDICTIONS[which]
+    arguments = [name for name in wanted if name in indexes]
+    return Surface(
+        [indexes[name] for name in arguments],
+        Response(which, arguments),
+        frame,
+        label,
+        steps if which in SPAN_THE_GAP else {},
+        {"entry": [0], "exit": [1]} if wanted[:2] == ("entry", "exit") else {},
+        scale,
+    )

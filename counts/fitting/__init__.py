@@ -1,0 +1,1 @@
+"""Finding the maximum, what it leaves undetermined, and tests between nested fits."""

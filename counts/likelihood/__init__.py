@@ -1,0 +1,1 @@
+"""The probability of each transition, and the log-likelihood of a sample."""

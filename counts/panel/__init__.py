@@ -1,0 +1,1 @@
+"""From the user's long-format frame to transitions, past and future."""

@@ -1,0 +1,129 @@
+"""Time columns as whole numbers of periods."""
+
+from __future__ import annotations
+
+import datetime
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from twopart.base.data.frames import normalize
+from twopart.base.exceptions import DataError, SpecificationWarning, describe_rows, listing, warn
+from twopart.base.types import Array
+
+_MONTHS = {"year": 12, "quarter": 3, "month": 1}
+_DAYS = {"week": 7, "day": 1}
+
+
+@dataclass(frozen=True)
+class Clock:
+    """How the values of a time column count periods.
+
+    Integers count themselves, and periods count their own frequency. For dates the period is the
+    longest of a year, quarter, month, week and day that divides every interval between them.
+    """
+
+    unit: str = "period"
+    frequency: str | None = None  # of a column of pandas periods
+
+    @classmethod
+    def learn(cls, column: pd.Series) -> Clock:
+        """The clock of a time column without missing values."""
+        column = _plain(column)
+        if isinstance(column.dtype, pd.PeriodDtype):
+            return cls(frequency=pd.PeriodIndex(column).freqstr)
+        if column.dtype.kind != "M":
+            _warn_if_calendar_codes(column)
+            return cls()
+        days = np.unique(_calendar(column, "D"))
+        months = days.astype("datetime64[D]").astype("datetime64[M]").astype(np.int64)
+        # Dates that wander within their month (the last trading day, say) are still monthly.
+        monthly = (np.diff(months) > 0).all() and (np.diff(days) >= 25).all()
+        monthly &= len(days) < 3 or (np.diff(days) != 28).any()  # every four weeks is not
+        steps, units = (np.diff(months), _MONTHS) if monthly else (np.diff(days), _DAYS)
+        return cls(next(unit for unit, size in units.items() if not (steps % size).any()))
+
+    def ticks(self, column: pd.Series) -> Array:
+        """Each time as a number whose differences are in periods."""
+        column = _plain(column)
+        frequency = None
+        if isinstance(column.dtype, pd.PeriodDtype):
+            frequency = pd.PeriodIndex(column).freqstr
+        if frequency != self.frequency or (column.dtype.kind == "M") != (self.unit != "period"):
+            raise DataError(
+                f"The time column {column.name!r} has type {column.dtype}, unlike the one that the "
+                "model was fitted on. Give times of the same type."
+            )
+        if frequency is not None:
+            periods = pd.PeriodIndex(column)
+            return periods.asi8 / periods.freq.n
+        if self.unit != "period":
+            unit, sizes = ("M", _MONTHS) if self.unit in _MONTHS else ("D", _DAYS)
+            whole, part = np.divmod(_calendar(column, unit), sizes[self.unit])
+            # A fraction with few bits keeps the differences exact.
+            return whole + np.round(part / sizes[self.unit] * 2**30) / 2**30
+        values = column.to_numpy(float)
+        if (odd := ~np.isfinite(values) | (values != np.round(values))).any():
+            raise DataError(
+                f"The time column {column.name!r} is not a whole number in "
+                f"{describe_rows(column.index, odd)}. Number the periods with integers, or use "
+                "dates or pandas periods."
+            )
+        return values
+
+    def later(self, column: pd.Series, periods: int) -> pd.Series:
+        """The times that come `periods` after those in `column`."""
+        column = _plain(column)
+        if self.unit in _DAYS:
+            return column + pd.DateOffset(days=periods * _DAYS[self.unit])
+        if self.unit not in _MONTHS:
+            return column + periods
+        months = periods * _MONTHS[self.unit]
+        at_end = column.dt.is_month_end.all()
+        return column + (pd.offsets.MonthEnd(months) if at_end else pd.DateOffset(months=months))
+
+
+def _plain(column: pd.Series) -> pd.Series:
+    """The column as numbers, periods or dates; anything else is refused."""
+    labelled = isinstance(column.dtype, pd.CategoricalDtype)
+    if labelled:
+        column = column.astype(object)
+    column = normalize(column)
+    if column.dtype == object:
+        values = column.unique()
+        if all(isinstance(value, datetime.date | np.datetime64) for value in values):
+            return pd.to_datetime(column)
+        column = column.infer_objects()
+    if column.dtype.kind in "biufM" or isinstance(column.dtype, pd.PeriodDtype):
+        return column
+    remedy = "Convert it with pd.to_numeric, pd.to_datetime or pd.PeriodIndex."
+    if labelled:
+        remedy += " If these are value labels, read the file with convert_categoricals=False."
+    text = column.map(lambda value: isinstance(value, str)).to_numpy(bool)
+    odd = text if text.any() else np.ones(len(column), dtype=bool)
+    raise DataError(
+        f"The time column {column.name!r} holds {listing(column[odd].unique()[:3])}, which do not "
+        f"count periods, in {describe_rows(column.index, odd)}. {remedy}"
+    )
+
+
+def _warn_if_calendar_codes(column: pd.Series) -> None:
+    """Numbers such as 201912 and 202001 are a month apart, and would be read as 89 periods."""
+    values = np.unique(column.to_numpy(float))
+    for code, size, parts in (("YYYYQ", 10, 4), ("YYYYMM", 100, 12), ("YYYYMMDD", 10_000, 1231)):
+        with np.errstate(invalid="ignore"):
+            years, rest = np.divmod(values, size)
+        plausible = (years >= 1800) & (years <= 2200) & (rest >= 1) & (rest <= parts)
+        if plausible.all() and len(values) > 2 and np.diff(values).max() > 1:
+            warn(
+                f"The time column {column.name!r} looks like {code} codes, but is read as a count "
+                "of periods, with long gaps between the years. If it holds such codes, convert it "
+                "to dates or pandas periods.",
+                SpecificationWarning,
+            )
+
+
+def _calendar(column: pd.Series, unit: str) -> Array:
+    """Whole days or months since 1970, on the local calendar."""
+    return column.dt.tz_localize(None).to_numpy().astype(f"datetime64[{unit}]").astype(np.int64)

@@ -1,0 +1,119 @@
+"""Choosing the transitions that a model is fitted on."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from counts.panel.panel import Layout, Panel
+from twopart.base.data.heaps import heaped_codes, warn_of_heaps
+from twopart.base.data.sample import Groups, Intake, Sample
+from twopart.base.exceptions import DataError, MissingDataError, describe_rows
+from twopart.base.problem import Cached
+from twopart.base.types import Array, Column, Label
+
+
+@dataclass(frozen=True)
+class Transitions(Cached):
+    """The sample's rows as transitions, in the user's order. `rows` are positions in `panel`."""
+
+    panel: Panel
+    rows: Array
+    counts: Array
+    previous: Array
+    elapsed: Array
+
+    @classmethod
+    def of(cls, panel: Panel, rows: Array) -> Transitions:
+        counts = np.nan_to_num(panel.counts[rows]).astype(np.int64)  # rows to simulate have none
+        return cls(panel, rows, counts, *panel.steps(rows))
+
+    def entities(self, name: str = "entity") -> Groups:
+        codes, present = pd.factorize(self.panel.entities[self.rows], sort=True)
+        return Groups(name, codes, [self.panel.labels[j] for j in present])
+
+    def notes(self) -> list[str]:
+        """Count the gaps."""
+        return gap_notes(int((self.elapsed > 1).sum()), int(self.elapsed.max()))
+
+    def spells(self) -> tuple[Array, Array]:
+        """The order by entity and time; and in it, where a transition does not follow on."""
+        order = self.panel.in_order(self.rows)
+        rows = self.rows[order]
+        return order, self.panel.origin[rows] != np.append(-1, rows[:-1])
+
+    @cached_property
+    def paths(self) -> tuple[Array, Array, Array]:
+        """The order by entity and time; in it, each entity's first transition; and the periods
+        that each transition covers when the path bridges the rows that were left out."""
+        order = self.panel.in_order(self.rows)
+        rows = self.rows[order]
+        first = np.diff(self.panel.entities[rows], prepend=-1) != 0
+        elapsed = self.elapsed.copy()
+        elapsed[order[~first]] = np.diff(self.panel.ticks[rows], prepend=0.0)[~first]
+        return order, first, elapsed
+
+
+def _warn_of_codes(panel: Panel, name: str, index: pd.Index) -> None:
+    """Warn of a heap of 77, 99 or the like, but not in an entity whose other counts come near."""
+    coded = np.isin(panel.counts, heaped_codes(panel.counts))
+    if not coded.any():
+        return
+    others = pd.Series(np.where(coded, np.nan, panel.counts))
+    largest = others.groupby(panel.entities).transform("max").to_numpy()
+    credible = coded & (largest > 0.75 * panel.counts)
+    warn_of_heaps(np.where(credible, np.nan, panel.counts), name, index)
+
+
+def choose_transitions(
+    intake: Intake, layout: Layout, variables: Sequence[Label], weights: Column
+) -> tuple[Sample, Layout, Transitions]:
+    """The rows that have a count, an earlier count and every covariate.
+
+    An entity's first count is conditioned on, so it is neither an observation nor a dropped row.
+    """
+    source = intake.source
+    wanted = intake.keep
+    panel = layout.read(source, wanted)
+    counted = ~np.isnan(panel.counts)
+    if intake.missing != "drop" and (gaps := wanted & ~counted).any():
+        raise MissingDataError(
+            f"The count {layout.name!r} is missing in {describe_rows(source.index, gaps)}"
+            ". Fill it in, or pass missing='drop' to treat those periods as gaps."
+        )
+    opening = counted & (panel.origin < 0)
+    followed = np.zeros(len(source), dtype=bool)
+    followed[panel.origin[counted & ~opening]] = True
+    if not followed.any():
+        raise DataError(
+            f"No entity has two counts of {layout.name!r}, so there is no transition. "
+            "Give one row per entity and period, and check entity= and time=."
+        )
+
+    intake = Intake(source, subset=wanted & ~(opening & followed), missing=intake.missing)
+    intake.drop(~counted, f"missing {layout.name}")
+    intake.drop(opening, "the entity's only count")
+    intake.include(layout.keys)
+    intake.require(variables, where=counted & ~opening)
+    sample = replace(intake.finish(weights), context=np.flatnonzero(panel.entities >= 0))
+    transitions = Transitions.of(panel, sample.positions)
+    if (transitions.counts == transitions.previous).all():
+        raise DataError(
+            f"The count {layout.name!r} never changes: it equals the entity's count before in "
+            f"{describe_rows(sample.index, np.ones(len(sample), dtype=bool))}, which is all of "
+            "them. Entry and exit are inferred from changes, so check the column, and entity= and "
+            "time=."
+        )
+    _warn_of_codes(panel, layout.name, source.index)
+    return sample, replace(layout, clock=panel.clock), transitions
+
+
+def gap_notes(gaps: int, longest: int) -> list[str]:
+    """What a summary says of the transitions that span more than one period."""
+    spans = "1 transition spans a gap" if gaps == 1 else f"{gaps:,} transitions span gaps"
+    length = f"of up to {longest:,} periods"
+    return [f"{spans}, {length}. Both rates are multiplied by the number of periods."] * bool(gaps)

@@ -1,0 +1,185 @@
+"""The entry and exit model as a record: its transitions, likelihood and predictions."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+
+from counts.effects import surfaces
+from counts.effects.diagnostics import overdispersion_notes
+from counts.fitting import boundary
+from counts.fitting.search import Search
+from counts.likelihood.objective import Objective
+from counts.likelihood.transition import RATES, Evaluation
+from counts.panel.panel import Layout
+from counts.panel.transitions import Transitions
+from counts.process.shocks import Heterogeneity, Shocks
+from twopart.base.data.frames import as_frame, has_column
+from twopart.base.data.sample import Groups, Intake
+from twopart.base.design.design import new_rows
+from twopart.base.effects.prediction import Placement
+from twopart.base.effects.surface import Surface
+from twopart.base.exceptions import DataError, SeparationError, SpecificationError
+from twopart.base.inference.covariance import ScoreEquations
+from twopart.base.inference.options import CovSpec
+from twopart.base.numerics.derivatives import RowHessian, RowMatrix
+from twopart.base.numerics.optimize import Optimum, newton_step
+from twopart.base.problem import Equation, Problem
+from twopart.base.types import Array, CovOptions, CovType, Data, Label, NewData, Params
+
+Quadrature = Literal["adaptive", "laguerre"]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class EntryExitProblem(Problem):
+    """The equations are "entry" and "exit", and the scalars are the shock parameters.
+
+    `steps` holds the `transitions`, until the rows are removed.
+    """
+
+    layout: Layout
+    steps: Transitions | None
+    heterogeneity: Heterogeneity
+    quadrature: Quadrature
+    n_threads: int | None = None
+    weights_column: Label = None
+
+    @property
+    def transitions(self) -> Transitions:
+        assert self.sample and self.steps  # `sample` is the one to say that the rows are gone
+        return self.steps
+
+    def without_rows(self) -> EntryExitProblem:
+        return replace(super().without_rows(), steps=None)
+
+    # Likelihood
+
+    def _objective(self, steps: Transitions, rates: list[Equation], weights: Array) -> Objective:
+        entry, exit = rates
+        options = self.heterogeneity, self.quadrature == "laguerre", self.n_threads
+        return Objective(
+            steps.counts, steps.previous, steps.elapsed, entry, exit, weights, *options
+        )
+
+    @cached_property
+    def objective(self) -> Objective:
+        return self._objective(self.transitions, list(self.equations.values()), self.weights)
+
+    def shocks(self, params: Array) -> Shocks:
+        return Shocks.of(self.heterogeneity, params[self.slices["exit"].stop :])
+
+    def admissible(self, params: Params, role: str = "params") -> Array:
+        """`vector`, which must lie in the parameter space."""
+        vector = self.vector(params, role)
+        if not self.shocks(vector).valid:
+            raise SpecificationError(
+                f"In {role}, variances must be zero or more, and tau above -1 / sigma2_v."
+            )
+        return vector
+
+    @cached_property
+    def _latest(self) -> dict[bytes, Evaluation]:
+        return {}
+
+    def evaluate(self, params: Array) -> Evaluation:
+        """A pass over the transitions. The last is kept, for the likelihood and its derivatives."""
+        found = self._latest.get(params.tobytes()) or self.objective.evaluate(params)
+        self._latest.clear()
+        self._latest[params.tobytes()] = found
+        return found
+
+    def derivatives(self, params: Params) -> tuple[RowMatrix, RowHessian]:
+        return self.objective.derivatives(self.evaluate(self.admissible(params)))
+
+    def loglikeobs(self, params: Array) -> Array:
+        if not self.shocks(params).valid:
+            return np.full(len(self.sample), -np.inf)
+        return self.weights * self.evaluate(params).log_p
+
+    # Fitting
+
+    def maximum(self, search: Search, start: Array | None) -> tuple[Optimum, boundary.Boundary]:
+        params = search.run(self.heterogeneity, start)
+        edge = boundary.examine(self.objective, params, self.evaluate(params))
+        value = float(self.loglikeobs(params).sum())
+        return Optimum(params, value, edge.at_maximum, search.iterations, edge.held), edge
+
+    def solve(self, start: Array) -> Optimum:
+        optimum, edge = self.maximum(Search(self.objective), start)
+        extreme = boundary.extreme_rates(self.objective, start).values()
+        if edge.flat.size and not any(rows.any() for rows in extreme):
+            raise SeparationError("A rate is on its boundary in this resample.")
+        return optimum
+
+    def default_groups(self) -> Groups | None:
+        entities = self.transitions.entities(str(self.layout.entity))
+        return entities if len(entities) > 1 else None
+
+    def cov_spec(self, cov_type: CovType | None, cov_kwds: CovOptions | None) -> CovSpec:
+        # Derived errors agree with the coefficient table unless the jackknife is asked for.
+        spec = super().cov_spec(cov_type, cov_kwds)
+        return replace(spec, jackknife=bool(spec.jackknife))
+
+    def score_equations(self, extended: Array, at_bound: Array) -> ScoreEquations:
+        found = boundary.equations(self.objective, self.evaluate(extended), at_bound)
+        _, concave = newton_step(np.zeros(len(found.hessian)), found.hessian)
+        # Away from a maximum, as the results will say, the scores still give a readable table.
+        return found if concave else replace(found, hessian=-found.scores.gram(), hessian_by=None)
+
+    def figures(self, params: Array) -> dict[str, float]:
+        return {**super().figures(params), "n_entities": len(self.transitions.entities())}
+
+    def remarks(self, optimum: Optimum, spec: CovSpec | None) -> list[str]:
+        plain = self.heterogeneity == "none" and optimum.converged
+        hint = overdispersion_notes(self.objective, optimum.params) if plain else []
+        return [*hint, *self.layout.notes(), *self.transitions.notes()]
+
+    # Predictions
+
+    def on_panel(self, data: Data, *, counted: bool) -> tuple[Objective, Transitions]:
+        """The complete rows of another panel that follow a count and, if `counted`, have one."""
+        source = as_frame(data)
+        panel = self.layout.read(source)
+        frame, complete, _ = new_rows(data, list(self.designs.values()))
+        usable = complete & (panel.origin >= 0) & ~(np.isnan(panel.counts) & counted)
+        if not usable.any():
+            raise DataError("The data hold no complete transition. Include the count before each.")
+        steps = Transitions.of(panel, np.flatnonzero(usable))
+        rates = [Equation(d, d.matrix(frame[usable[complete]])) for d in self.designs.values()]
+        weights: Array = np.ones(len(steps.rows))
+        if counted and has_column(source, self.weights_column):
+            sample = Intake(source[usable], missing="raise").finish(self.weights_column)
+            weights = np.bincount(sample.positions, sample.weights, len(weights))
+        return self._objective(steps, rates, weights), steps
+
+    def surface(self, which: str) -> Surface:
+        indexes = {name: self.index(name) for name in (*RATES, *self.scalars)}
+        steps = self.steps
+        extras = {} if steps is None else {"previous": steps.previous, "elapsed": steps.elapsed}
+        return surfaces.surface(which, indexes, self.frame, extras)
+
+    def surface_on(self, exog: NewData | None, which: str) -> tuple[Surface, Placement]:
+        if exog is None or which not in surfaces.SPAN_THE_GAP:
+            return super().surface_on(exog, which)
+        surface = replace(self.surface(which), extras={})
+        frame, complete, index = new_rows(exog, surface.designs)
+        needed = [*self.layout.outcome.columns.values(), *self.layout.keys]
+        bare = isinstance(exog, np.ndarray | list | tuple)
+        source = frame if bare else as_frame(exog)
+        if all(has_column(source, name) for name in needed):
+            panel = self.layout.read(source)
+            if which in surfaces.NEED_PREVIOUS:
+                frame = frame[panel.origin[complete] >= 0]
+                complete = complete & (panel.origin >= 0)
+            previous, elapsed = panel.steps(np.flatnonzero(complete))
+            surface = replace(surface, extras={"previous": previous, "elapsed": elapsed})
+        elif which in surfaces.NEED_PREVIOUS:
+            raise SpecificationError(
+                f"which={which!r} depends on the count before, so the new data must be a panel "
+                f"with the columns {needed}. For future periods use forecast(); for covariates "
+                "alone use which='steady_state', 'entry_rate', 'exit_rate' or 'survival'."
+            )
+        return surface.on(frame), Placement(index, complete, bare)

@@ -1,0 +1,100 @@
+"""A selection model's rows and designs, as one record."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Literal, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from selection.data.layout import Layout
+from selection.prices.distribution import PriceDistribution
+from selection.prices.nodes import Nodes
+from twopart.base.data.frames import normalize, with_columns
+from twopart.base.data.sample import Sample
+from twopart.base.effects.surface import Surface
+from twopart.base.numerics.matrix import Matrix
+from twopart.base.problem import Problem
+from twopart.base.types import Array, Label
+
+Kind = Literal["binary", "ordered", "continuous"]
+S = TypeVar("S", bound="SelectionProblem")
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SelectionProblem(Problem):
+    """The equations are "selection" and "outcome". An estimator adds how they are solved.
+
+    An unselected row may lack the outcome's regressors. It is then not `known`, and its row of
+    the outcome's matrix is zero. For predictions it borrows another row's regressors, so that
+    every array is finite, and whatever is computed for it is masked or weighted by zero.
+
+    Attributes
+    ----------
+    endog
+        The amount, or the position among `categories`; NaN where a row is not `selected`.
+    indicator, event
+        The name of the selection indicator, and in words the event that it is modelled for.
+    ignores_price_column
+        Whether the data had a column that `prices` replaces.
+    """
+
+    kind: Kind
+    categories: list[Label]
+    selected: Array
+    known: Array
+    nobs_selected: int
+    indicator: str
+    event: str
+    selection_formula: str | None = None
+    prices: PriceDistribution | None = None
+    ignores_price_column: bool = False
+
+    @abstractmethod
+    def surface(self, which: str, category: Label = None) -> Surface:
+        """The prediction `which`, for one category or else for any but the lowest."""
+
+    @cached_property
+    def layout(self) -> Layout:
+        first, second = self.matrices.values()
+        return Layout(first.width, second.width, len(self.categories))
+
+    @property
+    def matrices(self) -> dict[str, Matrix]:
+        return {name: equation.matrix for name, equation in self.equations.items()}
+
+    @cached_property
+    def filled(self) -> Sample:
+        """The sample with borrowed regressors."""
+        return replace(self.sample, frame=self.fill(self.sample.frame, self.known))
+
+    @cached_property
+    def filled_matrices(self) -> dict[str, Matrix]:
+        if self.known.all():
+            return self.matrices
+        return {**self.matrices, "outcome": self.matrices["outcome"].take(lenders(self.known))}
+
+    @cached_property
+    def nodes(self) -> Nodes | None:
+        prices = self.prices
+        return None if prices is None else Nodes.of(prices, self.filled.frame[prices.market])
+
+    def fill(self, frame: pd.DataFrame, known: Array) -> pd.DataFrame:
+        """The frame with borrowed values for the outcome's regressors where they are not known."""
+        if known.all():
+            return frame
+        names = [*self.designs["outcome"].variables, *([self.prices.market] if self.prices else [])]
+        rows = lenders(known)
+        return with_columns(frame, {name: normalize(frame[name].iloc[rows]) for name in names})
+
+    def without_rows(self: S) -> S:
+        nobody = np.empty(0, dtype=bool)
+        return replace(Problem.without_rows(self), selected=nobody, known=nobody)
+
+
+def lenders(known: Array) -> Array:
+    """For each row, itself if its regressors are known, and otherwise the first row whose are."""
+    return np.where(known, np.arange(len(known)), np.argmax(known))

@@ -1,0 +1,292 @@
+"""From a user's frame or arrays to the sample and designs of a selection model."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import patsy
+from numpy.typing import ArrayLike
+
+from selection.data import outcomes
+from selection.data.problem import Kind, S, lenders
+from selection.prices.distribution import PriceDistribution
+from twopart.base.data.frames import (
+    categories_of,
+    frame_of,
+    get_column,
+    is_missing,
+    normalize,
+    with_columns,
+)
+from twopart.base.data.sample import Intake, Sample
+from twopart.base.design.arrays import gather
+from twopart.base.design.design import Design
+from twopart.base.design.factors import outcome_of, unboxed
+from twopart.base.design.formula import Formula, parse_formula
+from twopart.base.design.identification import absent_levels, check_rank
+from twopart.base.exceptions import DataError, MissingDataError, SpecificationError, describe_rows
+from twopart.base.numerics.matrix import Matrix
+from twopart.base.problem import Equation
+from twopart.base.types import Array, Column, Label, Missing
+
+
+class Left(NamedTuple):
+    """The left-hand side of an equation: the columns that it reads, and how to evaluate it."""
+
+    variables: list[Label]
+    evaluate: Callable[[pd.DataFrame], pd.Series]
+
+
+class Right(NamedTuple):
+    """The right-hand side: the columns that it reads, and how to learn its design."""
+
+    variables: list[Label]
+    learn: Callable[[pd.DataFrame], tuple[Design, Matrix]]
+
+
+@dataclass(frozen=True)
+class Request:
+    """A model as the user wrote it, in formulas or in arrays."""
+
+    intake: Intake
+    weights: Column
+    indicator: Left | None
+    selection: Right
+    endog: Left
+    outcome: Right
+    prices: PriceDistribution | None = None
+    ignores_price_column: bool = False
+    labelled: bool = True
+    formula: str | None = None
+    selection_formula: str | None = None
+
+
+def from_formulas(
+    formula: str,
+    selection: str,
+    intake: Intake,
+    env: patsy.EvalEnvironment,
+    weights: Column,
+    prices: PriceDistribution | None,
+) -> Request:
+    replaced = prices is not None and prices.variable in intake.source
+    if prices is not None:
+        intake.source[prices.variable] = 1.0
+    first = parse_formula(selection, intake.source, env, outcome=None)
+    second = parse_formula(formula, intake.source, env, outcome=True)
+    if prices is not None:
+        _check_price(prices.variable, second.variables, first.variables)
+
+    def left(parsed: Formula) -> Left:
+        expression = parsed.outcome
+        assert expression is not None
+        return Left(parsed.outcome_variables, lambda frame: outcome_of(expression, frame))
+
+    def right(parsed: Formula) -> Right:
+        return Right(parsed.variables, lambda frame: Design.learn(parsed, frame))
+
+    return Request(
+        intake,
+        weights,
+        left(first) if first.outcome else None,
+        right(first),
+        left(second),
+        right(second),
+        prices,
+        ignores_price_column=replaced,
+        formula=formula,
+        selection_formula=selection,
+    )
+
+
+def from_arrays(
+    endog: ArrayLike,
+    exog: ArrayLike,
+    exog_selection: ArrayLike,
+    selection: ArrayLike | None,
+    weights: ArrayLike | None,
+    missing: Missing,
+) -> Request:
+    if exog is None or exog_selection is None:
+        raise SpecificationError("exog and exog_selection must each hold a matrix of regressors.")
+    inputs = gather(
+        {"endog": endog, "selection": selection, "weights": weights},
+        {"exog": exog, "exog_selection": exog_selection},
+    )
+
+    def left(argument: str) -> Left:
+        return Left([inputs.vectors[argument]], lambda frame: frame[inputs.vectors[argument]])
+
+    def right(argument: str) -> Right:
+        design = inputs.designs[argument]
+        return Right(design.variables, lambda frame: (design, design.matrix(frame)))
+
+    return Request(
+        Intake(inputs.frame, missing=missing),
+        inputs.vectors.get("weights"),
+        None if selection is None else left("selection"),
+        right("exog_selection"),
+        left("endog"),
+        right("exog"),
+        labelled=inputs.labelled,
+    )
+
+
+def build(record: type[S], kind: Kind, request: Request) -> S:
+    """The problem that answers `request`, as an instance of `record`."""
+    prices = request.prices
+    sample, selected, indicator, event = _choose_rows(request)
+    if prices is not None:
+        means = prices.means(sample.frame[prices.market])
+        sample = replace(sample, frame=with_columns(sample.frame, {prices.variable: means}))
+    column, fillers = _selected_outcome(request.endog, sample.frame, selected, indicator)
+    first, h = request.selection.learn(sample.frame)
+    second, x, known = _outcome_design(request.outcome, sample.frame, selected)
+    endog = np.full(len(sample), np.nan)
+    endog[selected], categories = outcomes.coded(kind, column, fillers)
+    if prices is not None and kind == "continuous":
+        raise SpecificationError(
+            "Heckman does not take prices=. Use a price column, or group the outcome and use "
+            "OrderedProbitSelection."
+        )
+    priced = second.columns_of([prices.variable] if prices else [])
+    among = "in the outcome equation among the selected"
+    equations = {
+        "selection": Equation(first, h, check_rank(h, first.names, "in the selection equation")),
+        "outcome": Equation(second, x, check_rank(x, second.names, among, priced, selected)),
+    }
+    cuts = [f"cut.{j}" for j in range(1, len(categories) - 1)]
+    return record(
+        rows=sample,
+        outcome=str(column.name),
+        endog=endog,
+        equations=equations,
+        scalars=("sigma", "rho") if kind == "continuous" else (*cuts, "rho"),
+        labelled=request.labelled,
+        formula=request.formula,
+        kind=kind,
+        categories=categories,
+        selected=selected,
+        known=known,
+        nobs_selected=len(column),
+        indicator=indicator,
+        event=event,
+        selection_formula=request.selection_formula,
+        prices=prices,
+        ignores_price_column=request.ignores_price_column,
+    )
+
+
+def _rows(frame: pd.DataFrame, variables: list[Label], rows: Array) -> pd.DataFrame:
+    part = frame[variables][rows]
+    return with_columns(part, {name: normalize(part[name]) for name in variables})
+
+
+def any_of(masks: Iterable[Array], size: int) -> Array:
+    """The rows in which any of the masks holds."""
+    return np.any([np.zeros(size, bool), *masks], axis=0)
+
+
+def _gaps(frame: pd.DataFrame, variables: list[Label]) -> Array:
+    return any_of((is_missing(frame[name]) for name in variables), len(frame))
+
+
+def unknown_regressors(design: Design, frame: pd.DataFrame) -> dict[str, Array]:
+    """The rows whose design cannot be built, by reason."""
+    reasons = {f"{name!r} is missing": is_missing(frame[name]) for name in design.variables}
+    for factor in design.factors.values():
+        if (factor.code is None and factor.levels is None) or not factor.rowwise:
+            continue
+        present = ~_gaps(frame, factor.variables)
+        bad = np.zeros(len(frame), bool)
+        part = _rows(frame, factor.variables, present)
+        if factor.levels is None:
+            with suppress(DataError):  # building the design reports it
+                bad[present] = ~np.isfinite(factor.numbers(part)).all(axis=1)
+            reasons[f"{factor.name!r} is undefined"] = bad
+        else:
+            codes, levels = categories_of(unboxed(factor.evaluate(part)))
+            bad[present] = np.array([*(v not in factor.levels for v in levels), True])[codes]
+            reasons[f"{factor.name!r} has a level that no selected person has"] = bad
+    return {reason: rows for reason, rows in reasons.items() if rows.any()}
+
+
+def _outcome_design(
+    right: Right, frame: pd.DataFrame, selected: Array
+) -> tuple[Design, Matrix, Array]:
+    """The design, its matrix, and the rows that have the regressors. Only selected people must."""
+    if not _gaps(frame, right.variables).any():
+        with suppress(DataError):
+            design, matrix = right.learn(frame)
+            if absent_levels(design, frame, selected) is None:
+                return design, matrix, np.ones(len(frame), bool)
+    design, _ = right.learn(_rows(frame, right.variables, selected))
+    known = ~any_of(unknown_regressors(design, frame).values(), len(frame))
+    design, part = right.learn(_rows(frame, right.variables, known))
+    return design, part.take((known.cumsum() - 1)[lenders(known)]).scaled(1.0 * known), known
+
+
+def _choose_rows(request: Request) -> tuple[Sample, Array, str, str]:
+    """The sample, who in it is selected, the indicator's name, and the event in words."""
+    intake = request.intake
+    indicator = request.indicator
+    intake.require([*(indicator.variables if indicator else []), *request.selection.variables])
+    intake.include(request.endog.variables)
+    selected = np.zeros(len(intake.source), dtype=bool)
+    rows = np.flatnonzero(intake.keep)
+    if not len(rows):
+        intake.finish()  # says why no row is left
+    names = (indicator or request.endog).variables
+    columns = {name: normalize(get_column(intake.source, name).iloc[rows]) for name in names}
+    frame = frame_of(columns, intake.source.index[rows])
+    if indicator is None:
+        name = event = f"{names[0]} observed"
+        selected[rows] = ~_gaps(frame, names)
+    else:
+        column = indicator.evaluate(frame)
+        name = str(column.name)
+        selected[rows], labels = outcomes.binary(column, "The selection indicator")
+        event = f"{name} = {labels[1]}"
+    market = [request.prices.market] if request.prices else []
+    intake.require([*request.outcome.variables, *market], where=selected)
+    sample = intake.finish(request.weights)
+    outcomes.check_selection(selected[sample.positions], name)
+    return sample, selected[sample.positions], name, event
+
+
+def _selected_outcome(
+    left: Left, frame: pd.DataFrame, selected: Array, indicator: str
+) -> tuple[pd.Series, list[Label]]:
+    """The selected rows' outcome, and the first values that fill its column in the others."""
+    rows = _rows(frame, left.variables, selected)
+    gaps = _gaps(rows, left.variables)
+    if not gaps.any():
+        outcome = left.evaluate(rows)
+        gaps = is_missing(outcome)
+    if gaps.any():
+        raise MissingDataError(
+            f"The outcome {left.variables[0]!r} is missing or undefined in "
+            f"{describe_rows(rows.index, gaps)} that {indicator!r} marks as selected. Fill it in, "
+            "mark those rows as not selected, or leave them out with subset=. Dropping only "
+            "selected people distorts the selection equation, so it is not done for you."
+        )
+    others = frame[left.variables[0]][~selected] if left.variables else outcome[:0]
+    return outcome, others.dropna().unique()[:2].tolist()
+
+
+def _check_price(price: str, outcome: list[Label], selection: list[Label]) -> None:
+    if price not in outcome:
+        raise SpecificationError(
+            f"The outcome's formula does not use {price!r}, the variable of the "
+            "PriceMixture. Add it to the formula, or give PriceMixture the name that it has there."
+        )
+    if price in selection:
+        raise SpecificationError(
+            f"The unobserved price {price!r} can enter only the outcome's formula. For "
+            "selection, use a column of market means from prices.summary_frame()."
+        )

@@ -1,0 +1,1 @@
+"""The likelihood of all three models, and the posterior density."""

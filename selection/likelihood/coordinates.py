@@ -1,0 +1,45 @@
+"""The likelihood of a problem, in coordinates in which its designs are well conditioned."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import linalg
+
+from selection.data.problem import SelectionProblem
+from selection.likelihood.blocks import Likelihood
+from selection.prices.nodes import Nodes, PricedDesign
+from twopart.base.data.frames import with_columns
+from twopart.base.types import Array
+
+
+def basis_of(problem: SelectionProblem, scalars: int) -> Array:
+    """The matrix B for which the reported parameters are B @ the likelihood's own."""
+    return linalg.block_diag(*(e.transform for e in problem.equations.values()), np.eye(scalars))
+
+
+def _priced_design(problem: SelectionProblem, nodes: Nodes | None) -> PricedDesign:
+    """The outcome's basis mixes the other columns into the price's, and never the reverse."""
+    equation = problem.equations["outcome"]
+    if nodes is None:
+        return PricedDesign.plain(equation.working)
+    price = nodes.variable
+    width = equation.matrix.width
+    columns = equation.design.columns_of([price])
+    others = np.setdiff1d(np.arange(width), columns)
+    own = equation.transform[np.ix_(columns, columns)]
+    rest = equation.matrix.select(others) @ equation.transform[np.ix_(others, columns)]
+    frames = (with_columns(problem.filled.frame, {price: level}) for level in nodes.prices)
+    values = [equation.design.rebuild(frame, [price]) @ own + rest for frame in frames]
+    fixed = equation.working.select(others).placed(others, width)
+    return PricedDesign(fixed, columns, np.transpose(values, (2, 0, 1)), nodes.weights)
+
+
+def likelihood_of(problem: SelectionProblem, nodes: Nodes | None) -> Likelihood:
+    return Likelihood(
+        problem.selected,
+        problem.endog,
+        problem.equations["selection"].working,
+        _priced_design(problem, nodes),
+        problem.layout.categories,
+        problem.weights if problem.sample.weighted else None,
+    )

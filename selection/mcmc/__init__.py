@@ -1,0 +1,1 @@
+"""The samplers, their diagnostics, and the posterior of derived quantities."""

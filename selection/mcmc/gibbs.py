@@ -1,0 +1,278 @@
+"""The Gibbs sampler of Jacobi and Sovinsky (2016, online appendix A1 and A3)."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Literal
+
+import numpy as np
+from scipy import linalg
+
+from selection.data.layout import BUT_RHO, RHO, SIGMA
+from selection.likelihood.blocks import Likelihood
+from selection.likelihood.prior import Prior
+from selection.likelihood.target import to_params
+from selection.mcmc.metropolis import Chain, Tally
+from selection.mcmc.transport import Transport
+from selection.normal import univariate
+from twopart.base.numerics.matrix import Matrix
+from twopart.base.types import Array
+
+_DF = 10.0  # of the tailored Student-t proposals (Chib and Greenberg, 1998)
+
+
+PriceUpdate = Literal["posterior", "prior"]
+
+
+def _by_column(matrix: Matrix) -> Array:
+    return np.array(matrix.dense().T, order="C")
+
+
+class _Gibbs:
+    """The chain's state. Names ending in 0 are of unselected people; the rest of selected ones."""
+
+    def __init__(
+        self, likelihood: Likelihood, prior: Prior, params: Array, rng: np.random.Generator
+    ) -> None:
+        self.layout = likelihood.layout
+        self.prior = prior
+        self.params = params
+        self.rng = rng
+        self.tally = Tally()
+        members = likelihood.members
+        self.h0 = _by_column(likelihood.selection.take(~likelihood.selected))
+        self.h = _by_column(likelihood.selection.take(members))
+        self.y = likelihood.endog[members]
+        self.category = likelihood.category[members]
+        self.design = likelihood.outcome.take(members)
+        self.x = _by_column(self.design.mean())
+        self.hh0 = self.h0 @ self.h0.T
+        self.hh = self.h @ self.h.T
+        self.xx = self.x @ self.x.T
+        self.u0 = params[self.layout.selection] @ self.h0
+        self.u = params[self.layout.selection] @ self.h
+        self.v = params[self.layout.outcome] @ self.x
+        self.eta = self._truncated(-self.u, np.inf)
+        self.eta0 = self._truncated(-np.inf, -self.u0)
+        self.latent = self.y.astype(float)
+        if not self.layout.continuous:
+            self.draw_use()
+
+    @property
+    def rho(self) -> float:
+        return float(self.params[RHO])
+
+    @property
+    def s(self) -> float:
+        return math.sqrt((1 - self.rho) * (1 + self.rho))
+
+    @property
+    def sigma(self) -> float:
+        return self.layout.sigma(self.params)
+
+    def _truncated(self, lower: Array | float, upper: Array | float) -> Array:
+        lower, upper = np.broadcast_arrays(lower, upper)
+        return univariate.truncated(lower, upper, np.maximum(self.rng.random(len(lower)), 1e-17))
+
+    def _limits(self, params: Array, mean: Array) -> tuple[Array, Array]:
+        """Each person's thresholds, in deviations of latent use given latent access."""
+        limits = self.layout.limits(params)
+        return (limits[self.category] - mean) / self.s, (limits[self.category + 1] - mean) / self.s
+
+    def draw_prices(self, given_outcome: bool) -> None:
+        """Given the outcome, latent use is integrated out and must be drawn next."""
+        design = self.design
+        beta = self.params[self.layout.outcome]
+        mass = design.weights
+        if given_outcome:
+            mean = design.index(beta, design.fixed @ beta) + self.rho * self.eta
+            logs = univariate.log_interval(*self._limits(self.params, mean))
+            mass = mass * univariate.exp(logs - logs.max(axis=0))
+        cumulative = mass.cumsum(axis=0)
+        node = (cumulative[:-1] < self.rng.random(len(self.y)) * cumulative[-1]).sum(axis=0)
+        self.x[design.columns] = design.values[:, node, np.arange(len(node))]
+        self.xx[:, design.columns] = cross = self.x @ self.x[design.columns].T
+        self.xx[design.columns] = cross.T
+        self.v = beta @ self.x
+
+    def draw_access(self) -> None:
+        self.eta0 = self._truncated(-np.inf, -self.u0)
+        mean = self.rho * (self.latent - self.v) / self.sigma
+        self.eta = mean + self.s * self._truncated((-self.u - mean) / self.s, np.inf)
+
+    def draw_use(self) -> None:
+        mean = self.v + self.rho * self.eta
+        self.latent = mean + self.s * self._truncated(*self._limits(self.params, mean))
+
+    def _regression(self, part: slice, gram: Array, moment: Array) -> Array:
+        precision = self.prior.precision[part, part]
+        root = np.linalg.cholesky(precision + gram)
+        moment = moment + precision @ self.prior.mean[part]
+        half = linalg.solve_triangular(root, moment, lower=True, check_finite=False)
+        half += self.rng.standard_normal(len(half))
+        self.params[part] = linalg.solve_triangular(root.T, half, check_finite=False)
+        return self.params[part]
+
+    def draw_coefficients(self) -> None:
+        rho = self.rho
+        variance = self.s**2
+        sigma = self.sigma
+        access = self.u + self.eta
+        response = access - rho * (self.latent - self.v) / sigma
+        gamma = self._regression(
+            self.layout.selection,
+            self.hh0 + self.hh / variance,
+            self.h0 @ (self.u0 + self.eta0) + self.h @ response / variance,
+        )
+        self.u0 = gamma @ self.h0
+        self.u = gamma @ self.h
+        self.eta = access - self.u
+        response = self.latent - rho * sigma * self.eta
+        variance = variance * sigma**2
+        beta = self._regression(
+            self.layout.outcome, self.xx / variance, self.x @ response / variance
+        )
+        self.v = beta @ self.x
+
+    def _tailored(
+        self,
+        move: str,
+        part: slice,
+        log_likelihood: Callable[[Array], float],
+        mode: Array,
+        information: Array,
+    ) -> None:
+        """A Metropolis-Hastings step whose proposal is Student-t at the conditional mode."""
+        root = np.linalg.cholesky(information)
+
+        def log_weight(params: Array) -> float:
+            if not self.layout.admits(params):
+                return -math.inf
+            distance = (params[part] - mode) @ root
+            proposal = -(_DF + len(mode)) / 2 * math.log1p(distance @ distance / _DF)
+            return log_likelihood(params) + self.prior.log_density(params)[0] - proposal
+
+        noise = self.rng.standard_normal(len(mode)) / math.sqrt(self.rng.chisquare(_DF) / _DF)
+        trial = self.params.copy()
+        trial[part] = mode + np.linalg.solve(root.T, noise)
+        if self.tally.accepts(move, log_weight(trial) - log_weight(self.params), self.rng):
+            self.params = trial
+
+    def draw_rho_and_sigma(self) -> None:
+        error = self.latent - self.v
+        size = len(self.v)
+        aa = self.eta @ self.eta
+        ae = self.eta @ error
+        ee = error @ error
+
+        def log_likelihood(params: Array) -> float:
+            rho = params[RHO]
+            sigma = self.layout.sigma(params)
+            variance = (1 - rho) * (1 + rho)
+            square = aa - 2 * rho * ae / sigma + ee / sigma**2
+            return -size * math.log(sigma**2 * variance) / 2 - square / (2 * variance)
+
+        squares = aa + ee / self.sigma**2
+        cross = ae / self.sigma
+        roots = np.clip(
+            np.roots([size, -cross, squares - size, -cross]).real, -1 + 1e-12, 1 - 1e-12
+        )
+        mode = max(roots, key=lambda r: log_likelihood(np.append(self.params[BUT_RHO], r)))
+        information = (3 * size * mode**2 - 2 * cross * mode + squares - size) / (1 - mode**2) ** 2
+        self._tailored(
+            "rho",
+            slice(RHO, None),
+            log_likelihood,
+            np.array([mode]),
+            np.array([[max(information, 1)]]),
+        )
+        if self.layout.continuous:
+            cross = self.rho * ae / self.s**2
+            squares = ee / self.s**2
+            mode = (math.sqrt(cross**2 + 4 * size * squares) - cross) / (2 * size)
+            information = (size + squares / mode**2) / mode**2
+            self._tailored(
+                "sigma",
+                slice(SIGMA, RHO),
+                log_likelihood,
+                np.array([mode]),
+                np.array([[information]]),
+            )
+
+    def draw_thresholds(self) -> None:
+        """Latent use is integrated out, and must be drawn before anything conditions on it."""
+        mean = self.v + self.rho * self.eta
+        part = self.layout.scales
+
+        def log_likelihood(params: Array) -> float:
+            return float(univariate.log_interval(*self._limits(params, mean)).sum())
+
+        mode = self.params.copy()
+        for _ in range(100):
+            gradient, information = self._threshold_derivatives(mode, mean)
+            step = np.zeros(len(mode))
+            step[part] = np.linalg.solve(information, gradient)
+            if not np.isfinite(step).all():
+                return
+            while not self.layout.admits(mode + step):
+                step /= 2
+            mode += step
+            if not gradient @ step[part] > 1e-8:
+                break
+        self._tailored("thresholds", part, log_likelihood, mode[part], information)
+
+    def _threshold_derivatives(self, params: Array, mean: Array) -> tuple[Array, Array]:
+        lower, upper = self._limits(params, mean)
+        log = univariate.log_interval(lower, upper)
+        below, above = (univariate.exp(univariate.log_pdf(x) - log) for x in (lower, upper))
+        lower = np.maximum(lower, -1e10)
+        upper = np.minimum(upper, 1e10)
+
+        def by_category(values: Array) -> Array:
+            return np.bincount(self.category, values, self.layout.categories)
+
+        gradient = by_category(above)[1:-1] - by_category(below)[2:]
+        own = by_category(above * (above + upper))[1:-1] + by_category(below * (below - lower))[2:]
+        shared = np.diag(by_category(above * below)[2:-1], 1)
+        return gradient / self.s, (np.diag(own) - shared - shared.T) / self.s**2
+
+    def sweep(self, price_update: PriceUpdate) -> None:
+        priced = self.design.nodes > 1
+        if priced and price_update == "prior":
+            self.draw_prices(given_outcome=False)
+        self.draw_access()
+        if self.layout.k_cuts:
+            self.draw_thresholds()
+        if priced and price_update == "posterior":
+            self.draw_prices(given_outcome=True)
+        if not self.layout.continuous:
+            self.draw_use()
+        self.draw_coefficients()
+        self.draw_rho_and_sigma()
+
+
+def run(
+    likelihood: Likelihood,
+    prior: Prior,
+    transport: Transport,
+    price_update: PriceUpdate,
+    draws: int,
+    burn: int,
+    rng: np.random.Generator,
+    tick: Callable[[], object],
+) -> Chain:
+    """One chain. The transport map supplies its start and nothing else."""
+    t, z = transport.dispersed(rng)
+    centre, spread, _ = transport.frame(t)
+    start = to_params(likelihood.layout, np.append(centre + spread @ z, t))
+    chain = _Gibbs(likelihood, prior, start, rng)
+    out = np.empty((draws, len(start)))
+    for i in range(-burn, draws):
+        if i == 0:
+            chain.tally = Tally()
+        chain.sweep(price_update)
+        if i >= 0:
+            out[i] = chain.params
+        tick()
+    return Chain(out, chain.tally.rates())

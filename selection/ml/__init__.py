@@ -1,0 +1,1 @@
+"""Maximum likelihood, and Heckman's two steps."""

@@ -1,0 +1,138 @@
+"""Fitting by maximum likelihood, and telling the user what stands in the way."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from selection.data.layout import BUT_RHO, RHO
+from selection.likelihood.coordinates import likelihood_of
+from selection.likelihood.target import Target, first_guess
+from selection.ml import maxima
+from selection.ml.problem import LikelihoodProblem
+from selection.ml.ridge import RHO_LIMIT
+from selection.prices.nodes import Nodes
+from twopart.base.effects.prediction import Placement
+from twopart.base.effects.surface import Surface
+from twopart.base.exceptions import BoundaryWarning, InferenceWarning, SpecificationWarning, warn
+from twopart.base.fit import Fit
+from twopart.base.inference.estimates import Estimates
+from twopart.base.numerics.optimize import Optimum, newton_step
+from twopart.base.types import Array
+
+_NODE_SHIFT = 0.05  # standard errors by which a finer price rule may move the estimates
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SelectionFit(Fit[LikelihoodProblem]):
+    """`llf_independent` is the maximum at rho = 0, and `other_maxima` are the lower peaks."""
+
+    llf_independent: float = math.nan
+    other_maxima: tuple[Optimum, ...] = ()
+
+    def caveats(self) -> list[str]:
+        return [*super().caveats(), *self._boundary_notes()]
+
+    def predicted(self, surface: Surface, where: Placement, average: bool) -> Estimates:
+        out = super().predicted(surface, where, average)
+        out.notes += self._boundary_notes()
+        return out
+
+    def _boundary_notes(self) -> list[str]:
+        if self.spec is None or not self.optimum.at_bound[RHO]:
+            return []
+        return noted(
+            "rho is at the boundary, and these errors take it as known, so the intervals are too "
+            "narrow. Use fit_mcmc() for intervals that allow for its uncertainty.",
+            BoundaryWarning,
+        )
+
+
+def noted(message: str, category: type[Warning]) -> list[str]:
+    """Warn now, and return the message as a note for the summary."""
+    warn(message, category)
+    return [message]
+
+
+def check_exclusion(problem: LikelihoodProblem) -> list[str]:
+    if set(problem.designs["selection"].variables) - set(problem.designs["outcome"].variables):
+        return []
+    return noted(
+        "There is no exclusion restriction: every variable of the selection equation is also in "
+        "the outcome equation, so rho is identified only by the normal functional form. Add to the "
+        "selection equation a variable that does not affect the outcome.",
+        SpecificationWarning,
+    )
+
+
+def independent_fit(problem: LikelihoodProblem) -> Optimum:
+    """The maximum at rho = 0, in working coordinates. It is where separation shows."""
+    found = maxima.holding_rho(Target(problem.likelihood), first_guess(problem.likelihood), 100)
+    params = problem.reported(found).params
+    problem.check_selection(params)
+    problem.check_outcome(params)
+    return found
+
+
+def check_nodes(problem: LikelihoodProblem, params: Array) -> list[str]:
+    """Warn if integrating the price out with twice the nodes would move the estimates."""
+    prices = problem.prices
+    if prices is None or problem.likelihood.outcome.nodes == 1 or prices.nodes > 32:
+        return []
+    own = problem.own(params)
+    finer = replace(prices, nodes=2 * prices.nodes)
+    likelihood = likelihood_of(problem, Nodes.of(finer, problem.filled.frame[prices.market]))
+    _, gradient, hessian = problem.likelihood.evaluate(own)
+    change = (likelihood.evaluate(own, 1).gradient - gradient)[BUT_RHO]
+    shift = math.sqrt(change @ newton_step(change, hessian[BUT_RHO, BUT_RHO])[0])
+    if shift < _NODE_SHIFT:
+        return []
+    return noted(
+        f"The price is integrated out with {prices.nodes} nodes per market, and twice as many "
+        f"would move the estimates by up to {shift:.2f} standard errors. Refit with "
+        f"PriceMixture(..., nodes={finer.nodes}).",
+        InferenceWarning,
+    )
+
+
+def _describe_maxima(best: Optimum, others: Sequence[Optimum]) -> list[str]:
+    notes = []
+    rho = best.params[RHO]
+    if best.at_bound[RHO]:
+        notes += noted(
+            f"rho is at the boundary: the likelihood is highest as it nears {rho:.0f}, and the "
+            f"search stopped at {math.copysign(RHO_LIMIT, rho)}. rho has no standard error, and "
+            "the others take it as known, so they are too small. Use profile_rho() for its "
+            "interval or fit_mcmc(), and look for a stronger exclusion restriction.",
+            BoundaryWarning,
+        )
+    for j, other in enumerate(others):
+        note = (
+            f"The likelihood has more than one maximum. The highest, {best.value:.2f} at rho = "
+            f"{rho:.3f}, is returned. Another local maximum is {other.value:.2f} at "
+            f"rho = {other.params[RHO]:.3f}, and other software may report that one."
+        )
+        values = ", ".join(f"{value:.7g}" for value in other.params)
+        warn(f"{note} To get it, pass start_params=[{values}].", InferenceWarning)
+        notes.append(f"{note} To get it, pass start_params=results.other_maxima.iloc[{j}].")
+    return notes
+
+
+def maximum_likelihood(
+    problem: LikelihoodProblem, start: Array | None, maxiter: int
+) -> SelectionFit:
+    """The highest maximum, or the one nearest `start`."""
+    point = None if start is None else problem.working(start)
+    target = Target(problem.likelihood)
+    origin = independent_fit(problem)
+    notes = check_exclusion(problem)
+    if point is None:
+        found = maxima.all_maxima(target, origin.params, maxiter)
+    else:
+        found = [maxima.local_maximum(target, point, maxiter)]
+    best, *others = map(problem.reported, found)
+    if best.converged:
+        notes += _describe_maxima(best, others) + check_nodes(problem, best.params)
+    fit = SelectionFit.at(problem, best, notes)
+    return replace(fit, llf_independent=origin.value, other_maxima=tuple(others))

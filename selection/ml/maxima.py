@@ -1,0 +1,100 @@
+"""The maxima of the likelihood, and the profile interval for rho."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+from scipy import optimize
+
+from selection.data.layout import BUT_RHO, RHO
+from selection.likelihood.target import Target, first_guess
+from selection.ml.ridge import LIMIT, RidgePoint, move, peaks, scan, settle
+from twopart.base.numerics.optimize import Optimum, maximize
+from twopart.base.types import Array
+
+_TOL = 1e-9  # above the rounding of small probabilities; one more Newton step follows
+_TIE = 1e-5  # a peak this close to the boundary's height is the same plateau
+_PLAUSIBLE = 2.0  # a lower maximum near the boundary is reported only within this of the highest
+
+
+def holding_rho(target: Target, point: Array, maxiter: int) -> Optimum:
+    """The maximum with t held where it is in `point`."""
+
+    def objective(rest: Array) -> tuple[float, Array, Array]:
+        value, gradient, hessian = target(np.append(rest, point[RHO]))
+        return value, gradient[BUT_RHO], hessian[BUT_RHO, BUT_RHO]
+
+    found = maximize(objective, point[BUT_RHO], maxiter=maxiter, tol=_TOL)
+    held = np.append(found.at_bound, True)
+    return replace(found, params=np.append(found.params, point[RHO]), at_bound=held)
+
+
+def local_maximum(target: Target, start: Array, maxiter: int) -> Optimum:
+    """The maximum that Newton's method reaches from `start`, in working coordinates."""
+    limits = np.append(np.full(len(start) - 1, np.inf), LIMIT)
+    found = maximize(target, start, maxiter=maxiter, tol=_TOL, lower=-limits, upper=limits)
+    if abs(found.params[RHO]) > 2 and not found.at_bound[RHO] and found.iterations < maxiter:
+        # Towards |rho| = 1 the likelihood can level off, so that the search stops short.
+        here = settle(target, found.params)
+        if here is not None:
+            edge = move(target, [here], math.copysign(LIMIT, here.t), tolerance=1e-7)
+            if abs(edge.value - found.value) < _TIE:
+                return holding_rho(target, edge.point, maxiter)
+    return found
+
+
+def _apart(ridge: list[RidgePoint], lower: Optimum, higher: Optimum) -> bool:
+    """Whether two maxima are more than two points of one plateau."""
+    left, right = sorted((lower.params[RHO], higher.params[RHO]))
+    return any(left < p.t < right and p.value < higher.value - 0.05 for p in ridge)
+
+
+def all_maxima(target: Target, origin: Array, maxiter: int) -> list[Optimum]:
+    """Every maximum that a scan of the profile in rho finds, the highest first."""
+    ridge = scan(target, origin)
+    found = [local_maximum(target, peak.point, maxiter) for peak in peaks(target, ridge)]
+    for end in (ridge[0], ridge[-1]):
+        if end.slope * end.t >= 0 and abs(end.t) == LIMIT:
+            found.append(holding_rho(target, end.point, maxiter))
+    highest = max(ridge, key=lambda p: p.value)
+    if all(optimum.value < highest.value - 0.01 for optimum in found):
+        found.append(local_maximum(target, highest.point, maxiter))
+    found.sort(key=lambda optimum: -optimum.value)
+    distinct = found[:1]
+    for other in found[1:]:
+        t = other.params[RHO]
+        # Ripples on the plateau by the boundary are not maxima that a user would want.
+        minor = abs(t) > 3.5 or (abs(t) > 2.6 and other.value < found[0].value - _PLAUSIBLE)
+        same = not all(_apart(ridge, other, higher) for higher in distinct)
+        if other.converged and not minor and not same:
+            distinct.append(other)
+    return distinct
+
+
+def ridge_through(target: Target, estimate: Array) -> list[RidgePoint]:
+    """A scan of the profile that includes the estimate and every other peak."""
+    ridge = scan(target, first_guess(target.likelihood))
+    own = settle(target, estimate)
+    return sorted(ridge + peaks(target, ridge) + ([own] if own else []), key=lambda p: p.t)
+
+
+def interval(target: Target, ridge: list[RidgePoint], height: float) -> tuple[float, float, bool]:
+    """The least and greatest rho whose profile reaches `height`, and whether all between do."""
+    inside = [j for j, point in enumerate(ridge) if point.value >= height]
+
+    def excess(t: float) -> float:
+        return max(move(target, ridge, t, tolerance=1e-8).value - height, -1e9)
+
+    def crossing(j: int, direction: int) -> float:
+        while 0 <= j + direction < len(ridge):
+            if excess(ridge[j + direction].t) < 0:
+                if excess(ridge[j].t) <= 0:
+                    return math.tanh(ridge[j].t)
+                ends = ridge[j].t, ridge[j + direction].t
+                return math.tanh(optimize.brentq(excess, *ends, xtol=1e-7))
+            j += direction
+        return float(direction)
+
+    return crossing(inside[0], -1), crossing(inside[-1], 1), len(inside) > inside[-1] - inside[0]

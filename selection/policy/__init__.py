@@ -1,0 +1,1 @@
+"""Scenarios of access, law and price: use, elasticities, revenue and offsetting prices."""

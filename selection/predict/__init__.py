@@ -1,0 +1,1 @@
+"""Predictions for the sample and for new rows."""

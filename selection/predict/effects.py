@@ -1,0 +1,79 @@
+"""Means and marginal effects over the rows of the sample that have a prediction."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from selection.data.problem import SelectionProblem
+from selection.predict.rows import on_sample, usable
+from selection.predict.surfaces import means
+from twopart.base.data.sample import Sample
+from twopart.base.effects.margins import marginal_effects
+from twopart.base.exceptions import (
+    MissingDataError,
+    SpecificationError,
+    SpecificationWarning,
+    describe_rows,
+    listing,
+    warn,
+)
+from twopart.base.inference.influence import Statistic
+from twopart.base.types import Changes, Columns, EffectMethod, EffectPlace, Label
+
+
+def _averaged_over(problem: SelectionProblem, which: str) -> tuple[Sample, list[str]]:
+    """The sample over which to average a prediction, with a note if rows are left out."""
+    sample = problem.sample
+    rows = usable(problem, which)
+    if rows.all():
+        return sample, []
+    note = (
+        f"The average leaves out {describe_rows(sample.index, ~rows)}: unselected people whose "
+        "regressors of the outcome are missing or undefined. Fill those in to cover everyone."
+    )
+    warn(note, SpecificationWarning)
+    return replace(problem.filled, weights=sample.weights * rows), [note]
+
+
+def average(problem: SelectionProblem, which: str, category: Label) -> Statistic:
+    surface = on_sample(problem, which, category)
+    sample, notes = _averaged_over(problem, which)
+    return means([surface], ["mean"], sample.weights, None, f"Prediction of {surface.label}", notes)
+
+
+def marginal(
+    problem: SelectionProblem,
+    which: str,
+    category: Label,
+    variables: Label | Sequence[Label],
+    method: EffectMethod,
+    at: EffectPlace,
+    atexog: Changes | None,
+    by: Columns,
+    split: bool,
+) -> Statistic:
+    prices = problem.prices
+    certain = prices is not None and isinstance(atexog, Mapping) and prices.variable in atexog
+    surface = on_sample(problem, which, category, certain=certain)
+    sample, notes = _averaged_over(problem, which)
+    if split and not surface.margins:
+        raise SpecificationError(
+            f"split=True needs two margins, and which={which!r} depends on one equation only. "
+            "Use which='joint' or 'conditional'."
+        )
+    if notes and by is not None:
+        groups = sample.groups(by, "by")
+        if (empty := np.bincount(groups.codes, sample.weights) == 0).any():
+            raise MissingDataError(
+                f"No one in group {listing(np.array(groups.labels)[empty])} of {groups.name!r} has "
+                "the outcome's regressors. Fill them in, or use other groups."
+            )
+    statistic = marginal_effects(
+        surface, sample, variables, method=method, at=at, atexog=atexog, by=by, split=split
+    )
+    if split:
+        notes.append("extensive: through the selection equation. intensive: the outcome's.")
+    return replace(statistic, notes=[*statistic.notes, *notes])

@@ -1,0 +1,181 @@
+"""Predictions as functions of the two indexes and the scalars, with their derivatives."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from selection.likelihood.terms import strip_slopes
+from selection.normal import bivariate, univariate
+from selection.prices.nodes import over_nodes
+from twopart.base.types import Array
+
+Which = Literal["mean", "selection", "conditional", "joint", "linear"]
+Payoffs = tuple[float, ...] | None  # what each category counts for; None for a continuous outcome
+# A probability or mean at each node, then its derivatives in u, v and rho if they are wanted.
+Parts = list[Array]
+
+
+def _marginal(index: Array, slopes: bool) -> Parts:
+    zero = np.zeros_like(index)
+    return (
+        [univariate.cdf(index), zero, univariate.pdf(index), zero]
+        if slopes
+        else [univariate.cdf(index)]
+    )
+
+
+def _joint(u: Array, index: Array, rho: float, slopes: bool) -> Parts:
+    """P(selected, y* > c), where index = v - c."""
+    value = bivariate.cdf(u, index, rho)
+    if not slopes:
+        return [value]
+    by_u, (by_v,), (by_rho,) = strip_slopes(u, [index], rho, np.zeros_like(index))
+    return [value, by_u, by_v, by_rho]
+
+
+def _given(u: Array, index: Array, rho: float, exact: bool, slopes: bool) -> Parts:
+    """P(y* > c | eta > -u): the ratio of a bivariate to a univariate probability.
+
+    Leaving sqrt(1 - rho²) out of the probability given eta (`exact=False`) amounts to giving y*
+    the variance 1 + rho².
+    """
+    shrink = 1.0 if exact else 1 / math.sqrt(1 + rho * rho)
+    k = index if exact else index * shrink
+    r = rho * shrink
+    log_share = univariate.log_cdf(u)
+    value = bivariate.cdf(u, k, r) * univariate.exp(np.minimum(-log_share, 50))
+    if (rare := log_share < math.log(bivariate.SMALL)).any():
+        logs = bivariate.log_strip(u[rare], None, k[:, rare], r)
+        value[:, rare] = np.exp(logs - log_share[rare])
+    if not slopes:
+        return [value]
+    by_u, (by_k,), (by_r,) = strip_slopes(u, [k], r, np.tile(-log_share, (len(k), 1)))
+    by_rho = by_r if exact else shrink**3 * (by_r - rho * index * by_k)
+    return [value, by_u - value * univariate.mills(u), by_k * shrink, by_rho]
+
+
+@dataclass(frozen=True)
+class Response:
+    """One prediction. Its indexes are u if it needs it, v at each node, then the scalars.
+
+    `kind` is one of `predict`'s, or "own": given each person's `side`, which is 1 with access,
+    -1 without it, and 0 for someone who counts as zero. `mass` weighs the nodes, (people, nodes).
+    """
+
+    kind: str
+    payoffs: Payoffs
+    nodes: int = 1
+    exact: bool = True
+
+    @property
+    def uses_selection(self) -> bool:
+        return self.kind not in ("mean", "linear")
+
+    @property
+    def uses_outcome(self) -> bool:
+        return self.kind != "selection"
+
+    @property
+    def is_probability(self) -> bool:
+        return self.kind != "linear" and self.payoffs is not None and set(self.payoffs) <= {0, 1}
+
+    def __call__(self, etas: list[Array], **extras: Array) -> tuple[Array, Parts]:
+        return self.evaluate(etas, True, **extras)
+
+    def evaluate(
+        self, etas: list[Array], slopes: bool, mass: Array | None = None, side: Array | None = None
+    ) -> tuple[Array, Parts]:
+        """The prediction, and if `slopes` its derivative in each index."""
+        if self.kind == "selection":
+            return univariate.cdf(etas[0]), [univariate.pdf(etas[0])]
+        first = int(self.uses_selection)
+        u = np.array(etas[0])
+        v = np.array(etas[first : first + self.nodes])
+        scalars = [float(eta[0]) for eta in etas[first + self.nodes :]]
+        if self.kind == "linear":
+            value = v
+            by_u = v
+            by_v = np.ones_like(v)
+            by_scalars = [0 * v for _ in scalars]
+        elif self.payoffs is None:
+            value, by_u, by_v, by_scalars = self._continuous(u, v, scalars, side)
+        else:
+            value, by_u, by_v, by_scalars = self._discrete(u, v, scalars, side, slopes)
+
+        def mixed(values: Array) -> Array:
+            return over_nodes(values) if mass is None else np.einsum("kn,nk->n", values, mass)
+
+        if not slopes:
+            return mixed(value), []
+        by_node = by_v if mass is None else by_v * mass.T
+        return mixed(value), [*[mixed(by_u)] * first, *by_node, *map(mixed, by_scalars)]
+
+    def _continuous(
+        self, u: Array, v: Array, scalars: list[float], side: Array | None
+    ) -> tuple[Array, Array, Array, Parts]:
+        sigma, rho = scalars
+        one = np.ones_like(v)
+        if self.kind == "mean":
+            return v, 0 * one, one, [0 * one, 0 * one]
+        if self.kind == "joint":
+            share = univariate.cdf(u)
+            eta = univariate.pdf(u)
+            by_u = (v - rho * sigma * u) * eta
+        else:
+            sign = one[0] if side is None else side
+            share = np.abs(sign)
+            eta = sign * univariate.mills(sign * u)
+            by_u = -rho * sigma * eta * (eta + u) * one
+        return (
+            v * share + rho * sigma * eta,
+            by_u,
+            share * one,
+            [rho * eta * one, sigma * eta * one],
+        )
+
+    def _discrete(
+        self, u: Array, v: Array, scalars: list[float], side: Array | None, slopes: bool
+    ) -> tuple[Array, Array, Array, Parts]:
+        """The lowest category's payoff, plus each step up times the chance of passing it."""
+        assert self.payoffs is not None
+        lowest = self.payoffs[0]
+        *cuts, rho = [0.0, *scalars]
+        totals = np.zeros((4 if slopes else 1, *v.shape))
+        by_cuts = []
+        if lowest and self.kind == "joint":
+            totals[0] += lowest * univariate.cdf(u)
+            totals[1:2] += lowest * univariate.pdf(u)
+        elif lowest:
+            totals[0] += lowest if side is None else lowest * np.abs(side)
+        for cut, (below, above) in zip(cuts, itertools.pairwise(self.payoffs), strict=True):
+            parts = self._passing(u, v - cut, rho, side, slopes) if above != below else []
+            for total, part in zip(totals, parts, strict=False):
+                total += (above - below) * part
+            if slopes:
+                by_cuts.append((below - above) * parts[2] if parts else np.zeros_like(v))
+        value = np.clip(totals[0], min(0, *self.payoffs), max(0, *self.payoffs), out=totals[0])
+        if not slopes:
+            return value, value, value, []
+        return value, totals[1], totals[2], [*by_cuts[1:], totals[3]]
+
+    def _passing(
+        self, u: Array, index: Array, rho: float, side: Array | None, slopes: bool
+    ) -> Parts:
+        if self.kind == "mean":
+            return _marginal(index, slopes)
+        if self.kind == "joint":
+            return _joint(u, index, rho, slopes)
+        if side is None:
+            return _given(u, index, rho, self.exact, slopes)
+        out = np.zeros((4 if slopes else 1, *index.shape))
+        for sign in (1, -1):
+            rows = np.flatnonzero(side == sign)
+            parts = _given(sign * u[rows], index.take(rows, axis=1), sign * rho, self.exact, slopes)
+            for whole, part, factor in zip(out, parts, (1, sign, 1, sign), strict=False):
+                whole[:, rows] = part if factor == 1 else -part
+        return list(out)

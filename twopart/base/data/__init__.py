@@ -1,0 +1,1 @@
+"""From the user's frame to the rows that a model is fitted on."""

@@ -1,0 +1,118 @@
+"""Conditions on the data's columns, and comparisons in them that no row could ever meet."""
+
+from __future__ import annotations
+
+import ast
+import numbers
+import re
+from collections.abc import Iterator, Mapping
+
+import pandas as pd
+
+from twopart.base.data.frames import get_column, has_column, suggestion
+from twopart.base.data.labels import READ_CODES, split_levels
+from twopart.base.data.transport import plain_literals
+from twopart.base.exceptions import DataError, SpecificationWarning, listing, warn
+
+_TOKEN = re.compile(r"""`([^`]*)`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|[&|]""")
+_MATCHING = (ast.Eq, ast.NotEq, ast.In, ast.NotIn)
+
+
+def query(frame: pd.DataFrame, condition: str, role: str, source: pd.DataFrame) -> object:
+    """The value of a pandas condition in `frame`, which has some or all rows of `source`."""
+    code = plain_literals(condition)
+    try:
+        tree = ast.parse(_TOKEN.sub(_as_python, code).strip(), mode="eval")
+    except SyntaxError:
+        pass  # pandas may still read it, and otherwise says why not
+    else:
+        names = {_name(node) for node in ast.walk(tree)}
+        columns = {n: get_column(source, n) for n in names if n and has_column(source, n)}
+        check_comparisons(tree, columns, f"{role}={condition!r}")
+    try:
+        return frame.eval(code, engine="python")
+    except (NameError, SyntaxError, TypeError, KeyError) as error:
+        raise DataError(
+            f"{role}={condition!r} cannot be evaluated: {error}. Write a condition on the data's "
+            "columns, such as 'age >= 21'."
+        ) from None
+
+
+def _as_python(token: re.Match[str]) -> str:
+    if token[1] is not None:
+        return f"Q({token[1]!r})"
+    return {"&": " and ", "|": " or "}.get(token[0], token[0])
+
+
+def _name(node: ast.AST) -> str | None:
+    match node:
+        case ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=str(name))]):
+            return name
+        case ast.Name(id=name):
+            return name
+    return None
+
+
+def _comparisons(tree: ast.AST) -> Iterator[tuple[ast.expr, ast.expr, bool]]:
+    """Each pair of compared things, and whether the test is for equality rather than order."""
+    for node in ast.walk(tree):
+        match node:
+            case ast.Compare(left=first, ops=tests, comparators=others):
+                for left, test, right in zip([first, *others], tests, others, strict=False):
+                    yield left, right, isinstance(test, _MATCHING)
+                    yield right, left, isinstance(test, _MATCHING)
+            case ast.Call(func=ast.Attribute(value=left, attr="isin" | "eq" | "ne"), args=[right]):
+                yield left, right, True
+
+
+def check_comparisons(tree: ast.AST, columns: Mapping[str, pd.Series], what: str) -> None:
+    """Refuse a comparison of labels with a code, of codes with a label, or with no category."""
+    for subject, other, matching in _comparisons(tree):
+        column = columns.get(_name(subject) or "")
+        if column is None:
+            continue
+        try:
+            literal = ast.literal_eval(other)
+        except (ValueError, TypeError):
+            continue
+        for value in literal if isinstance(literal, list | tuple | set) else [literal]:
+            _check_value(column, value, matching, f"{what} compares {column.name!r} with {value!r}")
+
+
+def _check_value(column: pd.Series, value: object, matching: bool, opening: str) -> None:
+    is_label = isinstance(value, str) and bool(value.strip())
+    if column.dtype.kind in "biuf" and is_label:
+        raise DataError(
+            f"{opening}, but the column holds numbers, such as "
+            f"{listing(column.dropna().unique()[:3])}. Compare it with a number, without quotes."
+        )
+    if column.dtype.kind not in "OU" or not (is_label or isinstance(value, numbers.Real)):
+        return
+    codes, labels = split_levels(column)
+    if value in codes or value in labels or not (labels or (codes and is_label)):
+        return
+    if not is_label:
+        raise DataError(
+            f"{opening}, but the column has labels in place of codes: {listing(labels, 12)}. "
+            f"Compare it with a label, in quotes, or {READ_CODES}."
+        )
+    message = f"{opening}, which is none of its values.{suggestion(value, [*labels, *codes])}"
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        raise DataError(message)
+    if matching:  # text declares no levels, so this one may just be absent from these rows
+        warn(message, SpecificationWarning)
+
+
+def warn_if_idle(mask: object, source: pd.DataFrame, role: str) -> None:
+    """Warn of a ready-made comparison on a labelled column that every row has passed."""
+    if not isinstance(mask, pd.Series) or mask.dtype.kind != "b" or not mask.all():
+        return
+    column = source.get(mask.name)
+    if not isinstance(column, pd.Series) or not isinstance(column.dtype, pd.CategoricalDtype):
+        return
+    if labels := split_levels(column)[1]:
+        warn(
+            f"{role}= is true in every row. It comes from {mask.name!r}, which has labels in place "
+            f"of codes: {listing(labels, 12)}. Compare it with a label, or leave {role}= out.",
+            SpecificationWarning,
+        )

@@ -1,0 +1,271 @@
+"""Data frames and columns as people hold them, brought to a few plain types."""
+
+from __future__ import annotations
+
+import difflib
+import numbers
+import re
+import unicodedata
+from collections.abc import Iterable, Mapping
+from decimal import Decimal
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from pandas.api import types
+
+from twopart.base.data.labels import refuse_partly_labelled, split_levels
+from twopart.base.data.transport import make_plain, plain_column
+from twopart.base.exceptions import DataError, SpecificationWarning, describe_rows, listing, warn
+from twopart.base.types import Array, Label, NewData
+
+if TYPE_CHECKING:
+    import polars
+
+UNLABELLED = "twopart.unlabelled"  # in a frame's attrs: its index is ours, not the user's
+
+_NUMBER = re.compile(r"[(<>+\-\u2212$€£¥\s]*[.,]?\d[\d.,'\s]*([eE][+-]?\d+)?[%$€£¥)\s]*")
+_MISSING_MARK = re.compile(r"\s*(\.[a-z]?|\.\.+|-+|\?|na|n/a|#n/a|nan|null|none|missing)\s*", re.I)
+
+
+def as_frame(data: NewData) -> pd.DataFrame:
+    """`data` as a pandas frame that can be given new columns without touching the original.
+
+    Bytes become text, and SAS's misread zeros become 0.
+    """
+    if isinstance(data, pd.DataFrame):
+        return make_plain(data.copy(deep=False))
+    frame = make_plain(_converted(data))
+    labelled = isinstance(data, Mapping) and any(isinstance(v, pd.Series) for v in data.values())
+    frame.attrs[UNLABELLED] = not labelled
+    return frame
+
+
+def _converted(data: NewData) -> pd.DataFrame:
+    if type(data).__module__.startswith("polars") and hasattr(data, "lazy"):
+        return pd.DataFrame({column.name: _from_polars(column) for column in data.lazy().collect()})
+    if hasattr(data, "to_pandas"):
+        return as_frame(data.to_pandas())
+    if isinstance(data, pd.Series):
+        return data.to_frame().T.infer_objects()
+    if isinstance(data, Mapping):
+        scalars = all(np.ndim(value) == 0 for value in data.values())
+        return pd.DataFrame(dict(data), index=[0] if scalars else None)
+    if isinstance(data, np.ndarray) and data.dtype.names:
+        return pd.DataFrame(data)
+    raise DataError(
+        f"The data are of type {type(data).__name__}, which has no named columns. "
+        "Pass a pandas or polars DataFrame, or a dict of columns."
+    )
+
+
+def _from_polars(column: polars.Series) -> pd.Series | ArrayLike:
+    """One polars column, without needing pyarrow."""
+    if hasattr(column.dtype, "categories") and type(column.dtype).__name__ == "Enum":
+        return pd.Categorical(column.to_list(), column.dtype.categories.to_list(), ordered=True)
+    if type(column.dtype).__name__ == "Categorical":
+        return pd.Categorical(column.to_list())
+    if column.dtype.is_integer() and column.null_count():
+        return pd.array(column.to_list(), dtype="Int64")
+    return (
+        pd.Series(column.to_list(), dtype=object) if column.dtype.is_nested() else column.to_numpy()
+    )
+
+
+def has_column(frame: pd.DataFrame, name: Label) -> bool:
+    """Whether `name` is a column or a named level of the index."""
+    return name in frame.columns or (name is not None and name in frame.index.names)
+
+
+def get_column(frame: pd.DataFrame, name: Label, role: str = "The column") -> pd.Series:
+    """The column or index level called `name`."""
+    if not has_column(frame, name):
+        raise DataError(f"{role} {name!r} is not in the data.{suggestion(name, frame.columns)}")
+    if name not in frame.columns:
+        level = frame.index.get_level_values(name)
+        return plain_column(pd.Series(level, index=frame.index, name=name))
+    column = frame[name]
+    if isinstance(column, pd.DataFrame):
+        raise DataError(f"The data have {column.shape[1]} columns called {name!r}. Keep one.")
+    return column
+
+
+def suggestion(name: Label, known: Iterable[Label]) -> str:
+    """A sentence that offers the nearest of the `known` names."""
+    names = [str(k) for k in known]
+    close = difflib.get_close_matches(str(name), names, n=1)
+    return f" Did you mean {close[0]!r}?" if close else f" Choose from {listing(names, 12)}."
+
+
+def is_text(column: pd.Series) -> bool:
+    """Whether a column holds strings or mixed objects, and is not a declared categorical."""
+    return not isinstance(column.dtype, pd.CategoricalDtype) and types.is_string_dtype(column.dtype)
+
+
+def is_missing(column: pd.Series) -> Array:
+    """Where a column has no value. Blank text counts: it is Stata's missing string."""
+    if is_text(column):
+        codes, values = _factorize(column)
+        blank = [isinstance(value, str | bytes) and not value.strip() for value in values]
+        return np.array([*blank, True])[codes]
+    if column.dtype.kind == "f":  # Arrow and nullable floats can hold NaN beside NA
+        return np.isnan(column.to_numpy(float, na_value=np.nan))
+    return column.isna().to_numpy()
+
+
+def _factorize(column: pd.Series) -> tuple[Array, pd.Index]:
+    try:
+        return pd.factorize(column)
+    except TypeError:
+        raise DataError(
+            f"Column {column.name!r} holds lists or other containers. Give it one value per row."
+        ) from None
+
+
+def normalize(column: pd.Series) -> pd.Series:
+    """The same values as float64, int64, bool, dates, a categorical or Python objects.
+
+    Integers and booleans with gaps become floats, so normalise after dropping incomplete rows.
+    """
+    column = plain_column(column)
+    dtype = column.dtype
+    if isinstance(dtype, pd.CategoricalDtype):
+        return column
+    if isinstance(dtype, pd.ArrowDtype) and str(dtype).startswith("dictionary"):
+        return column.astype(object).astype("category")
+    if dtype.kind == "c":
+        raise DataError(f"Column {column.name!r} holds complex numbers. Use real ones.")
+    if dtype.kind in "biuf":
+        plain = {"b": np.bool_, "f": np.float64}.get(dtype.kind, np.int64)
+        if dtype == plain:
+            return column
+        gaps = dtype.kind == "f" or column.isna().any()
+        values = column.to_numpy(float, na_value=np.nan) if gaps else column.to_numpy(plain)
+        return pd.Series(values, index=column.index, name=column.name, copy=False)
+    if isinstance(dtype, pd.ArrowDtype) and dtype.kind == "M":
+        return pd.to_datetime(column.astype(object))
+    if dtype.kind != "O" or isinstance(dtype, pd.PeriodDtype | pd.IntervalDtype):
+        return column
+    return _from_objects(column)
+
+
+def _from_objects(column: pd.Series) -> pd.Series:
+    codes, uniques = _factorize(column)
+    values = [np.nan if isinstance(v, str) and not v.strip() else v for v in uniques]
+    present = [v for v in values if v is not np.nan]
+    complete = len(present) == len(values) and bool((codes >= 0).all())
+    dtype: type = object
+    if all(isinstance(v, numbers.Real | Decimal | np.bool_) for v in present):
+        dtype = float
+        if complete and all(isinstance(v, bool | np.bool_) for v in present):
+            dtype = bool
+        elif complete and all(isinstance(v, numbers.Integral) for v in present):
+            dtype = np.int64
+    table = pd.Series([*values, 0 if complete else np.nan], dtype=object).to_numpy(dtype)
+    return pd.Series(table[codes], index=column.index, name=column.name, dtype=dtype, copy=False)
+
+
+def refuse_numeric_text(column: pd.Series, *, regressor: bool = True) -> None:
+    """Refuse text that is mostly numbers, such as "1,5" or "$3.20" with "." for missing."""
+    if not is_text(column):
+        return
+    counts = column.value_counts()
+    counts = counts[[not _MISSING_MARK.fullmatch(str(value)) for value in counts.index]]
+    numeric = np.array([bool(_NUMBER.fullmatch(str(value))) for value in counts.index], dtype=bool)
+    if counts.empty or max(numeric.mean(), counts[numeric].sum() / counts.sum()) <= 0.5:
+        return
+    unreadable = (pd.to_numeric(column, errors="coerce").isna() & column.notna()).to_numpy()
+    shown = unreadable if unreadable.any() else column.notna().to_numpy()
+    raise DataError(
+        f"Column {column.name!r} is text that looks like numbers, such as "
+        f"{listing(column[shown].unique()[:3])}, in {describe_rows(column.index, shown)}. "
+        "Convert it with pd.to_numeric, or read the file with decimal=, thousands= and na_values=."
+        + (f" If the values are categories, write C({quote(column.name)})." if regressor else "")
+    )
+
+
+def refuse_non_numbers(column: pd.Series, *, regressor: bool = True) -> None:
+    """Say why a column that should hold numbers does not, if value labels or text explain it."""
+    if column.dtype.kind == "O":
+        labels = split_levels(column)[1]
+        if not all(_NUMBER.fullmatch(v) or _MISSING_MARK.fullmatch(v) for v in labels):
+            refuse_partly_labelled(column, quote(column.name) if regressor else None)
+    refuse_numeric_text(column, regressor=regressor)
+
+
+def warn_of_look_alikes(name: str, levels: Iterable[Label]) -> None:
+    """Warn of levels that differ only in spaces, case or how an accent is encoded."""
+    seen: dict[str, str] = {}
+    for level in (level for level in levels if isinstance(level, str)):
+        key = " ".join(unicodedata.normalize("NFKC", level).split())
+        first = seen.setdefault(key.casefold() if len(key) > 2 else key, level)
+        if first != level:
+            warn(
+                f"{name!r} has both {first!a} and {level!a}, which are fitted as different levels. "
+                "If they are one, clean the column, as with .str.strip().str.lower().",
+                SpecificationWarning,
+            )
+            return
+
+
+def as_numbers(column: pd.Series, role: str = "Column") -> Array:
+    """A column as floats, with NaN where it is missing. Text and infinities are refused."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        column = column.astype(object)
+        refuse_partly_labelled(column)  # "none" may be the label of 0, and no mark of a gap
+    column = normalize(column)
+    if column.dtype.kind not in "biuf":
+        refuse_non_numbers(column, regressor=False)
+        raise DataError(
+            f"{role} {column.name!r} must be numeric, but holds "
+            f"{listing(column.dropna().unique()[:3])}. Recode it as numbers."
+        )
+    values = column.to_numpy(float)
+    if np.isinf(values).any():
+        raise DataError(
+            f"{role} {column.name!r} is infinite in {describe_rows(column.index, np.isinf(values))}"
+            ". Correct those values, or set them to NaN to have the rows dropped."
+        )
+    return values
+
+
+def categories_of(values: pd.Series | Array) -> tuple[Array, list[Label]]:
+    """Codes (-1 if missing) and the levels that occur, in declared or else sorted order."""
+    series = values if isinstance(values, pd.Series) else pd.Series(values)
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        used = series.cat.remove_unused_categories()
+        return used.cat.codes.to_numpy(np.intp), used.cat.categories.tolist()
+    codes, uniques = _factorize(series)
+    levels = uniques.tolist()
+    try:
+        order = sorted(range(len(levels)), key=lambda j: levels[j])
+    except TypeError:
+        order = sorted(range(len(levels)), key=lambda j: str(levels[j]))
+    rank = np.append(np.argsort(order), -1).astype(np.intp)
+    return rank[codes], [levels[j] for j in order]
+
+
+def quote(name: Label) -> str:
+    """A column name as it is written in a formula."""
+    return name if isinstance(name, str) and name.isidentifier() else f"Q({name!r})"
+
+
+def with_columns(
+    frame: pd.DataFrame, columns: Mapping[Label, pd.Series | ArrayLike]
+) -> pd.DataFrame:
+    """A frame that shares the memory of `frame` except for the given columns, set by position."""
+    out = frame.copy(deep=False)
+    for name, values in columns.items():
+        if isinstance(values, pd.Series):
+            values = pd.Series(values.array, index=frame.index, dtype=values.dtype, copy=False)
+        out[name] = values
+    return out
+
+
+def frame_of(columns: Mapping[Label, pd.Series], index: pd.Index) -> pd.DataFrame:
+    """Columns of equal length under one index, matched by position and not copied."""
+    plain = {name: column.reset_index(drop=True) for name, column in columns.items()}
+    out = pd.DataFrame(plain, index=pd.RangeIndex(len(index)), copy=False)
+    out.index = index
+    return out

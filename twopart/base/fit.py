@@ -1,0 +1,240 @@
+"""`Fit`: a problem with its estimates and their uncertainty, as one record."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import Generic, TypeVar
+
+from twopart.base.design.identification import confined_terms
+from twopart.base.effects.prediction import Placement, Prediction
+from twopart.base.effects.surface import Surface
+from twopart.base.exceptions import (
+    InferenceWarning,
+    check_choice,
+    collected_warnings,
+    listing,
+    warn,
+)
+from twopart.base.inference.covariance import ScoreEquations
+from twopart.base.inference.estimates import Estimates
+from twopart.base.inference.influence import Statistic
+from twopart.base.inference.options import CovSpec
+from twopart.base.inference.resampling import Replicates, Resamples
+from twopart.base.inference.uncertainty import (
+    Covariance,
+    Linearised,
+    Replicated,
+    Spread,
+    Uncertainty,
+    Variation,
+)
+from twopart.base.numerics.optimize import Optimum
+from twopart.base.problem import Cached, Problem
+from twopart.base.types import Array, Covariates, NewData
+
+P_co = TypeVar("P_co", bound=Problem, covariant=True)
+F = TypeVar("F", bound="Fit[Problem]")
+
+
+@dataclass(frozen=True)
+class Kept:
+    """Answers that are stored, not computed again: because the rows are gone, or were saved."""
+
+    covariance: Covariance | None = None
+    spread: Spread | None = None
+    figures: Mapping[str, float] | None = None
+    remarks: Sequence[str] | None = None
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Fit(Cached, Generic[P_co]):
+    """A solved problem. Without a `spec` it has point estimates only, as a replicate does.
+
+    `extended` are the reported parameters, followed by any that are estimated after them.
+    `notes` go under the summary. `replicates` are those of `extended`, under a bootstrap.
+    `origin` is the fit of the whole sample, if this is a replicate or a fold of it.
+    """
+
+    problem: P_co
+    optimum: Optimum
+    extended: Array
+    notes: tuple[str, ...] = ()
+    spec: CovSpec | None = None
+    replicates: Replicates | None = None
+    origin: Fit[Problem] | None = None
+    kept: Kept = field(default_factory=Kept)
+
+    @classmethod
+    def at(cls: type[F], problem: Problem, optimum: Optimum, notes: Sequence[str] = ()) -> F:
+        extended = problem.extend(optimum.params)
+        return cls(problem=problem, optimum=optimum, extended=extended, notes=tuple(notes))
+
+    @property
+    def params(self) -> Array:
+        return self.optimum.params
+
+    @property
+    def converged(self) -> bool:
+        return bool(self.optimum.converged)
+
+    @property
+    def cov_type(self) -> str:
+        return "none" if self.spec is None else self.spec.cov_type
+
+    @property
+    def df(self) -> int | None:
+        """The degrees of freedom of clustered errors."""
+        return None if self.spec is None else self.spec.df
+
+    @cached_property
+    def figures(self) -> Mapping[str, float]:
+        return self.kept.figures or self.problem.figures(self.params)
+
+    @cached_property
+    def remarks(self) -> Sequence[str]:
+        if self.kept.remarks is not None:
+            return self.kept.remarks
+        return self.problem.remarks(self.optimum, self.spec)
+
+    @cached_property
+    def related(self) -> dict[Hashable, Fit[Problem] | None]:
+        """Other fits of the same rows that have been needed, by any key; None is this one."""
+        return {}
+
+    # Other fits
+
+    def refit(self: F, draws: Array) -> F:
+        """The point estimates when each row counts `draws` times."""
+        problem = self.problem.reweighted(draws)
+        return replace(self.at(problem, problem.solve(self.params)), origin=self)
+
+    def replicate(self: F, spec: CovSpec, statistic: Callable[[F], Array], size: int) -> Replicates:
+        """A function of the refit in each resample of `spec`."""
+        assert spec.bootstrap is not None
+        resamples = Resamples(spec.partitions[0], spec.bootstrap)
+        return resamples.run(partial(_of_refit, self, statistic), size)
+
+    def under(self: F, spec: CovSpec | None) -> F:
+        """The same estimates with another covariance."""
+        if spec is self.spec:
+            return self
+        replicates = None
+        if spec is not None and spec.bootstrap is not None:
+            replicates = self.replicate(spec, _extended, len(self.extended))
+        twin = replace(self, spec=spec, replicates=replicates, kept=Kept())
+        vars(twin)["related"] = self.related
+        if "equations" in vars(self):
+            vars(twin)["equations"] = self.equations
+        return twin
+
+    def without_rows(self: F) -> F:
+        """Tables, tests and predictions for new rows need only what this keeps."""
+        if not self.problem.has_rows:
+            return self
+        with collected_warnings():
+            kept = Kept(self.covariance, self.spread, self.figures, self.remarks)
+        spec = self.spec and self.spec.without_rows()
+        problem = self.problem.without_rows()
+        return replace(self, problem=problem, spec=spec, origin=None, kept=kept)
+
+    # Uncertainty
+
+    @cached_property
+    def equations(self) -> ScoreEquations:
+        return self.problem.score_equations(self.extended, self.optimum.at_bound)
+
+    @cached_property
+    def uncertainty(self) -> Uncertainty:
+        if self.spec is None:
+            return Uncertainty(self.extended)
+        if self.replicates is None:
+            return Linearised(self.extended, self.equations, self.spec)
+        size = len(self.params)
+        return Replicated(self.extended, self.equations, self.spec, self.replicates, size)
+
+    @cached_property
+    def covariance(self) -> Covariance:
+        if self.kept.covariance is not None:
+            return self.kept.covariance
+        found = self.uncertainty.covariance(len(self.params))
+        return replace(found, description=found.description + self._confined_note())
+
+    @property
+    def spread(self) -> Spread:
+        return self.kept.spread or self.uncertainty.spread()
+
+    def _confined_note(self) -> str:
+        """Warn of a cluster's own dummy, whose scores cancel there and leave it no variance."""
+        terms = [
+            term
+            for clusters in ([] if self.spec is None else self.spec.clusters)
+            for equation in self.problem.equations.values()
+            for term in confined_terms(equation.design, equation.matrix, clusters.codes)
+        ]
+        if not terms:
+            return ""
+        note = (
+            f"Columns of {listing(dict.fromkeys(terms))} vary in one cluster only, so their "
+            "clustered errors, and those of the intercept and of row-wise predictions, are far too "
+            "small. Other slopes are not affected. To test those columns, use cov_type='HC0'."
+        )
+        warn(note, InferenceWarning)
+        return f" {note}"
+
+    # Derived estimates
+
+    def surface(self, which: str = "mean") -> Surface:
+        return self.problem.surface(which)
+
+    def caveats(self) -> list[str]:
+        """What is said under every estimate that is derived from this fit."""
+        return [] if self.converged else ["The fit did not converge."]
+
+    def estimate(self, statistic: Statistic, covariates: Covariates = "sampled") -> Estimates:
+        """A statistic with its errors."""
+        check_choice("covariates", covariates, Covariates)
+        out = self.uncertainty.estimate(statistic, covariates)
+        out.notes += self.caveats()
+        return out
+
+    def variation(self, statistic: Statistic, covariates: Covariates = "sampled") -> Variation:
+        """A statistic that `uncertainty.join` can set beside those of other fits."""
+        found = self.uncertainty.variation(statistic, covariates)
+        return replace(found, notes=[*found.notes, *self.caveats()])
+
+    def prediction(self, exog: NewData | None, which: str, average: bool) -> Estimates:
+        """Each row's prediction with its error, or their mean."""
+        surface, where = self.problem.surface_on(exog, which)
+        if not average or exog is not None:
+            return self.predicted(surface, where, average)
+        title = f"Prediction of {surface.label}"
+        weights = self.problem.weights
+        mean = Statistic(
+            ["mean"], lambda p, _: [surface.rows(p)], weights, title=title, notes=surface.notes
+        )
+        return self.estimate(mean)
+
+    def predicted(self, surface: Surface, where: Placement, average: bool) -> Estimates:
+        """A surface's rows with their errors, or their plain mean with the covariates fixed."""
+        title = f"Prediction of {surface.label}"
+        rows = surface.rows(self.extended)
+        errors = self.spread
+        if not average:
+            return Prediction(rows, errors, where, scale=surface.scale, title=title)
+        where.require_complete()
+        assert rows.gradient is not None
+        slope = rows.gradient.total()[None] @ errors.basis / len(surface)
+        cov = slope @ errors.cov @ slope.T
+        value = rows.values.mean(keepdims=True)
+        return Estimates(value, cov, ["mean"], df=errors.df, title=title, notes=[errors.note])
+
+
+def _extended(fit: Fit[Problem]) -> Array:
+    return fit.extended
+
+
+def _of_refit(fit: F, statistic: Callable[[F], Array], draws: Array) -> Array | str:
+    refit = fit.refit(draws)
+    return statistic(refit) if refit.converged else "the fit did not converge"

@@ -1,0 +1,1 @@
+"""Likelihoods, covariances, and the errors of derived estimates."""

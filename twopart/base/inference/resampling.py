@@ -1,0 +1,106 @@
+"""The bootstrap by row or cluster, within strata.
+
+A replicate is the same rows with weights that count how often each was drawn. That equals
+refitting on the resampled rows, and keeps the levels, knots and row labels of the original fit.
+"""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from twopart.base.exceptions import DataError, InferenceWarning, warn
+from twopart.base.inference.options import Bootstrap, Partition
+from twopart.base.numerics.parallel import replicate
+from twopart.base.types import Array
+
+# How much each row counts -> the estimates, or the reason for having none.
+Estimator = Callable[[Array], Array | str]
+
+
+def draw_counts(partition: Partition, rng: np.random.Generator) -> Array:
+    """How often each row is drawn.
+
+    Within a stratum of n units, n - 1 are drawn and weighted by n / (n - 1) (Rao and Wu 1988).
+    Drawing n would halve the variance of a design with two clusters per stratum.
+    """
+    n = partition.count
+    if partition.strata is None:
+        counts = np.bincount(rng.integers(n, size=n), minlength=n).astype(float)
+    else:
+        sizes = np.bincount(partition.strata)
+        owner = np.repeat(np.arange(len(sizes)), sizes - 1)
+        picks = (np.cumsum(sizes) - sizes)[owner] + rng.integers(sizes[owner])
+        drawn = np.bincount(np.argsort(partition.strata, kind="stable")[picks], minlength=n)
+        counts = drawn * (sizes / (sizes - 1))[partition.strata]
+    return counts if partition.groups is None else counts[partition.groups.codes]
+
+
+@dataclass(frozen=True)
+class Resamples:
+    """The replicates of a bootstrap, which are the same for every fit of the same rows."""
+
+    partition: Partition
+    options: Bootstrap
+
+    def __len__(self) -> int:
+        return self.options.reps
+
+    def draws(self, number: int) -> Array:
+        """How much each row counts in one replicate."""
+        seed = np.random.SeedSequence(self.options.entropy, spawn_key=(number,))
+        return draw_counts(self.partition, np.random.default_rng(seed))
+
+    def deviations(self, values: Array) -> Array:
+        """Replicates of some estimates, scaled so that D'D is their covariance."""
+        return (values - values.mean(axis=0)) / np.sqrt(len(values) - 1)
+
+    def run(self, estimator: Estimator, size: int) -> Replicates:
+        """Apply `estimator`, which gives `size` numbers, to every replicate."""
+        done = replicate(
+            partial(_attempt, self, estimator, size),
+            range(len(self)),
+            seed=0,
+            n_jobs=self.options.n_jobs,
+            progress=self.options.progress,
+            label="Bootstrap",
+        )
+        values = np.array([np.full(size, np.nan) if isinstance(v, str) else v for v in done])
+        failures = Counter(value for value in done if isinstance(value, str))
+        note = f"{len(self):,} bootstrap replicates, of which {failures.total():,} failed"
+        if failures:
+            note += " (" + "; ".join(f"{why}: {n}" for why, n in failures.most_common()) + ")"
+        remedy = "Rare levels and few clusters cause this; merge the levels or simplify the model."
+        if len(self) - failures.total() < 2:
+            raise DataError(f"{note}. {remedy}")
+        if failures:
+            warn(f"{note}. Leaving them out can understate the errors. {remedy}", InferenceWarning)
+        return Replicates(values, note + ".")
+
+
+@dataclass(frozen=True)
+class Replicates:
+    """An estimate in each replicate, NaN in those that failed, and a sentence that counts them."""
+
+    values: Array
+    note: str
+
+    @property
+    def usable(self) -> Array:
+        return self.values[np.isfinite(self.values).all(axis=1)]
+
+
+def _attempt(
+    resamples: Resamples, estimator: Estimator, size: int, number: int, _: np.random.Generator
+) -> Array | str:
+    try:
+        values = estimator(resamples.draws(number))
+    except (DataError, np.linalg.LinAlgError) as error:
+        return type(error).__name__
+    if isinstance(values, str) or (len(values) == size and np.isfinite(values).all()):
+        return values
+    return "the statistic was undefined"

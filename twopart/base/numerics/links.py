@@ -1,0 +1,73 @@
+"""The probability of an event as a function of its index, and the likelihood of binary data."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Literal
+
+import numpy as np
+from scipy import special
+
+from twopart.base.types import Array
+
+_LOG_ROOT_2PI = 0.5 * np.log(2 * np.pi)
+
+
+class Link(ABC):
+    """A distribution function F."""
+
+    @abstractmethod
+    def curve(self, eta: Array) -> tuple[Array, Array]:
+        """F and its density."""
+
+    @abstractmethod
+    def pieces(self, positive: Array, eta: Array) -> tuple[Array, Array, Array]:
+        """Each row's log-likelihood, and its first and second derivatives in the index."""
+
+
+class Logit(Link):
+    def curve(self, eta: Array) -> tuple[Array, Array]:
+        odds_against = np.exp(np.minimum(-eta, 700.0))
+        cdf = 1 / (1 + odds_against)
+        return cdf, cdf * odds_against * cdf
+
+    def pieces(self, positive: Array, eta: Array) -> tuple[Array, Array, Array]:
+        sign = 2.0 * positive - 1
+        z = sign * eta
+        small = np.exp(-np.abs(z))
+        large = 1 / (1 + small)
+        miss = np.where(z > 0, small * large, large)
+        return np.minimum(z, 0) - np.log1p(small), sign * miss, -small * large * large
+
+
+class Probit(Link):
+    def curve(self, eta: Array) -> tuple[Array, Array]:
+        return special.ndtr(eta), np.exp(-0.5 * eta * eta - _LOG_ROOT_2PI)
+
+    def pieces(self, positive: Array, eta: Array) -> tuple[Array, Array, Array]:
+        sign = 2.0 * positive - 1
+        z = sign * eta
+        loglike = special.log_ndtr(z)
+        mills = np.exp(-0.5 * z * z - _LOG_ROOT_2PI - loglike)
+        return loglike, sign * mills, -mills * (mills + z)
+
+
+class CLogLog(Link):
+    def curve(self, eta: Array) -> tuple[Array, Array]:
+        rate = np.exp(np.minimum(eta, 700.0))
+        return -np.expm1(-rate), rate * np.exp(-rate)
+
+    def pieces(self, positive: Array, eta: Array) -> tuple[Array, Array, Array]:
+        rate = np.exp(np.clip(eta, -700.0, 700.0))
+        cdf = -np.expm1(-rate)
+        hazard = rate * np.exp(-rate) / cdf
+        return (
+            np.where(positive, np.log(cdf), -rate),
+            np.where(positive, hazard, -rate),
+            np.where(positive, hazard * (1 - rate - hazard), -rate),
+        )
+
+
+LinkName = Literal["logit", "probit", "cloglog"]
+LINKS: Mapping[str, Link] = {"logit": Logit(), "probit": Probit(), "cloglog": CLogLog()}

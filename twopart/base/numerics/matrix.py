@@ -1,0 +1,229 @@
+"""`Matrix`: a design matrix that is used through its products, and is never built whole."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from twopart.base.numerics.blocks import Categorical, Dense, cross
+from twopart.base.numerics.memory import check_dense
+from twopart.base.numerics.threads import PASS_ROWS, fill_chunks, sum_chunks
+from twopart.base.types import Array, Rows
+
+
+@dataclass(frozen=True)
+class Placed:
+    """A block, and the columns of the matrix in which it stands."""
+
+    columns: Array
+    block: Dense | Categorical
+
+
+@dataclass(frozen=True, eq=False)
+class Matrix:
+    """The sum of some blocks, each in its own columns. Blocks may overlap."""
+
+    length: int
+    width: int
+    blocks: tuple[Placed, ...]
+
+    __array_ufunc__ = None  # so that ``weights @ matrix`` comes to `__rmatmul__`
+
+    @classmethod
+    def of(cls, values: Matrix | Array) -> Matrix:
+        """An ordinary array, which is not copied."""
+        if isinstance(values, Matrix):
+            return values
+        length, width = values.shape
+        return cls(length, width, (Placed(np.arange(width), Dense(values)),))
+
+    @classmethod
+    def ones(cls, length: int) -> Matrix:
+        """The design of a scalar parameter."""
+        return cls.of(np.broadcast_to(1.0, (length, 1)))
+
+    def __len__(self) -> int:
+        return self.length
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.length, self.width
+
+    @cached_property
+    def _is_one_block(self) -> bool:
+        return len(self.blocks) == 1 and np.array_equal(self.blocks[0].columns, range(self.width))
+
+    @property
+    def dummies(self) -> Array:
+        """The columns that are stored as codes."""
+        held = [p.columns for p in self.blocks if isinstance(p.block, Categorical)]
+        return np.concatenate([np.arange(0), *held])
+
+    def take(self, rows: Rows) -> Matrix:
+        """Some rows: a slice, positions or a mask."""
+        if not isinstance(rows, slice) and rows.dtype == bool:
+            rows = np.flatnonzero(rows)
+        length = len(range(self.length)[rows] if isinstance(rows, slice) else rows)
+        blocks = tuple(Placed(p.columns, p.block.take(rows)) for p in self.blocks)
+        return Matrix(length, self.width, blocks)
+
+    def select(self, columns: Sequence[int] | Array) -> Matrix:
+        """Some distinct columns, in the given order."""
+        place = np.full(self.width, -1)
+        place[columns] = np.arange(len(columns))
+        blocks = []
+        for p in self.blocks:
+            own = np.flatnonzero(place[p.columns] >= 0)
+            if len(own):
+                block = p.block if len(own) == p.block.width else p.block.select(own)
+                blocks.append(Placed(place[p.columns[own]], block))
+        return Matrix(self.length, len(columns), tuple(blocks))
+
+    def placed(self, columns: Array, width: int) -> Matrix:
+        """The matrix as the given columns of a wider one that is zero elsewhere."""
+        blocks = tuple(Placed(columns[p.columns], p.block) for p in self.blocks)
+        return Matrix(self.length, width, blocks)
+
+    def beside(self, other: Matrix) -> Matrix:
+        """The matrix followed by the columns of `other`."""
+        width = self.width + other.width
+        right = other.placed(np.arange(self.width, width), width)
+        return Matrix(self.length, width, self.blocks + right.blocks)
+
+    def replaced(self, columns: Array, values: Matrix) -> Matrix:
+        """The matrix with other values in some columns."""
+        blocks = []
+        new = values.placed(columns, self.width)
+        for p in self.blocks:
+            own = np.isin(p.columns, columns)
+            if isinstance(p.block, Dense) and own.any():
+                changed = p.block.values.copy()
+                changed[:, own] = new.select(p.columns[own]).dense()
+                blocks.append(Placed(p.columns, Dense(changed)))
+            else:
+                blocks += (
+                    (new if own.any() else self)
+                    .select(p.columns)
+                    .placed(p.columns, self.width)
+                    .blocks
+                )
+        return Matrix(self.length, self.width, tuple(blocks))
+
+    def scaled(self, factor: Array | float) -> Matrix:
+        """Each row times its factor."""
+        blocks = tuple(Placed(p.columns, p.block.scaled(factor)) for p in self.blocks)
+        return Matrix(self.length, self.width, blocks)
+
+    def __add__(self, other: Matrix) -> Matrix:
+        blocks = list(self.blocks)
+        for new in other.blocks:
+            for j, old in enumerate(blocks):
+                if isinstance(old.block, Dense) and np.array_equal(old.columns, new.columns):
+                    blocks[j] = Placed(old.columns, Dense(old.block.values + new.block.dense()))
+                    break
+            else:
+                blocks.append(new)
+        return Matrix(self.length, self.width, tuple(blocks))
+
+    def __sub__(self, other: Matrix) -> Matrix:
+        return self + other.scaled(-1.0)
+
+    def __matmul__(self, coefficients: Array) -> Array:
+        if self.length <= PASS_ROWS and self._is_one_block:
+            return self.blocks[0].block.times(coefficients)
+        shape = (self.length, *coefficients.shape[1:])
+        if self.length <= 2 * PASS_ROWS or self.width == 1:
+            return _added((p.block.times(coefficients[p.columns]) for p in self.blocks), shape)
+        out = np.empty(shape)
+
+        def part(rows: slice) -> None:
+            out[rows] = self.take(rows) @ coefficients
+
+        fill_chunks(part, self.length)
+        return out
+
+    def __rmatmul__(self, weights: Array) -> Array:
+        if self._is_one_block:
+            return self.blocks[0].block.total(weights)
+        out = np.zeros(self.width)
+        for p in self.blocks:
+            out[p.columns] += p.block.total(weights)
+        return out
+
+    def sums(self, weights: Array, codes: Array, count: int) -> Array:
+        """The weighted sum of the rows of each of `count` groups."""
+
+        def part(rows: slice) -> Array:
+            out = np.zeros((count, self.width))
+            for p in self.blocks:
+                out[:, p.columns] += p.block.take(rows).sums(weights[rows], codes[rows], count)
+            return out
+
+        return sum_chunks(part, self.length, max(PASS_ROWS, count * self.width))
+
+    def gram(self, weights: Array | None = None, other: Matrix | None = None) -> Array:
+        """self' diag(weights) other, with other = self by default."""
+        return self.grams(np.ones(self.length) if weights is None else weights, None, 1, other)[0]
+
+    def grams(
+        self, weights: Array, codes: Array | None, count: int, other: Matrix | None = None
+    ) -> Array:
+        """`gram` within each of `count` groups, stacked along the first axis."""
+        right = self if other is None else other
+        if self.length <= PASS_ROWS and self._is_one_block and right._is_one_block:
+            return cross(self.blocks[0].block, weights, right.blocks[0].block, codes, count)
+
+        def part(rows: slice) -> Array:
+            out = np.zeros((count, self.width, right.width))
+            groups = None if codes is None else codes[rows]
+            first = self.take(rows).blocks
+            second = first if right is self else right.take(rows).blocks
+            for i, a in enumerate(first):
+                for b in second[i:] if right is self else second:
+                    product = cross(a.block, weights[rows], b.block, groups, count)
+                    out[:, a.columns[:, None], b.columns] += product
+                    if right is self and a is not b:
+                        out[:, b.columns[:, None], a.columns] += product.swapaxes(1, 2)
+            return out
+
+        cells = count * self.width * right.width  # of a chunk's result, which must not dominate
+        return sum_chunks(part, self.length, max(PASS_ROWS, cells // 2, min(256 * count, 2**18)))
+
+    def rotated(self, basis: Array) -> Matrix:
+        """self @ basis. The dummies that `basis` leaves alone stay codes."""
+        same = (basis == np.eye(self.width)).all(axis=0)
+        kept = np.intersect1d(self.dummies, np.flatnonzero(same))
+        rest = np.setdiff1d(np.arange(self.width), kept)
+        moved = Matrix.of(self @ basis[:, rest]).placed(rest, self.width)
+        return moved + self.select(kept).placed(kept, self.width)
+
+    def dense(self) -> Array:
+        """An ordinary array, which may share the matrix's memory."""
+        if self._is_one_block:
+            return self.blocks[0].block.dense()
+        check_dense(*self.shape)
+        out = np.zeros(self.shape)
+        for p in self.blocks:
+            out[:, p.columns] += p.block.dense()
+        return out
+
+    def column(self, position: int) -> Array:
+        return self.select([position]).dense()[:, 0]
+
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Array:
+        return np.array(self.dense(), dtype)
+
+
+def _added(parts: Iterable[Array], shape: tuple[int, ...]) -> Array:
+    """The sum of fresh or broadcast arrays, in the memory of the first where that is possible."""
+    total = None
+    for part in parts:
+        if total is None:
+            total = part
+        else:
+            total = np.add(total, part, out=total if total.flags.writeable else None)
+    return np.zeros(shape) if total is None else total

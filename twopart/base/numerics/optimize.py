@@ -1,0 +1,130 @@
+"""Newton's method for log-likelihoods, indifferent to the units of the parameters."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from twopart.base.numerics.linalg import unit_scale
+from twopart.base.types import Array
+
+Objective = Callable[[Array], tuple[float, Array, Array]]
+
+
+@dataclass(frozen=True)
+class Optimum:
+    """Where a search stopped. `at_bound` marks the parameters that are held on a bound."""
+
+    params: Array
+    value: float
+    converged: bool
+    iterations: int
+    at_bound: Array
+
+
+def newton_step(gradient: Array, hessian: Array) -> tuple[Array, bool]:
+    """An ascent direction, and whether the Hessian is negative definite."""
+    if not len(gradient):
+        return gradient, True
+    scale = unit_scale(hessian)
+    values, vectors = np.linalg.eigh(-hessian / np.outer(scale, scale))
+    concave = bool(values[0] > 1e-14)
+    if not concave:
+        values = np.maximum(np.abs(values), 1e-10)
+    return vectors @ (vectors.T @ (gradient / scale) / values) / scale, concave
+
+
+def maximize(
+    objective: Objective,
+    start: Array,
+    *,
+    maxiter: int = 100,
+    tol: float = 1e-12,
+    lower: Array | None = None,
+    upper: Array | None = None,
+    callback: Callable[[Array, float], None] | None = None,
+) -> Optimum:
+    """Maximise a log-likelihood, given as params -> (value, gradient, Hessian).
+
+    The search has converged when the Hessian is negative definite and g' (-H)^-1 g < `tol`, that
+    is, when the remaining step is under sqrt(tol) standard errors in every direction. The
+    objective may return a value that is not finite to reject a point.
+    """
+    low = np.full(len(start), -np.inf) if lower is None else lower
+    high = np.full(len(start), np.inf) if upper is None else upper
+    params = np.clip(np.asarray(start, dtype=float), low, high)
+    held = np.zeros(len(params), dtype=bool)
+    current = _evaluate(objective, params)
+    if current is None:
+        return Optimum(params, -np.inf, False, 0, held)
+    for iteration in range(maxiter + 1):
+        value, gradient, hessian = current
+        held = ((params <= low) & (gradient <= 0)) | ((params >= high) & (gradient >= 0))
+        step = np.zeros(len(params))
+        step[~held], concave = newton_step(gradient[~held], hessian[np.ix_(~held, ~held)])
+        gain = float(gradient @ step)
+        if gain < tol:
+            final = np.clip(params + step, low, high) if concave else params
+            return Optimum(final, value, concave, iteration, held)
+        if iteration == maxiter:
+            break
+        noise = 1e-13 * (abs(value) + 1)
+        for length in 0.5 ** np.arange(50):
+            trial = np.clip(params + length * step, low, high)
+            current = _evaluate(objective, trial)
+            wanted = 1e-4 * max(float(gradient @ (trial - params)), 0.0)
+            if current is not None and current[0] >= value + wanted - noise:
+                break
+        else:
+            break
+        assert current is not None
+        params = trial
+        if callback is not None:
+            callback(params, current[0])
+    return Optimum(params, value, False, iteration, held)
+
+
+def converge_from_near(
+    objective: Objective,
+    gradient: Callable[[Array], Array],
+    start: Array,
+    hessian: Array,
+    *,
+    maxiter: int,
+    tol: float = 1e-12,
+) -> Optimum | None:
+    """`maximize` with fewer Hessians, from a good `start` with a rough `hessian`.
+
+    The Hessian is computed again only when it stops shrinking the steps a hundredfold. The result
+    is None if the steps do not shrink: the start was not near enough.
+    """
+    params = start
+    value = np.nan
+    before = np.inf
+    fresh = False
+    with np.errstate(all="ignore"):
+        for iteration in range(min(maxiter + 1, 8)):
+            if fresh:
+                value, slope, hessian = objective(params)
+            else:
+                slope = gradient(params)
+            if not (np.isfinite(slope).all() and np.isfinite(hessian).all()):
+                return None
+            step, concave = newton_step(slope, hessian)
+            gain = float(slope @ step)
+            if not concave or gain > 0.1 * before:
+                return None
+            params = params + step
+            if iteration > 1 and gain * gain < 0.1 * tol * before:  # what the next step would gain
+                return Optimum(params, value, True, iteration, np.zeros(len(params), dtype=bool))
+            fresh = not iteration or (not fresh and gain > 1e-4 * before)
+            before = gain
+    return None
+
+
+def _evaluate(objective: Objective, params: Array) -> tuple[float, Array, Array] | None:
+    with np.errstate(all="ignore"):
+        found = objective(params)
+    return found if all(np.isfinite(part).all() for part in found) else None

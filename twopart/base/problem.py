@@ -1,0 +1,235 @@
+"""`Problem`: everything that a fit is computed from, as one record."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import ClassVar, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from twopart.base.data.sample import Census, Groups, Sample
+from twopart.base.design.design import Design, new_rows
+from twopart.base.effects.prediction import Placement
+from twopart.base.effects.surface import Index, Surface
+from twopart.base.exceptions import DataRemovedError, SpecificationError, listing
+from twopart.base.inference.covariance import ScoreEquations
+from twopart.base.inference.likelihood import Indexes
+from twopart.base.inference.options import CovSpec, resolve
+from twopart.base.numerics.matrix import Matrix
+from twopart.base.numerics.optimize import Optimum
+from twopart.base.types import Array, CovOptions, CovType, NewData, Params
+
+P = TypeVar("P", bound="Problem")
+
+
+class Cached:
+    """Pickles and copies leave out whatever a `functools.cached_property` can rebuild."""
+
+    def __getstate__(self) -> dict[str, object]:
+        return {
+            name: value
+            for name, value in vars(self).items()
+            if not isinstance(getattr(type(self), name, None), cached_property)
+        }
+
+
+@dataclass(frozen=True, eq=False)
+class Equation(Cached):
+    """One linear index: its design, and its matrix on the sample.
+
+    If the matrix is badly conditioned, `basis` is what `check_rank` returned for it. Fits and
+    covariances are then computed in the `working` coordinates.
+    """
+
+    design: Design
+    matrix: Matrix
+    basis: Array | None = None
+
+    @classmethod
+    def constant(cls, rows: int) -> Equation:
+        """An index that is one number."""
+        return cls(Design.of_columns(["Intercept"], "Intercept"), Matrix.ones(rows))
+
+    @cached_property
+    def working(self) -> Matrix:
+        return self.matrix if self.basis is None else self.matrix.rotated(self.basis)
+
+    @property
+    def transform(self) -> Array:
+        """The reported coefficients are this times the working ones."""
+        return np.eye(self.matrix.width) if self.basis is None else self.basis
+
+    def to_working(self, params: Array) -> Array:
+        return params if self.basis is None else np.linalg.solve(self.basis, params)
+
+    def without_rows(self) -> Equation:
+        return replace(self, matrix=Matrix.of(np.empty((0, self.matrix.width))))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Problem(Cached, ABC):
+    """The rows, the equations and the layout of the parameters.
+
+    A family adds its options as fields, and defines the abstract methods. The parameters are each
+    equation's coefficients, named ``equation.column``, and then the `scalars`. `labelled` is False
+    if the user works with bare arrays. Once the rows are removed, `rows` only counts them.
+    """
+
+    default_cov_type: ClassVar[CovType] = "nonrobust"
+
+    rows: Sample | Census
+    outcome: str
+    endog: Array
+    equations: Mapping[str, Equation]
+    scalars: tuple[str, ...] = ()
+    labelled: bool = True
+    formula: str | None = None
+
+    # What a family defines
+
+    @abstractmethod
+    def loglikeobs(self, params: Array) -> Array:
+        """Each row's weighted log-likelihood."""
+
+    @abstractmethod
+    def solve(self, start: Array) -> Optimum:
+        """A local search from `start`, without warnings, as for a replicate."""
+
+    @abstractmethod
+    def score_equations(self, extended: Array, at_bound: Array) -> ScoreEquations:
+        """The estimating equations at their solution, given the parameters that are on a bound."""
+
+    @abstractmethod
+    def surface(self, which: str) -> Surface:
+        """The prediction `which` on the sample, or on no rows once they are removed."""
+
+    def extend(self, params: Array) -> Array:
+        """`params` followed by whatever is estimated after them, such as a smearing factor."""
+        return params
+
+    def default_groups(self) -> Groups | None:
+        """The clusters of the default covariance, if the model has any."""
+        return None
+
+    def figures(self, params: Array) -> dict[str, float]:
+        """Measures of fit, such as llf. They outlive the rows."""
+        return {"llf": float(self.loglikeobs(params).sum())}
+
+    def remarks(self, optimum: Optimum, spec: CovSpec | None) -> list[str]:
+        """Notes that are worked out from the rows when a summary needs them, and outlive them."""
+        return []
+
+    # The rows
+
+    @property
+    def has_rows(self) -> bool:
+        return isinstance(self.rows, Sample)
+
+    @property
+    def sample(self) -> Sample:
+        if not isinstance(self.rows, Sample):
+            raise DataRemovedError(
+                "This needs the estimation sample, which remove_data() discarded. Compute it "
+                "before removing the data, or pass new rows to predict() or get_prediction()."
+            )
+        return self.rows
+
+    @property
+    def census(self) -> Census:
+        return self.rows.census() if isinstance(self.rows, Sample) else self.rows
+
+    @property
+    def weights(self) -> Array:
+        return self.sample.weights
+
+    @property
+    def frame(self) -> pd.DataFrame:
+        """The sample's columns, or an empty frame once the rows are removed."""
+        return self.sample.frame if self.has_rows else pd.DataFrame()
+
+    def reweighted(self: P, draws: Array) -> P:
+        """The problem in which each row counts `draws` times."""
+        return replace(self, rows=self.sample.resampled(draws))
+
+    def without_rows(self: P) -> P:
+        """A family that holds rows in fields of its own extends this."""
+        equations = {name: e.without_rows() for name, e in self.equations.items()}
+        return replace(self, rows=self.census, endog=np.empty(0), equations=equations)
+
+    # The parameters
+
+    @property
+    def designs(self) -> dict[str, Design]:
+        return {name: equation.design for name, equation in self.equations.items()}
+
+    @cached_property
+    def names(self) -> list[str]:
+        own = [f"{name}.{c}" for name, design in self.designs.items() for c in design.names]
+        return [*own, *self.scalars]
+
+    @cached_property
+    def slices(self) -> dict[str, slice]:
+        """Where each equation's coefficients lie among the parameters."""
+        columns = Indexes([equation.matrix for equation in self.equations.values()]).columns
+        return dict(zip(self.equations, columns, strict=True))
+
+    def position(self, scalar: str) -> int:
+        return len(self.names) - len(self.scalars) + self.scalars.index(scalar)
+
+    def index(self, name: str) -> Index:
+        """An equation or a scalar, as the argument of a surface."""
+        if name in self.scalars:
+            return Index.scalar(self.position(name), len(self.endog))
+        equation = self.equations[name]
+        return Index(self.slices[name], equation.matrix, equation.design)
+
+    def vector(self, params: Params, role: str = "params") -> Array:
+        """A parameter vector from an array, or from a Series or dict that is matched by name."""
+        if isinstance(params, Mapping) or (
+            isinstance(params, pd.Series) and not pd.api.types.is_integer_dtype(params.index)
+        ):
+            if odd := sorted(set(self.names).symmetric_difference(params.keys()), key=str):
+                raise SpecificationError(
+                    f"{role} must name the model's parameters, but differs in {listing(odd)}."
+                )
+            params = [params[name] for name in self.names]
+        vector = np.array([] if isinstance(params, str) else params, dtype=float)
+        if vector.shape != (len(self.names),) or not np.isfinite(vector).all():
+            raise SpecificationError(
+                f"{role} must be {len(self.names)} finite numbers, for {listing(self.names)}."
+            )
+        return vector
+
+    # Requests
+
+    def cov_spec(self, cov_type: CovType | None, cov_kwds: CovOptions | None) -> CovSpec:
+        """Check the covariance options. Call it before fitting, so that mistakes fail at once."""
+        return resolve(
+            self.sample,
+            len(self.names),
+            cov_type,
+            cov_kwds,
+            default=self.default_cov_type,
+            default_groups=self.default_groups(),
+        )
+
+    def placement(self) -> Placement:
+        """That of the sample's own rows."""
+        return Placement(self.sample.index, np.ones(len(self.sample), bool), not self.labelled)
+
+    def surface_on(self, exog: NewData | None, which: str) -> tuple[Surface, Placement]:
+        """The prediction `which` on the complete rows of `exog`, or else on the sample."""
+        surface = self.surface(which)
+        if exog is None:
+            return surface, self.placement()
+        frame, complete, index = new_rows(exog, surface.designs)
+        bare = isinstance(exog, np.ndarray | list | tuple)
+        return surface.on(frame), Placement(index, complete, bare)
+
+    def predict(self, extended: Array, exog: NewData | None, which: str) -> pd.Series | Array:
+        surface, where = self.surface_on(exog, which)
+        return where.labelled(surface.values(extended))

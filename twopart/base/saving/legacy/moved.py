@@ -1,0 +1,106 @@
+"""Modules of release 0.1.0 that have moved. Programs still import them, and pickles name them."""
+
+from __future__ import annotations
+
+import importlib
+import sys
+from collections.abc import Mapping, Sequence
+from functools import partial
+from importlib.abc import Loader, MetaPathFinder
+from importlib.machinery import ModuleSpec
+from types import MappingProxyType, ModuleType
+
+from twopart.base.saving.legacy.reader import old_class
+
+RENAMED: Mapping[str, str] = MappingProxyType({"_TwoStepModel": "Heckman"})
+
+# Each module of twopart.base, and those under it that have its names.
+_BASE: Mapping[str, Sequence[str]] = MappingProxyType(
+    {
+        "bootstrap": ["inference.resampling"],
+        "clusters": ["inference.options"],
+        "compiled": ["numerics.compiled"],
+        "counterfactual": ["effects.counterfactual"],
+        "covariance": ["inference.covariance"],
+        "derivative": ["design.derivative"],
+        "estimates": ["inference.estimates"],
+        "factors": ["design.factors"],
+        "formula": ["design.formula"],
+        "frames": ["data.frames"],
+        "hypotheses": ["inference.hypotheses"],
+        "identification": ["design.identification"],
+        "influence": ["inference.influence"],
+        "inputs": ["design.arrays"],
+        "linalg": ["numerics.linalg", "numerics.derivatives"],
+        "margins": ["effects.margins"],
+        "memory": ["numerics.memory"],
+        "namespace": ["design.namespace", "saving.captured"],
+        "optimize": ["numerics.optimize"],
+        "plotting": ["report.plotting"],
+        "prediction": ["effects.prediction"],
+        "replication": ["numerics.parallel"],
+        "sample": ["data.sample"],
+        "summary": ["report.summary"],
+        "surface": ["effects.surface"],
+        "tables": ["report.tables"],
+        "threads": ["numerics.threads"],
+    }
+)
+# The private modules that a pickle can name. Classes that have no home come back as `Old`.
+_PICKLED: Mapping[str, Sequence[str]] = MappingProxyType(
+    {
+        "twopart._advice": ["twopart"],
+        "twopart._diagnostics": ["twopart"],
+        "twopart._price": [],
+        "twopart._revenue_curve": ["twopart"],
+        "selection._legalization": ["selection"],
+        "selection._likelihood": [],
+        "selection._offsetting": ["selection"],
+        "selection._twostep": ["selection"],
+        "counts._clock": [],
+        "counts._heterogeneity": ["counts.process.shocks"],
+        "counts._nested": ["counts"],
+        "counts._panel": [],
+        "counts._predictive": ["counts.process.predictive"],
+        "counts._sample": [],
+    }
+)
+
+
+def find(homes: Sequence[str], name: str) -> object:
+    """`name` from the first of some modules that has it."""
+    for home in () if name.startswith("__") else homes:
+        module = importlib.import_module(home)
+        if (found := getattr(module, RENAMED.get(name, name), None)) is not None:
+            return found
+    raise AttributeError(name)
+
+
+def _homes(module: str) -> Sequence[str] | None:
+    parent, _, own = module.rpartition(".")
+    if parent == "twopart.base" and own in _BASE:
+        return [f"{parent}.{home}" for home in _BASE[own]]
+    return _PICKLED.get(module)
+
+
+def _stand_in(module: str, name: str) -> object:
+    if not name[0].isupper():
+        raise AttributeError(name)
+    return old_class(module.partition(".")[0], name)
+
+
+class _Importer(MetaPathFinder, Loader):
+    """Asked last, and so only for modules that have no file."""
+
+    def find_spec(self, name: str, path: object, target: object = None) -> ModuleSpec | None:
+        return None if _homes(name) is None else ModuleSpec(name, self)
+
+    def exec_module(self, module: ModuleType) -> None:
+        homes = _homes(module.__name__)
+        lookup = partial(find, homes) if homes else partial(_stand_in, module.__name__)
+        vars(module)["__getattr__"] = lookup
+
+
+def install() -> None:
+    """Let the moved modules be imported."""
+    sys.meta_path.append(_Importer())

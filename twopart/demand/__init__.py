@@ -1,0 +1,1 @@
+"""Questions about price, for any fit that predicts mean demand."""

@@ -1,0 +1,149 @@
+"""The revenue of an excise tax: from an elasticity, or from the model's own demand."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
+
+from twopart.base.exceptions import ExtrapolationWarning, SpecificationError, warn
+from twopart.base.inference.estimates import Estimates, transformed
+from twopart.base.inference.influence import RowValues, Statistic
+from twopart.base.types import Array
+from twopart.demand.analysis import Analysis
+from twopart.demand.curve import Demand
+
+N = TypeVar("N", float, Array)
+
+
+@dataclass(frozen=True)
+class Market:
+    """The market today: the tax and price per unit, the quantity sold, and the pass-through."""
+
+    tax: float
+    price: float
+    quantity: float
+    passthrough: float
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            positive = name in ("price", "quantity")
+            check_number(name, value)
+            if value < 0 or (positive and value == 0):
+                raise SpecificationError(
+                    f"{name}={value!r} must be {'positive' if positive else 'zero or more'}."
+                )
+
+    def rise(self, increase: N) -> N:
+        """The rise in the price, as a share of today's price."""
+        return self.passthrough * increase / self.price
+
+    def outcome(self, increase: float, ratio: N) -> list[N]:
+        """The change in revenue, the new revenue and the new quantity, for a ratio of demands."""
+        revenue = (self.tax + increase) * ratio * self.quantity
+        return [revenue - self.tax * self.quantity, revenue, ratio * self.quantity]
+
+    def linear(self, increase: float, elasticity: N) -> list[N]:
+        return self.outcome(increase, 1 + elasticity * self.rise(increase))
+
+    def __str__(self) -> str:
+        return (
+            f"Today: tax {self.tax:g}, price {self.price:g}, quantity {self.quantity:,.6g}, "
+            f"pass-through {self.passthrough:g}. These are taken as known."
+        )
+
+
+def check_number(name: str, value: object) -> None:
+    if not isinstance(value, int | float | np.number) or not np.isfinite(value):
+        raise SpecificationError(f"{name}={value!r} must be a finite number.")
+
+
+def _warn_if_negative(quantity: float) -> None:
+    if quantity < 0:
+        warn(
+            "The linear formula predicts a negative quantity: the tax is too large for it. Use "
+            "tax_revenue(method='predicted'), which follows the model's demand curve.",
+            ExtrapolationWarning,
+        )
+
+
+def revenue_change(
+    elasticity: float,
+    *,
+    tax: float,
+    increase: float,
+    price: float,
+    quantity: float,
+    passthrough: float = 1.0,
+) -> float:
+    """The change in revenue from raising an excise tax, for a given elasticity.
+
+    It is ``(tax + increase) * (1 + elasticity * passthrough * increase / price) * quantity``
+    less ``tax * quantity``.
+
+    Parameters
+    ----------
+    elasticity : float
+    tax, increase, price : float
+        Today's tax, its increase and today's price including tax, all per unit.
+    quantity : float
+        Units sold today.
+    passthrough : float
+        The share of the increase that reaches the price.
+    """
+    check_number("elasticity", elasticity)
+    check_number("increase", increase)
+    change, _, sold = Market(tax, price, quantity, passthrough).linear(increase, elasticity)
+    _warn_if_negative(sold)
+    return float(change)
+
+
+def market_today(
+    analysis: Analysis, tax: float, price: float | None, quantity: float, passthrough: float
+) -> Market:
+    if price is None:
+        prices = analysis.price.nominal(analysis.sample.frame)
+        price = float(np.average(prices, weights=analysis.sample.weights))
+    return Market(tax, price, quantity, passthrough)
+
+
+def linear_revenue(
+    analysis: Analysis, elasticity: Estimates, method: str, market: Market, increase: float
+) -> Estimates:
+    """Revenue by the linear formula, from the first row of `elasticity`."""
+    out = transformed(
+        elasticity,
+        lambda e: np.stack([*market.linear(increase, e[..., 0]), e[..., 0]], axis=-1),
+        ["change", "revenue", "quantity", "elasticity"],
+        title=f"Revenue from raising the tax by {increase:g}, by the linear formula and {method}",
+        notes=[str(market), f"The price is {analysis.price.label}.", *elasticity.notes],
+    )
+    _warn_if_negative(out.params["quantity"])
+    return out
+
+
+def predicted_revenue(analysis: Analysis, market: Market, increase: float) -> Estimates:
+    """Revenue along the model's own demand curve."""
+    demand = Demand(analysis)
+    rise = market.rise(increase)
+
+    def rows(params: Array, gradients: bool) -> list[RowValues]:
+        return [*demand.rows(0.0, params, bend=0.0), *demand.rows(rise, params)]
+
+    def combine(means: Array) -> Array:
+        before, slope, after = np.moveaxis(means, -1, 0)
+        predicted = market.outcome(increase, after / before)
+        linear = market.linear(increase, slope / before)[0]
+        return np.stack([*predicted, linear, predicted[0] - linear], axis=-1)
+
+    notes = [
+        str(market),
+        f"The price is {analysis.price.label}.",
+        f"Every price in the sample rises by {rise:.1%} of the mean price. linear_change is the "
+        "linear formula with the same model's elasticity, and difference is change less that.",
+        *demand.extrapolation(np.array([market.tax + increase]), np.array([rise])),
+    ]
+    names = ["change", "revenue", "quantity", "linear_change", "difference"]
+    title = f"Revenue from raising the tax by {increase:g}, by the model's predicted demand"
+    return analysis.estimate(Statistic(names, rows, demand.weights, None, combine, title, notes))

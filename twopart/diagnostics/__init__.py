@@ -1,0 +1,1 @@
+"""Specification checks of a two-part fit."""

@@ -1,0 +1,121 @@
+"""All the specification checks in one table, each with what its result suggests."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+
+from twopart.base.exceptions import DataError, listing
+from twopart.base.inference.hypotheses import critical_value
+from twopart.base.report.tables import Printed, report
+from twopart.base.types import Seed
+from twopart.diagnostics.crossvalidation import compare_families
+from twopart.diagnostics.specification import (
+    POWERS,
+    Calibrated,
+    Part,
+    hosmer_lemeshow,
+    link_test,
+    park_test,
+)
+from twopart.parts.estimation import TwoPartFit, misfit_notes
+from twopart.parts.families import FAMILIES
+
+Row = tuple[float, float, str]
+
+
+class Diagnostics(pd.DataFrame):
+    """A DataFrame with the columns statistic, pvalue and suggests, which prints in full."""
+
+    def summary(self, *, tablefmt: str = "simple") -> Printed:
+        """The table in any format of tabulate."""
+        return report(pd.DataFrame(self), "Specification checks", [], tablefmt)
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str | None:
+        return self.summary().html
+
+
+def diagnostics(fit: TwoPartFit, alpha: float, folds: int, seed: Seed) -> Diagnostics:
+    family = fit.problem.family
+    threshold = critical_value(alpha, None)
+
+    def park() -> Row:
+        test = park_test(fit)
+        own = list(POWERS)[FAMILIES[family].power]
+        nearest = min(POWERS, key=lambda name: abs(POWERS[name] - test.estimate))
+        allowed = [name for name in POWERS if not test.pvalues[name] < alpha]
+        if misfit_notes(fit):
+            advice = "uninformative, since the fitted means are unsound; see the summary's note"
+        elif own in allowed and len(allowed) > 1:
+            advice = f"uninformative, since it cannot tell {listing(allowed)} apart"
+        elif own in allowed:
+            advice = f"{family!r} fits the variance"
+        elif nearest == own:
+            advice = f"{family!r} is nearest; keep robust errors"
+        else:
+            advice = f"family={nearest!r} would be more precise"
+        return (
+            test.tvalues[own],
+            test.pvalues[own],
+            f"Variance power {test.estimate:.2f}: {advice}.",
+        )
+
+    def link(part: Part) -> Row:
+        test = link_test(fit, part)
+        other = "link" if part == "extensive" else "family"
+        advice = f"The index is curved: add powers or interactions, or try another {other}."
+        return (
+            test.tvalues.iloc[0],
+            test.pvalue,
+            advice if test.pvalue < alpha else "No sign of curvature.",
+        )
+
+    def calibrated(which: Calibrated) -> Row:
+        test = hosmer_lemeshow(fit, which, 10)
+        advice = "Add terms" + (
+            " or try another link"
+            if which == "prob"
+            else " or try retransform='heteroskedastic'"
+            if fit.problem.retransform in ("duan", "normal")
+            else " or try another family"
+        )
+        verdict = (
+            f"Some deciles are missed. {advice}."
+            if test.pvalue < alpha
+            else "No sign of misfit by decile."
+        )
+        return test.statistic, test.pvalue, verdict
+
+    def validated() -> Row:
+        scores = compare_families(fit, None, folds, None, seed)
+        own = scores.loc[family]
+        best = scores.index[0]
+        if best == family:
+            return own.rmse, np.nan, f"{family!r} predicts best."
+        clear = "clearly" if not own.excess_mse <= threshold * own.excess_se else "but not clearly"
+        return (
+            own.rmse,
+            np.nan,
+            f"{best!r} predicts better (RMSE {scores.rmse.iloc[0]:.4g}), {clear}.",
+        )
+
+    checks: dict[str, Callable[[], Row]] = {
+        "Modified Park": park,
+        "Pregibon link, part one": lambda: link("extensive"),
+        "Pregibon link, part two": lambda: link("intensive"),
+        "Hosmer-Lemeshow, part one": lambda: calibrated("prob"),
+        "Modified Hosmer-Lemeshow, mean": lambda: calibrated("mean"),
+        "Cross-validated RMSE": validated,
+    }
+    rows = []
+    for check in checks.values():
+        try:
+            rows.append(check())
+        except DataError as error:
+            rows.append((np.nan, np.nan, f"Not available. {error}"))
+    return Diagnostics(rows, index=list(checks), columns=["statistic", "pvalue", "suggests"])

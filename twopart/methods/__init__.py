@@ -1,0 +1,1 @@
+"""The five elasticity methods, each with the fit that it prescribes."""

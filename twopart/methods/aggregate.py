@@ -1,0 +1,150 @@
+"""AGG-LOG: the regression of log mean consumption on log mean price across markets."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import numpy as np
+
+from twopart.base.data.sample import Groups
+from twopart.base.design.identification import dependent_columns
+from twopart.base.exceptions import DataError, listing
+from twopart.base.fit import Fit
+from twopart.base.inference.covariance import one_step
+from twopart.base.inference.options import Partition
+from twopart.base.inference.uncertainty import Replicated, Variation
+from twopart.base.numerics.linalg import group_grams, group_sums
+from twopart.base.numerics.matrix import Matrix
+from twopart.base.problem import Problem
+from twopart.base.types import Array
+from twopart.demand.price import Price
+
+
+class Aggregate:
+    """Least squares on the weighted market means; each market counts once."""
+
+    def __init__(self, problem: Problem, price: Price, market: Groups) -> None:
+        sample = problem.sample
+        self.price = price
+        self.market = market
+        mass = np.bincount(market.codes, sample.weights)
+        self._used = mass > 0  # a bootstrap replicate lacks some markets
+
+        def means(x: Matrix) -> Array:
+            sums = x.sums(sample.weights, market.codes, len(market))
+            return sums[self._used] / mass[self._used, None]
+
+        outcome, prices = means(
+            Matrix.of(np.column_stack([problem.endog, price.nominal(sample.frame)]))
+        ).T
+        for values, name in ((outcome, problem.outcome), (prices, price.column)):
+            if (values <= 0).any():
+                labels = [market.labels[j] for j in np.flatnonzero(self._used)[values <= 0]]
+                raise DataError(
+                    f"AGG-LOG takes the log of each market's mean of {name!r}, which is not "
+                    f"positive in market {listing(labels)} of {market.name!r}. Merge those markets "
+                    "with others, leave them out, or use another method."
+                )
+        controls, interactions = _controls(problem, price, means)
+        x = np.column_stack([*controls.values(), np.log(prices)])
+        dropped = self._check(x, list(controls), price)
+        self.notes = []
+        if dropped:
+            names = ", ".join(list(controls)[j] for j in dropped)
+            self.notes.append(f"AGG-LOG drops columns that are collinear once averaged: {names}.")
+        if interactions:
+            self.notes.append(
+                f"AGG-LOG leaves out terms that mix the price with other columns: "
+                f"{', '.join(sorted(interactions))}."
+            )
+        # A market that a cluster bootstrap drew twice counts twice.
+        repeats = None if sample.draws is None else market.parents(sample.draws)
+        root = np.ones(len(x)) if repeats is None else np.sqrt(repeats[self._used])
+        self._q, r = np.linalg.qr(np.delete(x, dropped, axis=1) * root[:, None])
+        rotated = self._q.T @ (np.log(outcome) * root)
+        self._resid = np.log(outcome) * root - self._q @ rotated
+        self._unit = 1 / r[-1, -1]
+        self.value = float(rotated[-1] * self._unit)
+        self.df = len(x) - len(r)
+
+    def _check(self, x: Array, names: list[str], price: Price) -> list[int]:
+        """The controls to drop."""
+        dependent = dependent_columns(x)
+        dropped = [j for j in dependent if j < len(names)]
+        if len(x) <= x.shape[1] - len(dropped):
+            raise DataError(
+                f"AGG-LOG needs more markets than columns, but {self.market.name!r} has "
+                f"{len(x):,} markets for {x.shape[1]:,} columns. Use finer markets, fewer controls "
+                "(no market dummies), or another method."
+            )
+        if len(names) in dependent:
+            raise DataError(
+                f"Across the markets of {self.market.name!r}, the mean of {price.column!r} is "
+                f"collinear with {listing([names[j] for j in dependent[len(names)]])}, so AGG-LOG "
+                "cannot be estimated. Use markets whose prices differ, or another method."
+            )
+        return dropped
+
+    def deviations(self, partitions: Sequence[Partition]) -> list[Array]:
+        """The exact effect of leaving out each cluster of whole markets, scaled as HC3 is."""
+        out = []
+        for partition in partitions:
+            assert partition.groups is not None
+            codes = self.market.parents(partition.groups.codes)
+            count = partition.count
+            assert codes is not None
+            hessians = -group_grams(self._q, np.ones(len(codes)), codes, count)
+            scores = group_sums(self._q, codes, count, self._resid)
+            steps = one_step(
+                hessians.sum(0), partition.without(hessians), partition.without(scores)
+            )
+            out.append(
+                partition.jackknifed(steps[:, -1:] * self._unit) * np.sqrt(count / (count - 1))
+            )
+        return out
+
+
+def _controls(
+    problem: Problem, price: Price, means: Callable[[Matrix], Array]
+) -> tuple[dict[str, Array], set[str]]:
+    """The market means of the columns without the price, and the names of its interactions."""
+    controls = {"Intercept": means(Matrix.ones(len(problem.endog)))[:, 0]}
+    interactions = set()
+    for equation in problem.equations.values():
+        design = equation.design
+        averaged = means(equation.matrix)
+        priced = design.columns_of([price.column])
+        constant = [p.start for p in design.products if not p.factors]
+        others = design.columns_of([v for v in design.variables if v != price.column])
+        interactions |= {design.names[j] for j in priced if j in others}
+        # Means that are zero but for rounding must not pass for a regressor.
+        sizes = np.abs(equation.matrix.take(slice(1000)).dense()).max(axis=0)
+        averaged *= np.abs(averaged).max(axis=0) > 1e-12 * sizes
+        for j, name in enumerate(design.names):
+            if j not in priced and j not in constant:
+                controls.setdefault(name, averaged[:, j])
+    return controls, interactions
+
+
+def aggregate_variation(aggregate: Aggregate, fit: Fit[Problem]) -> Variation:
+    """AGG-LOG under the covariance of `fit`, whose clusters hold whole markets."""
+    value = np.array([aggregate.value])
+    spec = fit.spec
+    if spec is None:
+        return Variation(value)
+    df = min(aggregate.df, spec.df or aggregate.df)
+    if isinstance(fit.uncertainty, Replicated):
+        estimator = partial(_reweighted, fit.problem, aggregate.price, aggregate.market)
+        found = fit.uncertainty.resamples.run(estimator, 1)
+        note = f"AGG-LOG's errors are {spec.description}; t with {df:,} degrees of freedom."
+        return Variation(value, [found.values], df, [note, found.note])
+    note = (
+        f"AGG-LOG's errors are {spec.description}, leaving out one at a time (HC3); "
+        f"t with {df:,} degrees of freedom."
+    )
+    return Variation(value, aggregate.deviations(spec.partitions), df, [note])
+
+
+def _reweighted(problem: Problem, price: Price, market: Groups, draws: Array) -> Array:
+    return np.array([Aggregate(problem.reweighted(draws), price, market).value])

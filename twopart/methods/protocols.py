@@ -1,0 +1,192 @@
+"""The five elasticity methods as whole protocols, and their joint covariance."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Literal, cast, get_args
+
+import numpy as np
+import pandas as pd
+
+from twopart.base.data.sample import Groups
+from twopart.base.exceptions import (
+    ConvergenceWarning,
+    DataError,
+    SpecificationError,
+    check_choice,
+    warn,
+)
+from twopart.base.inference.estimates import Estimates, transformed
+from twopart.base.inference.influence import Statistic
+from twopart.base.inference.options import CovSpec
+from twopart.base.inference.uncertainty import Variation
+from twopart.base.types import Array, Columns
+from twopart.demand.analysis import Analysis
+from twopart.demand.elasticity import elasticity_of_mean, mean_of_elasticities
+from twopart.methods.aggregate import Aggregate, aggregate_variation
+from twopart.methods.refits import Prescription, prescribed_fit
+from twopart.parts.estimation import TwoPartFit
+from twopart.parts.problem import TwoPartProblem
+
+Method = Literal["MBM", "PO", "UPO", "UPOL", "AGG-LOG"]
+METHODS: tuple[Method, ...] = get_args(Method)
+_QUESTIONS = {
+    "MBM": "MBM averages each person's own elasticity; it is not the response of total demand.",
+    "PO": "PO is the response of total demand to the same proportional rise in every price.",
+    "UPOL": "UPOL is the response of total demand to the same proportional rise in every price.",
+    "UPO": "UPO is the response of total demand to the same absolute rise in every price, such "
+    "as an excise tax, scaled by the mean price.",
+}
+DIFFERENT_QUESTIONS = (
+    "UPO is the response to the same absolute rise in every price, and PO and UPOL to the same "
+    "proportional rise, so they differ even when both models are right."
+)
+
+
+def method_name(method: str) -> Method:
+    name = method.upper().replace("_", "-") if isinstance(method, str) else method
+    check_choice("method", name if name in METHODS else method, METHODS)
+    return cast(Method, name)
+
+
+class Protocols:
+    """The methods, applied to one analysis."""
+
+    def __init__(self, analysis: Analysis[TwoPartProblem]) -> None:
+        self.analysis = analysis
+        self.subject = f"of {analysis.problem.outcome} with respect to {analysis.price.label}"
+
+    def _shared_spec(self) -> CovSpec | None:
+        """The covariance of the refits, and of all fits together."""
+        spec = self.analysis.fit.spec
+        lost = spec is not None and spec.bootstrap is not None and spec.bootstrap.entropy is None
+        return spec.as_sandwich() if spec is not None and lost else spec
+
+    def _fit(self, method: Method) -> tuple[TwoPartFit, str]:
+        """The fit that `method` prescribes, and its specification in words."""
+        analysis = self.analysis
+        wanted = Prescription.of(method, analysis.problem, analysis.price)
+        fit = prescribed_fit(analysis.fit, wanted, self._shared_spec())
+        family = fit.problem.family
+        if fit is not analysis.fit:
+            for note in fit.notes:
+                analysis.warn(f"In the refit behind {method}: {note}")
+        if not fit.converged:
+            problem = (
+                f"The {family} fit behind {method} did not converge, so {method} is not valid."
+            )
+            if fit.spec is None:
+                raise DataError(problem)
+            warn(f"{problem} Try family='gamma'.", ConvergenceWarning)
+        form = "log price" if wanted.form == "log" else "price level"
+        origin = "as fitted" if fit is analysis.fit else "refitted"
+        return fit, f"{fit.problem.specification}, {form}, {origin}"
+
+    def _statistic(self, method: Method, fit: TwoPartFit, groups: Groups | None) -> Statistic:
+        sample = self.analysis.sample
+        price = self.analysis.price
+        if method == "MBM":
+            return mean_of_elasticities(fit.surface(), sample, price, groups)
+        return elasticity_of_mean(fit.surface(), sample, price, groups, method != "UPO")
+
+    @cached_property
+    def _market_regression(self) -> Aggregate:
+        analysis = self.analysis
+        if analysis.market is None:
+            raise SpecificationError(
+                "AGG-LOG compares markets. Pass market='column', naming where prices vary."
+            )
+        return Aggregate(analysis.problem, analysis.price, analysis.market)
+
+    def _cluster_for_aggregate(self) -> None:
+        analysis = self.analysis
+        analysis.notes += self._market_regression.notes
+        spec = analysis.fit.spec
+        if spec is not None and not all(
+            p.groups is not None and analysis.covers_markets([p.groups]) for p in spec.partitions
+        ):
+            analysis.cluster_by_market()
+            analysis.notes.append(
+                "AGG-LOG needs errors clustered by market, so every row has them."
+            )
+
+    def one(self, method: Method, by: Columns = None) -> Estimates:
+        """One method's elasticity, by margin."""
+        analysis = self.analysis
+        title = f"{method} elasticity {self.subject}"
+        if method == "AGG-LOG":
+            if by is not None:
+                raise SpecificationError("AGG-LOG has no subgroups. Fit each with subset= instead.")
+            return self._joined([method], ["total"], title)[0]
+        fit, specification = self._fit(method)
+        notes = [_QUESTIONS[method], f"Specification: {specification}."]
+        statistic = self._statistic(method, fit, analysis.groups(by))
+        statistic = replace(statistic, title=title, notes=notes)
+        return analysis.annotated(fit.estimate(statistic, analysis.covariates))
+
+    def available(self) -> list[Method]:
+        """Every method, less AGG-LOG if the markets do not allow it."""
+        if self.analysis.market is None:
+            self.analysis.notes.append("AGG-LOG is left out: it needs market=.")
+            return list(METHODS[:-1])
+        try:
+            _ = self._market_regression
+        except DataError as error:
+            self.analysis.warn(f"AGG-LOG is left out. {error}")
+            return list(METHODS[:-1])
+        return list(METHODS)
+
+    def together(self, methods: Sequence[Method]) -> Estimates:
+        """The methods' total elasticities, with their joint covariance."""
+        out = self._joined(methods, methods, f"Elasticities {self.subject}")[0]
+        if "UPO" in methods and len(methods) > 1:
+            out.notes.insert(0, DIFFERENT_QUESTIONS)
+        return out
+
+    def _joined(
+        self, methods: Sequence[Method], names: Sequence[str], title: str
+    ) -> tuple[Estimates, Sequence[str]]:
+        analysis = self.analysis
+        if "AGG-LOG" in methods:
+            self._cluster_for_aggregate()
+        analysis.fit = analysis.fit.under(self._shared_spec())
+        parts, specifications = zip(*map(self._total, methods), strict=True)
+        extra = pd.DataFrame({"specification": specifications})
+        joined = analysis.fit.uncertainty.join(parts, names, title, extra)
+        return analysis.annotated(joined), specifications
+
+    def _total(self, method: Method) -> tuple[Variation, str]:
+        if method == "AGG-LOG":
+            aggregate = self._market_regression
+            specification = f"log-log OLS on {len(aggregate.market):,} market means"
+            return aggregate_variation(aggregate, self.analysis.fit), specification
+        fit, specification = self._fit(method)
+        statistic = self._statistic(method, fit, None)
+        return fit.variation(statistic, self.analysis.covariates).first(), specification
+
+    def bias_test(self, first: Method, second: Method) -> Estimates:
+        """The difference between two methods, also as a percentage of the second."""
+        if first == second:
+            raise SpecificationError(
+                f"A bias test compares two different methods, not {first} twice."
+            )
+        pair, specifications = self._joined([first, second], [first, second], "")
+
+        def compare(values: Array) -> Array:
+            a, b = np.moveaxis(values, -1, 0)
+            return np.stack([a - b, 100 * (a - b) / b, a, b], axis=-1)
+
+        notes = [f"percent is the difference as a percentage of {second}."]
+        notes += [f"{m}: {s}." for m, s in zip((first, second), specifications, strict=True)]
+        if "UPO" in (first, second) and {first, second} & {"PO", "UPOL"}:
+            notes.append(DIFFERENT_QUESTIONS)
+        return transformed(
+            pair,
+            compare,
+            ["difference", "percent", first, second],
+            df=None if pair.df is None else np.array([pair.df.min(), pair.df.min(), *pair.df]),
+            title=f"Bias test: {first} - {second}, with respect to {self.analysis.price.label}",
+            notes=[*notes, *pair.notes],
+        )

@@ -1,0 +1,1 @@
+"""The two parts: their likelihoods, fitting and predictions."""

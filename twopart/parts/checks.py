@@ -1,0 +1,107 @@
+"""What the data must satisfy before a two-part model is fitted."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from twopart.base.data.frames import as_numbers
+from twopart.base.data.heaps import warn_of_heaps
+from twopart.base.design.design import Design
+from twopart.base.design.identification import absent_levels, check_rank
+from twopart.base.exceptions import (
+    CollinearityError,
+    DataError,
+    SeparationError,
+    describe_rows,
+    listing,
+)
+from twopart.base.numerics.matrix import Matrix
+from twopart.base.problem import Equation
+from twopart.base.types import Array
+
+
+def checked_outcome(outcome: pd.Series) -> Array:
+    """The outcome as numbers: never negative, with zeros and with varied positive values."""
+    name = outcome.name
+    if outcome.dtype.kind == "f" and (undefined := ~(outcome.to_numpy() > -np.inf)).any():
+        raise DataError(
+            f"The outcome {name!r} is infinite or undefined in "
+            f"{describe_rows(outcome.index, undefined)}. Give the outcome in levels, zeros "
+            "included; family='lognormal' takes the log."
+        )
+    _refuse_yes_no(outcome)
+    y = as_numbers(outcome, "The outcome")
+    if (y < 0).any():
+        raise DataError(
+            f"The outcome {name!r} is negative in {describe_rows(outcome.index, y < 0)}, and a "
+            "two-part model needs zeros and positive amounts. If those are codes for missing, set "
+            "them to NaN; otherwise correct them or leave the rows out."
+        )
+    if not y.any():
+        raise DataError(
+            f"The outcome {name!r} is zero in all {len(y):,} rows, so neither part can be fitted. "
+            "Check the column, or use a sample with some positive outcomes."
+        )
+    if y.all():
+        raise DataError(
+            f"The outcome {name!r} is positive in all {len(y):,} rows, so part one has nothing to "
+            "explain. If the zeros are stored as missing, fill them in; otherwise use a one-part "
+            "model, such as statsmodels' GLM."
+        )
+    if np.ptp(y[y > 0]) == 0:
+        raise DataError(
+            f"Every positive value of the outcome {name!r} is {y.max():g}, so part two has nothing "
+            "to explain. Use a binary model, such as statsmodels' Logit."
+        )
+    warn_of_heaps(y, name, outcome.index)
+    return y
+
+
+def _refuse_yes_no(outcome: pd.Series) -> None:
+    """Refuse answers such as Yes and No, or their usual codes 1 and 2."""
+    if outcome.dtype.kind in "biuf":
+        if outcome.min() != 1 or outcome.max() != 2 or not outcome.isin([1, 2]).all():
+            return
+        answers = [1, 2]
+    else:
+        answers = list(outcome.dropna().unique())
+        words = {str(answer).strip().lower() for answer in answers}
+        if len(answers) != 2 and not words >= {"yes", "no"}:
+            return
+    raise DataError(
+        f"The outcome {outcome.name!r} takes only the values {listing(answers)}, but a two-part "
+        "model needs an amount: 0 for non-users, and how much for the others. For a yes/no "
+        "outcome use a binary model, such as statsmodels' Logit or selection.ProbitSelection, "
+        "with yes coded 1 and no coded 0."
+    )
+
+
+def check_levels(one: Design, two: Design, frame: pd.DataFrame, y: Array, name: str) -> None:
+    """Refuse a factor level that has no positive outcome, or in part one no zero."""
+    remedy = "Merge it with another level, leave its rows out, or remove the factor from"
+    if level := absent_levels(two, frame, y > 0):
+        raise DataError(
+            f"{level} has no positive outcome {name!r}, so part two cannot estimate its effect. "
+            f"{remedy} the formula."
+        ) from None
+    for rows, what in ((y > 0, "no positive outcome"), (y == 0, "no zero outcome")):
+        if level := absent_levels(one, frame, rows):
+            raise SeparationError(
+                f"Perfect separation: {level[0].lower()}{level[1:]} has {what} {name!r}, so no "
+                f"finite coefficient exists. {remedy} part one with extensive=."
+            ) from None
+
+
+def checked_equations(
+    one: tuple[Design, Matrix], two: tuple[Design, Matrix], frame: pd.DataFrame, y: Array, name: str
+) -> dict[str, Equation]:
+    """Both parts' equations, unless the columns of either are collinear."""
+    first = check_rank(one[1], one[0].names, "in the sample")
+    try:
+        where = f"among the rows with a positive outcome {name!r}"
+        second = check_rank(two[1], two[0].names, where, rows=y > 0)
+    except CollinearityError:
+        check_levels(one[0], two[0], frame, y, name)
+        raise
+    return {"extensive": Equation(*one, first), "intensive": Equation(*two, second)}

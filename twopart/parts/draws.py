@@ -1,0 +1,50 @@
+"""Simulated outcomes from a fitted two-part model."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from twopart.base.exceptions import DataError, describe_rows
+from twopart.base.types import Array, NewData
+from twopart.parts.estimation import TwoPartFit
+from twopart.parts.families import FAMILIES
+
+
+def draw_outcomes(
+    fit: TwoPartFit, exog: NewData | None, rng: np.random.Generator
+) -> pd.Series | Array:
+    """One outcome for each row of `exog`, or of the sample."""
+    problem = fit.problem
+    where = problem.surface_on(exog, "mean")[1]
+    prob, mean = (
+        np.asarray(problem.predict(fit.extended, exog, which))[where.complete]
+        for which in ("prob", "conditional")
+    )
+    dispersion = fit.figures["dispersion"]
+    if problem.retransform == "normal":
+        amounts = mean * rng.lognormal(-dispersion / 2, np.sqrt(dispersion), len(mean))
+    elif problem.retransform is not None:
+        rows = problem.likelihood.rows
+        ratios = (problem.endog / fit.surface("conditional").values(fit.extended))[rows]
+        shares = problem.weights[rows] / problem.weights[rows].sum()
+        amounts = mean * rng.choice(ratios, len(mean), p=shares)
+    else:
+        power = FAMILIES[problem.family].power
+        amounts = _draw_amounts(mean, where.index[where.complete], power, dispersion, rng)
+    return where.labelled(np.where(rng.random(len(prob)) < prob, amounts, 0.0), problem.outcome)
+
+
+def _draw_amounts(
+    mean: Array, index: pd.Index, power: int, dispersion: float, rng: np.random.Generator
+) -> Array:
+    """Positive draws with the given means and variance dispersion * mean ** power."""
+    if (mean <= 0).any():
+        raise DataError(
+            f"The linear part two predicts no positive amount in {describe_rows(index, mean <= 0)}"
+            ", so none can be drawn. Use a family with a log link."
+        )
+    if power == 3:
+        return rng.wald(mean, 1 / dispersion)
+    shape = mean ** (2 - power) / dispersion
+    return np.maximum(rng.gamma(shape, mean / shape), np.finfo(float).tiny)

@@ -1,0 +1,50 @@
+"""Fitting a two-part problem, and judging whether its family can be trusted."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from twopart.base.fit import Fit
+from twopart.base.types import Array
+from twopart.parts.problem import TwoPartProblem
+from twopart.parts.soundness import Verdict, least_squares_problem, mean_notes
+
+TwoPartFit = Fit[TwoPartProblem]
+
+
+def estimate(problem: TwoPartProblem, start: Array | None = None, maxiter: int = 100) -> TwoPartFit:
+    """The point estimates. Unsound least squares is marked, or replaced if the user allows it."""
+    optimum = problem.solve(start, maxiter)
+    stopped_early = not optimum.converged and maxiter < 100
+    if problem.family != "nls" or stopped_early:
+        return Fit.at(problem, optimum)
+    likelihood = problem.likelihood
+    first, second = (optimum.params[part] for part in problem.slices.values())
+    converged = optimum.converged or likelihood.fit_two(second, 0).converged
+    working = likelihood.two.to_working(second)
+    trouble = least_squares_problem(*likelihood.positives(), working, converged)
+    if trouble and problem.automatic:
+        problem = replace(problem.with_family("poisson"), verdict=Verdict(trouble, replaced=True))
+        optimum = problem.solve_parts(first, None, maxiter)
+    elif trouble and converged:
+        problem = replace(problem, verdict=Verdict(trouble))
+    return Fit.at(problem, optimum)
+
+
+def misfit_notes(fit: TwoPartFit) -> list[str]:
+    """Say so if least squares is unsound, or else if the predictions miss the mean outcome."""
+    problem = fit.problem
+    if problem.verdict.problem and not problem.verdict.replaced:
+        return problem.verdict.notes
+    if not fit.converged:
+        return []
+    with np.errstate(over="ignore", invalid="ignore"):
+        predicted = fit.surface().values(fit.extended)
+        return mean_notes(problem.endog, predicted, problem.weights, problem.family)
+
+
+def family_notes(fit: TwoPartFit) -> list[str]:
+    """All that the user must hear of the family."""
+    return list(dict.fromkeys([*fit.problem.verdict.notes, *misfit_notes(fit)]))

@@ -1,0 +1,44 @@
+"""Fitting an exponential or linear mean by quasi-likelihood, on arrays."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+
+from twopart.base.inference.likelihood import IndexLikelihood
+from twopart.base.numerics.linalg import pseudo_inverse
+from twopart.base.numerics.matrix import Matrix
+from twopart.base.numerics.optimize import Optimum
+from twopart.base.numerics.threads import by_row
+from twopart.base.types import Array
+from twopart.parts.families import FAMILIES, Family
+
+
+def first_guess(family: Family, rows: IndexLikelihood) -> Array:
+    """The fit of the family's pilot, or else least squares on the scale of the index."""
+    (x,) = rows.indexes.matrices
+    if family.pilot is not None:
+        return fit_positive(FAMILIES[family.pilot], rows.outcome, x, rows.weights, None, 25).params
+    target = family.linearized(rows.outcome, np.average(rows.outcome, weights=rows.weights))
+    return pseudo_inverse(x.gram(rows.weights)) @ ((rows.weights * target) @ x)
+
+
+def scaled_likelihood(
+    family: Family, y: Array, x: Matrix | Array, weights: Array
+) -> IndexLikelihood:
+    """Over the dispersion around the mean, which frees a convergence test of the units of y."""
+    mean = np.average(y, weights=weights)
+    flat = np.broadcast_to(np.log(mean) if family.log_link else mean, len(y))
+    slope, curvature = by_row(family.pieces, y, flat)[1:]
+    dispersion = (weights @ slope**2) / -(weights @ curvature)
+    scaled = weights / dispersion if dispersion > 0 else weights
+    return IndexLikelihood.of(family.pieces, y, x, scaled)
+
+
+def fit_positive(
+    family: Family, y: Array, x: Matrix | Array, weights: Array, start: Array | None, maxiter: int
+) -> Optimum:
+    """Quasi-maximum likelihood for part two, on positive outcomes."""
+    likelihood = scaled_likelihood(family, y, x, weights)
+    return likelihood.maximize(start, maxiter, partial(first_guess, family))

@@ -1,0 +1,144 @@
+"""The two-part model as a record: how it is set up, solved and predicted from."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from twopart.base.design.design import Design
+from twopart.base.design.identification import check_separation
+from twopart.base.effects.surface import Index, Surface
+from twopart.base.exceptions import SeparationError
+from twopart.base.inference.covariance import ScoreEquations
+from twopart.base.numerics.links import LINKS, LinkName
+from twopart.base.numerics.matrix import Matrix
+from twopart.base.numerics.optimize import Optimum
+from twopart.base.types import Array
+from twopart.demand.problem import DemandProblem
+from twopart.parts import response
+from twopart.parts.checks import check_levels, checked_equations
+from twopart.parts.families import FAMILIES, FamilyName
+from twopart.parts.likelihood import Likelihood
+from twopart.parts.retransform import Retransform
+from twopart.parts.soundness import Verdict
+
+Built = tuple[Design, Matrix]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class TwoPartProblem(DemandProblem):
+    """The equations are "extensive" and "intensive".
+
+    `automatic` says that the user named no family, so that Poisson may replace least squares.
+    `mean_amount` is the mean of the positive outcomes.
+    """
+
+    link: LinkName
+    family: FamilyName
+    retransform: Retransform | None
+    mean_amount: float
+    automatic: bool = False
+    verdict: Verdict = Verdict()  # noqa: RUF009
+
+    @property
+    def specification(self) -> str:
+        return f"{self.link} + {self.family}"
+
+    @cached_property
+    def likelihood(self) -> Likelihood:
+        return Likelihood(
+            self.endog,
+            self.weights,
+            self.equations["extensive"],
+            self.equations["intensive"],
+            LINKS[self.link],
+            FAMILIES[self.family],
+            self.retransform,
+        )
+
+    def with_family(self, family: FamilyName | None) -> TwoPartProblem:
+        """The same rows and designs with another family; None leaves the choice to the fit."""
+        return replace(
+            self,
+            family=family or "nls",
+            retransform="duan" if family == "lognormal" else None,
+            automatic=family is None,
+            verdict=Verdict(),
+        )
+
+    def with_designs(self, one: Built, two: Built) -> TwoPartProblem:
+        equations = checked_equations(one, two, self.sample.frame, self.endog, self.outcome)
+        return replace(self, equations=equations)
+
+    def loglikeobs(self, params: Array) -> Array:
+        return np.add(*self.likelihood.loglike_parts(params))
+
+    def figures(self, params: Array) -> dict[str, float]:
+        likelihood = self.likelihood
+        one, two = (float(part.sum()) for part in likelihood.loglike_parts(params))
+        return {
+            "llf": one + two,
+            "llf_extensive": one,
+            "llf_intensive": two,
+            "dispersion": likelihood.dispersion(likelihood.etas(params)[1]),
+            "nobs_positive": int(likelihood.positive.sum()),
+        }
+
+    def solve(self, start: Array | None, maxiter: int = 100) -> Optimum:
+        one, two = (None if start is None else start[part] for part in self.slices.values())
+        return self.solve_parts(one, two, maxiter)
+
+    def solve_parts(self, one: Array | None, two: Array | None, maxiter: int) -> Optimum:
+        """Maximise each part, from its own start if it has one."""
+        if self.sample.draws is not None:
+            self._check_resample(self.sample.draws > 0)
+        first = self.likelihood.fit_one(one, maxiter)
+        if first.converged or first.iterations >= 15:
+            self._check_separation(first.params)
+        second = self.likelihood.fit_two(two, maxiter)
+        return Optimum(
+            np.concatenate([first.params, second.params]),
+            np.nan,
+            first.converged and second.converged,
+            max(first.iterations, second.iterations),
+            np.zeros(len(self.names), dtype=bool),
+        )
+
+    def _check_resample(self, used: Array) -> None:
+        """A resample can lose a level, or every positive outcome."""
+        one, two = ((e.design, e.matrix.take(used)) for e in self.equations.values())
+        checked_equations(one, two, self.sample.frame[used], self.endog[used], self.outcome)
+
+    def _check_separation(self, params: Array) -> None:
+        x = self.equations["extensive"].matrix
+        eta = x @ params
+        if np.abs(eta).max() < 2.5:  # no link is near certainty here
+            return
+        miss = -np.expm1(LINKS[self.link].pieces(self.endog > 0, eta)[0]) * (self.weights > 0)
+        one, two = self.designs.values()
+        event = f"whether {self.outcome!r} is positive"
+        try:
+            check_separation(x, miss, params, one.names, self.sample.index, event)
+        except SeparationError:
+            check_levels(one, two, self.sample.frame, self.endog, self.outcome)
+            raise
+
+    def extend(self, params: Array) -> Array:
+        return params if self.retransform is None else self.likelihood.extend(params)
+
+    def score_equations(self, extended: Array, at_bound: Array) -> ScoreEquations:
+        return self.likelihood.equations(extended)
+
+    def surface(self, which: str) -> Surface:
+        family = FAMILIES[self.family]
+        two = self.index("intensive")
+        unit = 1.0 if family.log_link else 1e-3 * self.mean_amount
+        indexes = [self.index("extensive"), replace(two, unit=unit)]
+        size = len(self.names)
+        if self.retransform == "heteroskedastic":
+            indexes.append(replace(two, columns=slice(size, size + two.matrix.width)))
+        elif self.retransform is not None:
+            indexes.append(Index.scalar(size, len(self.endog)))
+        return response.surface(which, indexes, self.frame, LINKS[self.link], family, self.outcome)

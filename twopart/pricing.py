@@ -1,0 +1,259 @@
+"""The results of any model of demand, which answer questions about price."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Literal, TypedDict
+
+from twopart import plots
+from twopart.base.exceptions import SpecificationError, check_choice
+from twopart.base.fit import Fit
+from twopart.base.inference.estimates import Estimates
+from twopart.base.results import Results
+from twopart.base.types import Axes, Columns, Covariates, Label
+from twopart.demand.analysis import Analysis, D_co, PriceOptions
+from twopart.demand.curve import demand_curve
+from twopart.demand.elasticity import elasticity_of_mean, finite_elasticity
+from twopart.demand.laffer import RevenueCurve, revenue_curve
+from twopart.demand.revenue import check_number, linear_revenue, market_today, predicted_revenue
+from twopart.methods.protocols import Method, method_name
+from twopart.parts.response import Which
+
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
+
+Change = Literal["proportional", "absolute"]
+
+
+class _Sales(TypedDict):
+    tax: float
+    quantity: float
+
+
+class RevenueOptions(_Sales, total=False):
+    """The arguments of `revenue_curve`."""
+
+    rates: Sequence[float] | None
+    price: float | str | None
+    passthrough: float
+    price_column: Label
+    log_price: Label
+    market: Columns
+    covariates: Covariates
+
+
+class DemandResults(Results[Fit[D_co]]):
+    """Elasticities, demand curves and tax revenue.
+
+    These methods share four options. `price` or `log_price` names the price column if the model
+    was not told it. `market` does the same for the markets, and clusters the errors on them
+    unless the fit's own clusters hold whole markets. `covariates` is "sampled" or "fixed".
+    """
+
+    @abstractmethod
+    def _by_method(self, analysis: Analysis[D_co], method: Method, by: Columns) -> Estimates:
+        """The elasticity by one of the five methods."""
+
+    def elasticity(
+        self,
+        method: Method | None = None,
+        *,
+        change: Change | None = None,
+        by: Columns = None,
+        price: Label = None,
+        log_price: Label = None,
+        market: Columns = None,
+        covariates: Covariates = "sampled",
+    ) -> Estimates:
+        """The price elasticity of demand, with rows total, extensive and intensive.
+
+        Parameters
+        ----------
+        method : {"MBM", "PO", "UPO", "UPOL", "AGG-LOG"}, optional
+            Where the fitted model is not the method's, the method's own is fitted on the same
+            rows, weights, link and controls. AGG-LOG has the row total alone. With no method, the
+            elasticity of the fitted model's mean demand, for any formula.
+        change : {"proportional", "absolute"}, optional
+            With no method: whether every price rises by the same percentage (the default) or by
+            the same amount, as under an excise tax.
+        by : column name, Series or list of them, optional
+            Repeat the rows for each group, as ``total[group]``.
+        """
+        analysis = Analysis(self._fit, price, log_price, market, covariates)
+        if method is not None:
+            if change is not None:
+                raise SpecificationError(
+                    "A method fixes the kind of change. Give method or change."
+                )
+            return self._by_method(analysis, method_name(method), by)
+        change = "proportional" if change is None else change
+        check_choice("change", change, Change)
+        problem = analysis.problem
+        statistic = elasticity_of_mean(
+            problem.surface("mean"),
+            analysis.sample,
+            analysis.price,
+            analysis.groups(by),
+            change == "proportional",
+        )
+        title = f"Elasticity of {problem.outcome} with respect to {analysis.price.label}"
+        notes = [
+            f"The response of total demand to the same {change} rise in every price.",
+            f"Specification: {problem.specification}, as fitted.",
+            *analysis.step_notes(),
+        ]
+        return analysis.estimate(replace(statistic, title=title, notes=notes))
+
+    def incremental_elasticity(
+        self,
+        increase: float | None = None,
+        *,
+        percent: float | None = None,
+        by: Columns = None,
+        **options: Unpack[PriceOptions],
+    ) -> Estimates:
+        """The elasticity for a finite change in every price, measured from today's values.
+
+        Give `increase` in the units of the price, or `percent`. The rows, `by` and the `options`
+        price, log_price, market and covariates are as in `elasticity`.
+        """
+        return _finite(Analysis(self._fit, **options), increase, percent, by, arc=False)
+
+    def arc_elasticity(
+        self,
+        increase: float | None = None,
+        *,
+        percent: float | None = None,
+        by: Columns = None,
+        **options: Unpack[PriceOptions],
+    ) -> Estimates:
+        """As `incremental_elasticity`, but measured from the midpoints of demand and price."""
+        return _finite(Analysis(self._fit, **options), increase, percent, by, arc=True)
+
+    def demand_curve(
+        self,
+        prices: Sequence[float] | None = None,
+        *,
+        which: Which = "mean",
+        **options: Unpack[PriceOptions],
+    ) -> Estimates:
+        """The mean prediction if everyone faced the same price, with a row for each of `prices`.
+
+        By default 25 prices span the observed ones. The `options` are as in `arc_elasticity`.
+        """
+        return demand_curve(Analysis(self._fit, **options), prices, which)
+
+    def tax_revenue(
+        self,
+        *,
+        tax: float,
+        increase: float,
+        quantity: float,
+        price: float | str | None = None,
+        method: Method | Literal["predicted"] = "UPO",
+        passthrough: float = 1.0,
+        price_column: Label = None,
+        log_price: Label = None,
+        market: Columns = None,
+        covariates: Covariates = "sampled",
+    ) -> Estimates:
+        """The change in revenue from raising an excise tax.
+
+        Parameters
+        ----------
+        tax, increase : float
+            Today's tax per unit, and its increase.
+        quantity : float
+            Units sold today.
+        price : float or str, optional
+            Today's price per unit, tax included. Its unit may differ from the data's. By default
+            the mean price in the sample; a string names the column to take that from.
+        method : {"UPO", "MBM", "PO", "UPOL", "AGG-LOG", "predicted"}
+            The elasticity for the linear formula of `revenue_change`; or "predicted" to follow
+            the fitted model's own demand curve.
+        passthrough : float
+            The share of the increase that reaches the price.
+        price_column : str, optional
+            The price column, where `price` is a number and the model was not told the column.
+
+        Returns
+        -------
+        Estimates
+            Rows change, revenue, quantity and elasticity. With "predicted", the last is replaced
+            by linear_change and difference, which set the linear formula beside it.
+        """
+        level, column = _level_and_column(price, price_column)
+        analysis = Analysis(self._fit, column, log_price, market, covariates)
+        check_number("increase", increase)
+        today = market_today(analysis, tax, level, quantity, passthrough)
+        if method == "predicted":
+            return predicted_revenue(analysis, today, increase)
+        name = method_name(method)
+        return linear_revenue(
+            analysis, self._by_method(analysis, name, None), name, today, increase
+        )
+
+    def revenue_curve(
+        self,
+        rates: Sequence[float] | None = None,
+        *,
+        tax: float,
+        quantity: float,
+        price: float | str | None = None,
+        passthrough: float = 1.0,
+        price_column: Label = None,
+        log_price: Label = None,
+        market: Columns = None,
+        covariates: Covariates = "sampled",
+    ) -> RevenueCurve:
+        """Revenue from the model's own demand at each tax per unit in `rates`, and its maximum.
+
+        By default the rates run from no tax to past the peak. It warns if they take the mean
+        price outside the observed prices. The other arguments are those of `tax_revenue`.
+        """
+        level, column = _level_and_column(price, price_column)
+        analysis = Analysis(self._fit, column, log_price, market, covariates)
+        return revenue_curve(
+            analysis, rates, market_today(analysis, tax, level, quantity, passthrough)
+        )
+
+    def plot_demand(
+        self,
+        prices: Sequence[float] | None = None,
+        *,
+        which: Which = "mean",
+        alpha: float = 0.05,
+        ax: Axes | None = None,
+        **options: Unpack[PriceOptions],
+    ) -> Axes:
+        """Draw `demand_curve` with its band, and return the matplotlib axes."""
+        analysis = Analysis(self._fit, **options)
+        name = analysis.price.label
+        label = self._fit.surface(which).label
+        return plots.plot_demand(demand_curve(analysis, prices, which), label, name, alpha, ax)
+
+    def plot_revenue(
+        self, *, alpha: float = 0.05, ax: Axes | None = None, **options: Unpack[RevenueOptions]
+    ) -> Axes:
+        """Draw ``revenue_curve(**options)``, and return the matplotlib axes."""
+        return self.revenue_curve(**options).plot(alpha, ax=ax)
+
+
+def _finite(
+    analysis: Analysis, increase: float | None, percent: float | None, by: Columns, *, arc: bool
+) -> Estimates:
+    surface = analysis.fit.surface()
+    groups = analysis.groups(by)
+    return analysis.estimate(
+        finite_elasticity(surface, analysis.sample, analysis.price, groups, increase, percent, arc)
+    )
+
+
+def _level_and_column(price: float | str | None, price_column: Label) -> tuple[float | None, Label]:
+    if not isinstance(price, str):
+        return price, price_column
+    if price_column not in (None, price):
+        raise SpecificationError("price and price_column name different columns. Give one.")
+    return None, price
