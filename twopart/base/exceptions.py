@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 from statsmodels.tools import sm_exceptions as sm
 
 PACKAGES = ("twopart", "selection", "counts")
+_BETWEEN = (*PACKAGES, "functools", "contextlib")  # what stands between a warning and the user
 
 
 class DataError(ValueError):
@@ -84,9 +85,9 @@ def warn(message: str, category: type[Warning]) -> None:
         return
     frame = sys._getframe()
     level = 1
-    while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in PACKAGES:
+    while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in _BETWEEN:
         frame = frame.f_back
-        level = level + 1
+        level += 1
     warnings.warn(message, category, stacklevel=level)
 
 
