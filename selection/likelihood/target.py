@@ -88,7 +88,7 @@ def first_guess(likelihood: Likelihood) -> Array:
     layout = likelihood.layout
     selected = likelihood.selected
     params = np.zeros(layout.size)
-    access = _normal_scores(np.bincount(selected) + 0.5)[1]
+    access = _normal_scores(np.bincount(selected) + np.array([1, layout.categories or 1]) / 2)[1]
     params[layout.selection] = _least_squares(likelihood.selection, access[1 * selected])
     x = likelihood.outcome.mean().take(selected)
     if layout.continuous:
