@@ -179,7 +179,8 @@ class EntryExitResults(Results[EntryExitFit]):
         designs = list(problem.designs.values())
         future = History(problem.layout, source, panel).future(exog, steps, designs)
         entry, exit = (
-            np.exp(design.matrix(future.frame) @ self.params[problem.slices[rate]]) * future.elapsed
+            np.exp(design.matrix(future.frame).index(self.params[problem.slices[rate]]))
+            * future.elapsed
             for rate, design in problem.designs.items()
         )
         options = Options(method, draws, seed, problem.n_threads)

@@ -68,7 +68,7 @@ def _flat_directions(objective: Objective, found: Evaluation) -> Array:
     # No unit move changes a row by more than the square root of the number of rows.
     candidates = np.flatnonzero(np.abs(values) * _FLAT**2 < len(objective.counts))
     moves = unit @ vectors[:, candidates]
-    reach = np.array([np.abs(working.log_rates(move)).max() for move in moves.T])
+    reach = np.array([np.abs(working.moves(move)).max() for move in moves.T])
     flat = np.abs(values[candidates]) * _FLAT**2 < reach**2
     return basis @ moves[:, flat] / reach[flat]
 

@@ -108,7 +108,7 @@ class Search:
         rows = np.flatnonzero(np.arange(size) * 0.6180339887498949 % 1.0 < share)
         start = self._guess(0.3).with_shocks(**{v: 0.2 for v in KINDS[kind] if v != "tau"})
         rough = self._ascend(kind, start, _TRIAL_STEPS, pilot=rows)
-        moved = self.objective.log_rates(rough.coefficients - start.coefficients)
+        moved = self.objective.moves(rough.coefficients - start.coefficients)
         if rough.interior(kind) and np.abs(moved).max() < 6.0:  # a rare dummy can run away
             start = rough
         found = self._ascend(kind, start)
@@ -165,10 +165,12 @@ class Search:
         z = o.exit.matrix
         regress = self._unit @ self._unit.T / len(x)  # the inverse of the designs' grams
         level = np.log(0.5 + 0.5 * (o.counts + o.previous))
-        entry = x @ (regress[: x.width, : x.width] @ (level @ x))
+        entry = x.index(regress[: x.width, : x.width] @ (x.less_offset(level) @ x))
         needed = max(o.weights @ (change + rate * size / 2), o.weights @ np.maximum(change, 0), 0.1)
         entry = entry + np.log(needed / (o.weights @ (np.exp(entry) * o.elapsed)))
-        return Point(regress @ np.append(entry @ x, np.full(len(z), np.log(rate)) @ z), Shocks())
+        exit = np.full(len(z), np.log(rate))
+        moments = np.append(x.less_offset(entry) @ x, z.less_offset(exit) @ z)
+        return Point(regress @ moments, Shocks())
 
     def _ascend(
         self,

@@ -68,6 +68,10 @@ class Objective(Cached):
         """The logs of both rates per period."""
         return Indexes([self.entry.matrix, self.exit.matrix]).values(params)
 
+    def moves(self, step: Array) -> list[Array]:
+        """How far a step in the coefficients moves both log rates."""
+        return Indexes([self.entry.matrix.linear, self.exit.matrix.linear]).values(step)
+
     def rates(self, params: Array) -> tuple[Array, Array]:
         """Both rates over the whole of each transition."""
         entry, exit = np.exp(np.clip(self.log_rates(params), -300.0, 300.0)) * self.elapsed

@@ -154,6 +154,11 @@ def build(record: type[S], kind: Kind, request: Request) -> S:
             "Heckman does not take prices=. Use a price column, or group the outcome and use "
             "OrderedProbitSelection."
         )
+    if prices is not None and (offsets := second.offsets_of([prices.variable])):
+        raise SpecificationError(
+            f"The unobserved price {prices.variable!r} cannot enter {offsets[0].name!r}. Give it a "
+            "coefficient, or put a column of market means from prices.summary_frame() there."
+        )
     priced = second.columns_of([prices.variable] if prices else [])
     among = "in the outcome equation among the selected"
     equations = {

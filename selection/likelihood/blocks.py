@@ -65,7 +65,7 @@ def _by_column(x: Matrix) -> Matrix:
     coded = len(x.dummies)
     if coded > _FEW_DUMMIES and coded * len(x) > _FEW_CELLS:
         return x
-    return Matrix.of(np.asfortranarray(x.dense()))
+    return Matrix.of(np.asfortranarray(x.dense())).with_offset(x.offset)
 
 
 class _Run(NamedTuple):
@@ -169,12 +169,12 @@ class Likelihood:
     def _by_run(self, part: _Part, params: Array, order: int) -> Iterator[Terms]:
         layout = self.layout
         design = part.outcome
-        u = part.indexes.matrices[_U] @ params[layout.selection]
+        u = part.indexes.matrices[_U].index(params[layout.selection])
         if design is None:
             yield terms.unselected(u, order)
             return
         beta = params[layout.outcome]
-        fixed = design.fixed @ beta
+        fixed = design.fixed.index(beta)
         rho = float(params[RHO])
         if layout.continuous:
             yield terms.continuous(u, self.endog[part.rows] - fixed, params[SIGMA], rho, order)

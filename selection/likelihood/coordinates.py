@@ -30,7 +30,9 @@ def _priced_design(problem: SelectionProblem, nodes: Nodes | None) -> PricedDesi
     rest = equation.matrix.select(others) @ equation.transform[np.ix_(others, columns)]
     frames = (with_columns(problem.filled.frame, {price: level}) for level in nodes.prices)
     values = [equation.design.rebuild(frame, [price]) @ own + rest for frame in frames]
-    fixed = equation.working.select(others).placed(others, width)
+    fixed = (
+        equation.working.select(others).placed(others, width).with_offset(equation.matrix.offset)
+    )
     return PricedDesign(fixed, columns, np.transpose(values, (2, 0, 1)), nodes.weights)
 
 

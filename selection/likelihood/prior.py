@@ -39,7 +39,8 @@ class Priors:
         Each equation's coefficients are normal with mean 0 and covariance
         ``scale**2 * inv(X'X / n)``. That is the same weak prior whatever the units and origins of
         the regressors: a standardised regressor unrelated to the rest gets a standard deviation
-        of `scale`. Heckman's outcome is first standardised too.
+        of `scale`. Heckman's outcome is first standardised too. With an offset, the mean is
+        the coefficients that come nearest to cancelling it.
     coefficients : mapping of str to (float, float)
         The mean and standard deviation of an independent normal prior for any coefficient, in its
         own units and by its name in ``params``: ``{"outcome.price": (-0.4, 0.1)}``.
@@ -133,6 +134,8 @@ def resolve(
     gram = likelihood.selection.gram() / likelihood.nobs
     precision[layout.selection, layout.selection] = gram / priors.scale**2
     x = likelihood.outcome.mean().take(likelihood.selected)
+    mean[layout.selection] = likelihood.selection.neutral()
+    mean[layout.outcome] = x.neutral()
     gram = x.gram() / len(x)
     spread = 1.0
     if not layout.continuous:
@@ -140,8 +143,8 @@ def resolve(
         np.fill_diagonal(precision[cuts, cuts], priors.cut_sd**-2.0 if priors.cut_sd else 0.0)
     else:
         y = likelihood.endog[likelihood.selected]
-        mean[layout.outcome] = np.linalg.solve(gram, np.full(len(x), y.mean() / len(x)) @ x)
-        spread = math.sqrt(np.mean((y - x @ mean[layout.outcome]) ** 2))
+        mean[layout.outcome] += np.linalg.solve(gram, np.full(len(x), y.mean() / len(x)) @ x)
+        spread = math.sqrt(np.mean((y - x.index(mean[layout.outcome])) ** 2))
         median, log_sd = priors.sigma or (spread, _SIGMA_LOG_SD)
         mean[SIGMA] = math.log(median)
         precision[SIGMA, SIGMA] = log_sd**-2.0

@@ -94,7 +94,7 @@ def first_guess(likelihood: Likelihood) -> Array:
     if layout.continuous:
         y = likelihood.endog[selected]
         params[layout.outcome] = beta = _least_squares(x, y)
-        params[SIGMA] = math.sqrt(np.mean((y - x @ beta) ** 2)) or 1.0
+        params[SIGMA] = math.sqrt(np.mean((y - x.index(beta)) ** 2)) or 1.0
     else:
         category = likelihood.category[selected]
         counts = np.bincount(category, minlength=layout.categories)
@@ -112,6 +112,7 @@ def _normal_scores(counts: Array) -> tuple[Array, Array]:
 
 
 def _least_squares(x: Matrix, y: Array) -> Array:
+    y = x.less_offset(y)
     gram = x.gram()
     scale = unit_scale(gram)
     return np.linalg.lstsq(gram / np.outer(scale, scale), y @ x / scale, rcond=None)[0] / scale

@@ -29,6 +29,10 @@ def _by_column(matrix: Matrix) -> Array:
     return np.array(matrix.dense().T, order="C")
 
 
+def _offset(matrix: Matrix) -> Array | float:
+    return 0.0 if matrix.offset is None else matrix.offset
+
+
 class _Gibbs:
     """The chain's state. Names ending in 0 are of unselected people; the rest of selected ones."""
 
@@ -47,12 +51,15 @@ class _Gibbs:
         self.category = likelihood.category[members]
         self.design = likelihood.outcome.take(members)
         self.x = _by_column(self.design.mean())
+        self.u0_offset = _offset(likelihood.selection.take(~likelihood.selected))
+        self.u_offset = _offset(likelihood.selection.take(members))
+        self.v_offset = _offset(self.design.fixed)
         self.hh0 = self.h0 @ self.h0.T
         self.hh = self.h @ self.h.T
         self.xx = self.x @ self.x.T
-        self.u0 = params[self.layout.selection] @ self.h0
-        self.u = params[self.layout.selection] @ self.h
-        self.v = params[self.layout.outcome] @ self.x
+        self.u0 = params[self.layout.selection] @ self.h0 + self.u0_offset
+        self.u = params[self.layout.selection] @ self.h + self.u_offset
+        self.v = params[self.layout.outcome] @ self.x + self.v_offset
         self.eta = self._truncated(-self.u, np.inf)
         self.eta0 = self._truncated(-np.inf, -self.u0)
         self.latent = self.y.astype(float)
@@ -86,7 +93,7 @@ class _Gibbs:
         beta = self.params[self.layout.outcome]
         mass = design.weights
         if given_outcome:
-            mean = design.index(beta, design.fixed @ beta) + self.rho * self.eta
+            mean = design.index(beta, design.fixed.index(beta)) + self.rho * self.eta
             logs = univariate.log_interval(*self._limits(self.params, mean))
             mass = mass * univariate.exp(logs - logs.max(axis=0))
         cumulative = mass.cumsum(axis=0)
@@ -94,7 +101,7 @@ class _Gibbs:
         self.x[design.columns] = design.values[:, node, np.arange(len(node))]
         self.xx[:, design.columns] = cross = self.x @ self.x[design.columns].T
         self.xx[design.columns] = cross.T
-        self.v = beta @ self.x
+        self.v = beta @ self.x + self.v_offset
 
     def draw_access(self) -> None:
         self.eta0 = self._truncated(-np.inf, -self.u0)
@@ -119,21 +126,21 @@ class _Gibbs:
         variance = self.s**2
         sigma = self.sigma
         access = self.u + self.eta
-        response = access - rho * (self.latent - self.v) / sigma
+        response = access - self.u_offset - rho * (self.latent - self.v) / sigma
         gamma = self._regression(
             self.layout.selection,
             self.hh0 + self.hh / variance,
-            self.h0 @ (self.u0 + self.eta0) + self.h @ response / variance,
+            self.h0 @ (self.u0 - self.u0_offset + self.eta0) + self.h @ response / variance,
         )
-        self.u0 = gamma @ self.h0
-        self.u = gamma @ self.h
+        self.u0 = gamma @ self.h0 + self.u0_offset
+        self.u = gamma @ self.h + self.u_offset
         self.eta = access - self.u
-        response = self.latent - rho * sigma * self.eta
+        response = self.latent - self.v_offset - rho * sigma * self.eta
         variance = variance * sigma**2
         beta = self._regression(
             self.layout.outcome, self.xx / variance, self.x @ response / variance
         )
-        self.v = beta @ self.x
+        self.v = beta @ self.x + self.v_offset
 
     def _tailored(
         self,

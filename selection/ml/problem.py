@@ -83,7 +83,7 @@ class LikelihoodProblem(SelectionProblem):
         """Refuse perfect prediction of selection, where a search for `params` has stopped."""
         equation = self.equations["selection"]
         gamma = params[self.layout.selection]
-        miss = univariate.cdf(np.where(self.selected, -1, 1) * (equation.matrix @ gamma))
+        miss = univariate.cdf(np.where(self.selected, -1, 1) * equation.matrix.index(gamma))
         miss *= self.weights > 0
         names = equation.design.names
         check_separation(equation.matrix, miss, gamma, names, self.sample.index, "selection")
@@ -101,7 +101,7 @@ class LikelihoodProblem(SelectionProblem):
         beta = params[self.layout.outcome]
         limits = self.layout.limits(params)
         y = self.endog[self.selected].astype(int)
-        v = x @ beta
+        v = x.index(beta)
         miss = univariate.cdf(limits[y] - v) + univariate.cdf(v - limits[y + 1])
         miss *= self.weights[self.selected] > 0
         names = self.designs["outcome"].names

@@ -57,9 +57,9 @@ class TwoStepProblem(LikelihoodProblem):
         probit = IndexLikelihood.of(LINKS["probit"].pieces, selected, h, self.weights)
         first = probit.maximize(None, maxiter)
         self.check_selection(selection.transform @ first.params)
-        u = (h @ first.params)[selected]
+        u = h.index(first.params)[selected]
         w = self.weights[selected]
-        y = self.endog[selected]
+        y = outcome.matrix.less_offset(self.endog)[selected]
         mills = univariate.mills(u)
         root = np.sqrt(w)
         x = np.column_stack([outcome.working.take(selected).dense(), mills])
@@ -86,11 +86,12 @@ class TwoStepProblem(LikelihoodProblem):
         b = slice(h.width, size + SIGMA)
         sign = np.where(self.selected, 1.0, -1.0)
         ws = self.weights * self.selected
-        u = sign * (h @ own[g])
+        u = sign * h.index(own[g])
         mills = univariate.mills(u)
         delta = mills * (mills + u)
         x = outcome.beside(Matrix.of(mills[:, None]))
-        error = np.nan_to_num(self.endog - x @ np.append(own[self.layout.outcome], slope))
+        y = outcome.less_offset(self.endog)
+        error = np.nan_to_num(y - x @ np.append(own[self.layout.outcome], slope))
         cross = x.gram(ws)
         coupling = slope * x.gram(ws * delta, h)
 

@@ -323,7 +323,7 @@ def elasticity(
         surface = state.surface(payoffs, exact)
         nodes = state.prices(price)
         direction = surface.direction(price, (nodes.mean.min(), nodes.mean.max()))
-        if not any(patch is not None and patch.values.dense().any() for patch in direction):
+        if not any(patch is not None and patch.moves for patch in direction):
             raise SpecificationError(
                 f"{price!r} enters the model only through steps, so it has no slope. Use "
                 "counterfactual() for a finite change in it."

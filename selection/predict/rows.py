@@ -144,9 +144,9 @@ def simulate(
     if (prices := _unobserved(problem, exog)) is not None:
         drawn = prices.sample(frame[prices.market], rng)
         x = problem.designs["outcome"].matrix(with_columns(frame, {prices.variable: drawn}))
-    selected = matrices["selection"] @ params[layout.selection] + eta > 0
+    selected = matrices["selection"].index(params[layout.selection]) + eta > 0
     error = rho * eta + np.sqrt(1 - rho**2) * own
-    latent = x @ params[layout.outcome] + layout.sigma(params) * error
+    latent = x.index(params[layout.outcome]) + layout.sigma(params) * error
     values = latent if layout.continuous else np.searchsorted(layout.thresholds(params), latent)
     seen = selected & problem.known if exog is None else selected
     outcome = where.spread(np.where(seen, values, np.nan))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,6 @@ from selection.prices.nodes import Nodes
 from twopart.base.data.frames import with_columns
 from twopart.base.data.sample import Groups
 from twopart.base.design.design import Design
-from twopart.base.design.products import Product
 from twopart.base.effects.surface import Index, Surface
 from twopart.base.inference.influence import RowValues, Statistic
 from twopart.base.numerics.derivatives import RowMatrix
@@ -25,27 +24,27 @@ from twopart.base.types import Array, Label, Rows
 
 @dataclass(frozen=True)
 class _NodeDesign(Design):
-    """The design at one node, which lies `offset` from the price in the frame.
+    """The design at one node, which lies `gap` from the price in the frame.
 
     A change to the frame's price therefore shifts the whole distribution. The price's columns
     always differ from the shared matrix, so they are rebuilt along with any others.
     """
 
     variable: Label
-    offset: Array
+    gap: Array
 
     def _moved(self, frame: pd.DataFrame) -> pd.DataFrame:
-        return with_columns(frame, {self.variable: frame[self.variable].to_numpy() + self.offset})
+        return with_columns(frame, {self.variable: frame[self.variable].to_numpy() + self.gap})
 
-    def _holding(self, variables: Collection[Label]) -> list[Product]:
-        return super()._holding([*variables, self.variable])
+    def _reading(self, variables: Collection[Label]) -> set[str]:
+        return super()._reading([*variables, self.variable])
 
     def rebuild(self, frame: pd.DataFrame, variables: Collection[Label]) -> Matrix:
         return super().rebuild(self._moved(frame), variables)
 
     def derivative(self, frame: pd.DataFrame, variable: Label, span: tuple[float, float]) -> Matrix:
         if variable == self.variable:
-            span = (max(span[0] + self.offset.min(), 0.0), span[1] + self.offset.max())
+            span = (max(span[0] + self.gap.min(), 0.0), span[1] + self.gap.max())
         return super().derivative(self._moved(frame), variable, span)
 
 
@@ -59,7 +58,7 @@ class NodeSurface(Surface):
         done: dict[tuple[int, int], Array] = {}
         for i in self.indexes:
             if (key := (i.columns.start, id(i.matrix))) not in done:
-                done[key] = i.matrix @ params[i.columns]
+                done[key] = i.matrix.index(params[i.columns])
         return [done[i.columns.start, id(i.matrix)] for i in self.indexes]
 
     def gradient(self, slopes: Array, width: int) -> RowMatrix:
@@ -113,8 +112,9 @@ def build(
         mean = nodes.mean
         extras["mass"] = nodes.weights.T
         frame = with_columns(frame, {nodes.variable: mean})
-        recipe = (design.names, design.factors, design.products, nodes.variable)
-        designs = [_NodeDesign(*recipe, prices - mean) for prices in nodes.prices]
+        recipe = {field.name: getattr(design, field.name) for field in fields(design)}
+        recipe["variable"] = nodes.variable
+        designs = [_NodeDesign(**recipe, gap=prices - mean) for prices in nodes.prices]
     indexes += [Index(problem.slices["outcome"], matrices["outcome"], each) for each in designs]
     margins = {"extensive": range(1), "intensive": range(1, len(indexes))}
     scalars = [name for name in problem.scalars if name != "lambda"]

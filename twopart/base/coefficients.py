@@ -237,6 +237,7 @@ class Coefficients(LikelihoodModelResults, Generic[F_co]):
         notes = [self.cov_kwds["description"]]
         if not self.converged:
             notes.insert(0, "THE FIT DID NOT CONVERGE: these estimates and errors are not valid.")
+        notes += self._fit.problem.design_notes
         census = self._fit.problem.census
         df = self._fit.df
         if df is not None and df < FEW_CLUSTERS:

@@ -177,6 +177,15 @@ class Problem(Cached, ABC):
         columns = Indexes([equation.matrix for equation in self.equations.values()]).columns
         return dict(zip(self.equations, columns, strict=True))
 
+    @property
+    def design_notes(self) -> list[str]:
+        """What the coefficient table does not show of the formulas."""
+        return [
+            f"The {name} equation includes {' + '.join(design.offsets)}, with coefficient 1."
+            for name, design in self.designs.items()
+            if design.offsets
+        ]
+
     def position(self, scalar: str) -> int:
         return len(self.names) - len(self.scalars) + self.scalars.index(scalar)
 

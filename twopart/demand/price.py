@@ -127,8 +127,8 @@ class Price:
         return best if misses[best] < 1e-9 else None
 
     def in_form(self, design: Design, form: Form, frame: pd.DataFrame) -> Design:
-        """The design with the price as a "level" or a "log" in every term that holds it."""
-        factors = design.factors_of(self.column)
+        """The design with the price as a "level" or a "log" in every term but an offset."""
+        factors = design.without_offsets().factors_of(self.column)
         if not factors:
             return design
         current = self._form(factors[0], frame) if len(factors) == 1 else None

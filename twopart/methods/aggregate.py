@@ -53,6 +53,10 @@ class Aggregate:
         if dropped:
             names = ", ".join(list(controls)[j] for j in dropped)
             self.notes.append(f"AGG-LOG drops columns that are collinear once averaged: {names}.")
+        if offsets := [name for name in controls if name.startswith("offset(")]:
+            self.notes.append(
+                f"AGG-LOG estimates a coefficient for the market means of {', '.join(offsets)}."
+            )
         if interactions:
             self.notes.append(
                 f"AGG-LOG leaves out terms that mix the price with other columns: "
@@ -124,6 +128,12 @@ def _controls(
         for j, name in enumerate(design.names):
             if j not in priced and j not in constant:
                 controls.setdefault(name, averaged[:, j])
+        for name in design.offsets:
+            factor = design.factors[name]
+            if price.column not in factor.variables:
+                controls[name] = means(Matrix.of(factor.numbers(problem.frame)))[:, 0]
+            elif len(factor.variables) > 1:
+                interactions.add(name)
     return controls, interactions
 
 

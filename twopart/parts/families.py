@@ -30,7 +30,7 @@ class Family(ABC):
     def pieces(self, y: Array, eta: Array) -> tuple[Array, Array, Array]:
         """Each row's fit, and its first and second derivatives in the index."""
 
-    def linearized(self, y: Array, mean: float) -> Array:
+    def linearized(self, y: Array, mean: Array | float) -> Array:
         """The outcome on the scale of the index, on which least squares gives a start."""
         return np.log((y + mean) / 2)
 
@@ -133,7 +133,7 @@ class Linear(Family):
     description = "least squares, linear mean"
     log_link = False
 
-    def linearized(self, y: Array, mean: float) -> Array:
+    def linearized(self, y: Array, mean: Array | float) -> Array:
         return y
 
     def pearson(self, y: Array, eta: Array) -> Array:
@@ -149,7 +149,7 @@ class LogNormal(Linear):
     power = 2
     log_link = True
 
-    def linearized(self, y: Array, mean: float) -> Array:
+    def linearized(self, y: Array, mean: Array | float) -> Array:
         return np.log(y)
 
     def carrier(self, y: Array) -> Array:

@@ -15,12 +15,22 @@ from twopart.base.types import Array
 from twopart.parts.families import FAMILIES, Family
 
 
+def _mean_without_regressors(family: Family, y: Array, x: Matrix, weights: Array) -> Array | float:
+    """The mean outcome, shared out in proportion to any exposure."""
+    mean = np.average(y, weights=weights)
+    if x.offset is None or not family.log_link:
+        return mean
+    exposure = np.exp(np.maximum(x.offset - x.offset.max(), -30.0))
+    return mean * exposure / np.average(exposure, weights=weights)
+
+
 def first_guess(family: Family, rows: IndexLikelihood) -> Array:
     """The fit of the family's pilot, or else least squares on the scale of the index."""
     (x,) = rows.indexes.matrices
     if family.pilot is not None:
         return fit_positive(FAMILIES[family.pilot], rows.outcome, x, rows.weights, None, 25).params
-    target = family.linearized(rows.outcome, np.average(rows.outcome, weights=rows.weights))
+    mean = _mean_without_regressors(family, rows.outcome, x, rows.weights)
+    target = x.less_offset(family.linearized(rows.outcome, mean))
     return pseudo_inverse(x.gram(rows.weights)) @ ((rows.weights * target) @ x)
 
 

@@ -128,7 +128,7 @@ class Likelihood:
             return params
         y, x, weights = self.positives()
         factor = retransform.estimate(
-            self.retransform, np.log(y) - self.etas(params)[1], x, weights
+            self.retransform, np.log(y) - self.etas(params)[1], x.linear, weights
         )
         if self.retransform == "heteroskedastic":
             factor = self.two.transform @ factor
@@ -151,7 +151,7 @@ class Likelihood:
         if self.retransform is not None:
             varying = self.retransform == "heteroskedastic"
             stages.append(self.two if varying else Equation.constant(len(self.y)))
-            log_factor = (stages[2].matrix @ extended[size:])[self.rows]
+            log_factor = (stages[2].matrix.linear @ extended[size:])[self.rows]
             value, in_b, in_c = retransform.equation(
                 self.retransform, slope2, log_factor, self.two.matrix.width
             )

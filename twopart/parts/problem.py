@@ -113,7 +113,7 @@ class TwoPartProblem(DemandProblem):
 
     def _check_separation(self, params: Array) -> None:
         x = self.equations["extensive"].matrix
-        eta = x @ params
+        eta = x.index(params)
         if np.abs(eta).max() < 2.5:  # no link is near certainty here
             return
         miss = -np.expm1(LINKS[self.link].pieces(self.endog > 0, eta)[0]) * (self.weights > 0)
@@ -138,7 +138,9 @@ class TwoPartProblem(DemandProblem):
         indexes = [self.index("extensive"), replace(two, unit=unit)]
         size = len(self.names)
         if self.retransform == "heteroskedastic":
-            indexes.append(replace(two, columns=slice(size, size + two.matrix.width)))
+            design = self.designs["intensive"].without_offsets()
+            own = slice(size, size + two.matrix.width)
+            indexes.append(Index(own, two.matrix.linear, design, unit=unit))
         elif self.retransform is not None:
             indexes.append(Index.scalar(size, len(self.endog)))
         return response.surface(which, indexes, self.frame, LINKS[self.link], family, self.outcome)

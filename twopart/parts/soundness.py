@@ -52,7 +52,7 @@ def _sandwich(
     family: Family, y: Array, x: Matrix, weights: Array, params: Array
 ) -> tuple[Array, Array]:
     """The robust covariance of the coefficients, and minus the Hessian."""
-    slope, curvature = by_row(family.pieces, y, x @ params)[1:]
+    slope, curvature = by_row(family.pieces, y, x.index(params))[1:]
     bread = x.gram(-weights * curvature)
     inverse = pseudo_inverse(bread)
     return inverse @ x.gram((weights * slope) ** 2) @ inverse, bread
@@ -61,7 +61,7 @@ def _sandwich(
 def mean_ratio(y: Array, x: Matrix, weights: Array, params: Array) -> float:
     """The mean fitted amount over the mean amount."""
     with np.errstate(over="ignore"):
-        return float(weights @ np.exp(x @ params) / (weights @ y))
+        return float(weights @ np.exp(x.index(params)) / (weights @ y))
 
 
 def error_ratio(y: Array, x: Matrix, weights: Array, params: Array) -> float:
@@ -72,7 +72,7 @@ def error_ratio(y: Array, x: Matrix, weights: Array, params: Array) -> float:
     poisson = FAMILIES["poisson"]
     rough = scaled_likelihood(poisson, y, x, weights).pilot(partial(first_guess, poisson))
     pilot = fit_positive(poisson, y, x, weights, None, 25).params if rough is None else rough[0]
-    if weights @ (y - np.exp(x @ pilot)) ** 2 < 1e-10 * (weights @ y**2):
+    if weights @ (y - np.exp(x.index(pilot))) ** 2 < 1e-10 * (weights @ y**2):
         return 1.0  # an exact fit, whose errors are rounding
     yardstick, metric = _sandwich(poisson, y, x, weights, pilot)
     own = _sandwich(FAMILIES["nls"], y, x, weights, params)[0]

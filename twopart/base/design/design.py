@@ -30,13 +30,15 @@ from twopart.base.types import Array, Label, NewData
 class Design:
     """The recipe for one equation's design matrix. It holds no rows.
 
-    In a model built from arrays, `exog_names` are the columns of its `exog` argument.
+    In a model built from arrays, `exog_names` are the columns of its `exog` argument. `offsets`
+    names the factors that are added to the index as they are; its matrices carry their sum.
     """
 
     names: list[str]
     factors: dict[str, Factor]
     products: list[Product]
     exog_names: list[str] | None = field(default=None, kw_only=True)
+    offsets: tuple[str, ...] = field(default=(), kw_only=True)
 
     @classmethod
     def learn(cls, formula: Formula, frame: pd.DataFrame) -> tuple[Design, Matrix]:
@@ -47,8 +49,11 @@ class Design:
         for code, expression in formula.factors.items():
             factors[code], values[code], contrast = learn_factor(expression, frame)
             probes[code] = _Probe(factors[code], contrast)
+        for code in formula.offsets:
+            factors[code] = _as_offset(factors[code], code)
         _check_size(formula, probes, len(frame))
-        terms = [patsy.Term([probes[code] for code in term]) for term in formula.terms]
+        estimated = [term for term in formula.terms if set(term).isdisjoint(formula.offsets)]
+        terms = [patsy.Term([probes[code] for code in term]) for term in estimated]
         try:
             (info,) = patsy.design_matrix_builders([terms], lambda: iter([{}]), 0)
         except (patsy.PatsyError, ValueError) as error:
@@ -64,8 +69,9 @@ class Design:
                 names = tuple(f.name() for f in coding.factors)
                 products.append(Product(term.name(), names, contrasts, start, coding.num_columns))
                 start += coding.num_columns
-        design = cls(list(info.column_names), factors, products)
-        return design, assemble(products, values, len(frame))
+        design = cls(list(info.column_names), factors, products, offsets=formula.offsets)
+        offset = _total([values[code] for code in formula.offsets])
+        return design, assemble(products, values, len(frame)).with_offset(offset)
 
     @classmethod
     def of_columns(cls, columns: Sequence[Label], constant: Label = None) -> Design:
@@ -99,25 +105,49 @@ class Design:
         spans = [range(p.start, p.start + p.width) for p in self._holding(variables)]
         return np.fromiter(itertools.chain(*spans), dtype=np.intp)
 
+    def offsets_of(self, variables: Collection[Label]) -> list[Factor]:
+        """The offsets that depend on any of `variables`."""
+        reading = self._reading(variables)
+        return [self.factors[name] for name in self.offsets if name in reading]
+
+    def without_offsets(self) -> Design:
+        if not self.offsets:
+            return self
+        factors = {name: f for name, f in self.factors.items() if name not in self.offsets}
+        return replace(self, factors=factors, offsets=())
+
     def matrix(self, frame: pd.DataFrame) -> Matrix:
         """The design matrix of complete, normalised rows."""
-        return assemble(self.products, self._values(self.products, frame), len(frame))
+        columns = assemble(self.products, self._values(self.products, frame), len(frame))
+        return columns.with_offset(self._offset(frame))
 
     def rebuild(self, frame: pd.DataFrame, variables: Collection[Label]) -> Matrix:
-        """Only the columns `columns_of(variables)` of the design matrix."""
+        """Only the columns `columns_of(variables)`, with the offset if it depends on them too."""
         products = self._holding(variables)
-        return assemble(products, self._values(products, frame), len(frame))
+        columns = assemble(products, self._values(products, frame), len(frame))
+        return columns.with_offset(self._offset(frame) if self.offsets_of(variables) else None)
 
     def derivative(self, frame: pd.DataFrame, variable: Label, span: tuple[float, float]) -> Matrix:
-        """The derivative of the columns `columns_of([variable])`, with categories held fixed."""
-        products = self._holding([variable])
+        """The derivative of `rebuild` in one variable, with categories held fixed."""
+        offsets = [f for f in self.factors_of(variable) if f.name in self.offsets]
+        slopes = [factor_derivative(factor, frame, variable, span) for factor in offsets]
+        columns = self._slopes(self._holding([variable]), frame, variable, span)
+        return columns.with_offset(_total(slopes))
+
+    def _slopes(
+        self,
+        products: list[Product],
+        frame: pd.DataFrame,
+        variable: Label,
+        span: tuple[float, float],
+    ) -> Matrix:
         if [p.factors for p in products] == [(str(variable),)] and not products[0].contrasts:
             return Matrix.ones(len(frame))  # the variable itself, alone
         widths = [p.width for p in products]
         total = Matrix(len(frame), sum(widths), ())
         values = self._values([p for p in products if len(p.factors) > 1], frame)
         for factor in self.factors_of(variable):
-            if factor.levels is None:
+            if factor.levels is None and factor.name not in self.offsets:
                 slope = {**values, factor.name: factor_derivative(factor, frame, variable, span)}
                 held = [p for p in products if factor.name in p.factors]
                 where = np.flatnonzero(
@@ -141,15 +171,35 @@ class Design:
             for p in self.products
         ]
         factors = [new if name == old else factor for name, factor in self.factors.items()]
-        return Design([renamed(n) for n in self.names], {f.name: f for f in factors}, products)
+        names = [renamed(name) for name in self.names]
+        return replace(self, names=names, factors={f.name: f for f in factors}, products=products)
+
+    def _offset(self, frame: pd.DataFrame) -> Array | None:
+        return _total([self.factors[name].values(frame) for name in self.offsets])
+
+    def _reading(self, variables: Collection[Label]) -> set[str]:
+        return {f.name for variable in variables for f in self.factors_of(variable)}
 
     def _holding(self, variables: Collection[Label]) -> list[Product]:
-        names = {f.name for variable in variables for f in self.factors_of(variable)}
+        names = self._reading(variables)
         return [p for p in self.products if names.intersection(p.factors)]
 
     def _values(self, products: list[Product], frame: pd.DataFrame) -> dict[str, Array]:
         names = dict.fromkeys(name for p in products for name in p.factors)
         return {name: self.factors[name].values(frame) for name in names}
+
+
+def _as_offset(factor: Factor, name: str) -> Factor:
+    if factor.levels is not None or factor.width > 1:
+        raise SpecificationError(
+            f"The term {name!r} must give one number per row, not categories or several columns. "
+            "Compute the offset as a numeric column; multiply a condition by 1."
+        )
+    return replace(factor, name=name)
+
+
+def _total(columns: Sequence[Array]) -> Array | None:
+    return np.hstack(columns).sum(axis=1) if columns else None
 
 
 class _Probe:

@@ -21,6 +21,7 @@ from twopart.base.data.transport import plain_column, plain_literals, remember
 from twopart.base.design import habits
 from twopart.base.design.expansion import check_expansion
 from twopart.base.design.namespace import Namespace
+from twopart.base.design.offsets import find_offsets
 from twopart.base.exceptions import SpecificationError
 from twopart.base.types import Environment, Label
 
@@ -50,12 +51,16 @@ class Expression:
 
 @dataclass(frozen=True)
 class Formula:
-    """A formula resolved against a data frame. `terms` holds the codes of each term's factors."""
+    """A formula resolved against a data frame. `terms` holds the codes of each term's factors.
+
+    `offsets` names the terms that are offsets. The expression of each is its argument.
+    """
 
     text: str
     outcome: Expression | None
     terms: list[tuple[str, ...]]
     factors: dict[str, Expression]
+    offsets: tuple[str, ...] = ()
 
     @property
     def variables(self) -> list[Label]:
@@ -116,8 +121,10 @@ def _parse(
     terms = [tuple(factor.code for factor in term.factors) for term in parsed.rhs_termlist]
     if not terms:
         raise SpecificationError(f"The formula {text!r} has no terms. Write 1 for a constant.")
-    factors = {code: _resolve(code, frame, env) for term in terms for code in term}
-    return Formula(text, _resolve(left[0], frame, env) if left else None, terms, factors)
+    offsets = find_offsets(text, terms, env.namespace)
+    factors = {c: _resolve(offsets.get(c, c), frame, env) for term in terms for c in term}
+    explained = _resolve(left[0], frame, env) if left else None
+    return Formula(text, explained, terms, factors, tuple(offsets))
 
 
 def _names(code: str) -> tuple[list[str], list[str], set[str]]:

@@ -49,7 +49,7 @@ _FUNCTIONS = MappingProxyType(
         "interaction": "C(a):C(b)",
         "i": "C(x)",
         "cut": "C(np.digitize(x, [30, 50]))",
-        "offset": "the variable as an ordinary regressor, since formulas have no offsets",
+        "offset": "it as a term of the right-hand side, as in y ~ x + offset(np.log(months))",
     }
 )
 

@@ -31,13 +31,19 @@ _PIECE = 16384
 
 @dataclass(frozen=True)
 class Patch:
-    """Values for some columns of a design matrix."""
+    """Values for some columns of a design matrix, and perhaps for its offset."""
 
     columns: Array
     values: Matrix
 
+    @property
+    def moves(self) -> bool:
+        """Whether any value is not zero."""
+        offset = self.values.offset
+        return bool(self.values.dense().any() or (offset is not None and offset.any()))
+
     def mapped(self, function: Collapse) -> Patch:
-        return Patch(self.columns, function(self.values))
+        return Patch(self.columns, self.values.mapped(function))
 
     def scaled(self, factor: Array) -> Patch:
         return Patch(self.columns, self.values.scaled(factor))
@@ -45,7 +51,7 @@ class Patch:
 
 @dataclass(frozen=True)
 class Index:
-    """A linear index, matrix @ params[columns]. A scalar parameter has ones and no design.
+    """A linear index, matrix.index(params[columns]). A scalar parameter has ones and no design.
 
     `shift` is added to the matrix without copying it. Second derivatives are taken with a step
     of 1e-5 times the index or its `unit`, whichever is larger.
@@ -71,7 +77,7 @@ class Index:
 
     def along(self, patch: Patch, params: Array) -> Array:
         """What `patch` adds to the index."""
-        return patch.values @ params[self.columns][patch.columns]
+        return patch.values.index(params[self.columns][patch.columns])
 
 
 @dataclass(frozen=True)
@@ -141,9 +147,11 @@ class Surface:
 
         def shift(design: Design, index: Index) -> Patch | None:
             columns = design.columns_of(variables)
-            if not len(columns):
+            offset = index.matrix.offset if design.offsets_of(variables) else None
+            if not len(columns) and offset is None:
                 return None
-            return Patch(columns, design.rebuild(frame, variables) - index.matrix.select(columns))
+            before = index.matrix.select(columns).with_offset(offset)
+            return Patch(columns, design.rebuild(frame, variables) - before)
 
         shifts = self._per_design(shift)
         indexes = [replace(i, shift=s) for i, s in zip(self.indexes, shifts, strict=True)]
@@ -154,7 +162,7 @@ class Surface:
 
         def derivative(design: Design, _: Index) -> Patch | None:
             columns = design.columns_of([variable])
-            if not len(columns):
+            if not len(columns) and not design.offsets_of([variable]):
                 return None
             return Patch(columns, design.derivative(self.frame, variable, span))
 
@@ -163,7 +171,7 @@ class Surface:
     def collapsed(self: S, collapse: Collapse) -> S:
         """The surface at averages of its rows' design columns, or on some of its rows."""
         indexes = [
-            replace(i, matrix=collapse(i.matrix), shift=i.shift and i.shift.mapped(collapse))
+            replace(i, matrix=i.matrix.mapped(collapse), shift=i.shift and i.shift.mapped(collapse))
             for i in self.indexes
         ]
         extras = {}
@@ -189,7 +197,7 @@ class Surface:
 
     def unshifted(self, params: Array) -> list[Array]:
         """The indexes without their shifts, which changed surfaces have in common."""
-        return [index.matrix @ params[index.columns] for index in self.indexes]
+        return [index.matrix.index(params[index.columns]) for index in self.indexes]
 
     def etas(self, params: Array, unshifted: list[Array] | None = None) -> list[Array]:
         """The value of each index in each row."""

@@ -63,7 +63,7 @@ class Indexes:
         return Indexes([matrix.take(rows) for matrix in self.matrices])
 
     def values(self, params: Array) -> list[Array]:
-        return [x @ params[own] for x, own in zip(self.matrices, self.columns, strict=True)]
+        return [x.index(params[own]) for x, own in zip(self.matrices, self.columns, strict=True)]
 
     def scores(self, first: Sequence[Array]) -> RowMatrix:
         """Carry each row's derivatives in the indexes to the parameters."""
@@ -149,13 +149,15 @@ class IndexLikelihood:
         return (found.params, stride * thinned(found.params)[2]) if found.converged else None
 
     def maximize(self, start: Array | None, maxiter: int, guess: Guess | None = None) -> Optimum:
-        """Climb from `start`; or else from the `pilot`, the `guess` for these rows, or zero."""
+        """Climb from `start`; or else from the `pilot`, the rows' `guess`, or indexes near 0."""
         if start is None and (pilot := self.pilot(guess)) is not None:
             start = pilot[0]
             if found := converge_from_near(self, self.gradient, *pilot, maxiter=maxiter):
                 return found
-        if start is None:
-            start = np.zeros(self.indexes.width) if guess is None else guess(self)
+        if start is None and guess is not None:
+            start = guess(self)
+        elif start is None:
+            start = np.concatenate([x.neutral(self.weights) for x in self.indexes.matrices])
         return maximize(self, start, maxiter=maxiter)
 
 

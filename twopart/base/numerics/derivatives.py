@@ -23,7 +23,7 @@ class Block:
     def __init__(self, columns: Rows, factor: Array, matrix: Matrix | Array | None = None) -> None:
         self.columns = columns
         self.factor = factor
-        self.matrix = Matrix.ones(len(factor)) if matrix is None else Matrix.of(matrix)
+        self.matrix = Matrix.ones(len(factor)) if matrix is None else Matrix.of(matrix).linear
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(vars(Block(**state)))  # release 0.1.0 pickled an array as the matrix

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from twopart.base.numerics.blocks import Categorical, Dense, cross
+from twopart.base.numerics.linalg import pseudo_inverse
 from twopart.base.numerics.memory import check_dense
 from twopart.base.numerics.threads import PASS_ROWS, fill_chunks, sum_chunks
 from twopart.base.types import Array, Rows
@@ -25,11 +26,17 @@ class Placed:
 
 @dataclass(frozen=True, eq=False)
 class Matrix:
-    """The sum of some blocks, each in its own columns. Blocks may overlap."""
+    """The sum of some blocks, each in its own columns. Blocks may overlap.
+
+    An `offset` is one more column, whose coefficient is 1. It follows the rows through `take`,
+    `scaled`, `rotated`, `replaced`, `mapped` and addition, and enters only `index`. So that none is
+    overlooked, ``matrix @ b`` refuses one: write ``matrix.index(b)`` or ``matrix.linear @ b``.
+    """
 
     length: int
     width: int
     blocks: tuple[Placed, ...]
+    offset: Array | None = None
 
     __array_ufunc__ = None  # so that ``weights @ matrix`` comes to `__rmatmul__`
 
@@ -63,13 +70,51 @@ class Matrix:
         held = [p.columns for p in self.blocks if isinstance(p.block, Categorical)]
         return np.concatenate([np.arange(0), *held])
 
+    @property
+    def linear(self) -> Matrix:
+        """The columns without the offset."""
+        return self if self.offset is None else self._linear
+
+    @cached_property
+    def _linear(self) -> Matrix:
+        """Always the same object, since gradients merge the blocks that share a matrix."""
+        return replace(self, offset=None)
+
+    def with_offset(self, offset: Array | None) -> Matrix:
+        return self if offset is self.offset else replace(self, offset=offset)
+
+    def index(self, coefficients: Array) -> Array:
+        """Each row's linear index, the offset included."""
+        if self.offset is None:
+            return self @ coefficients
+        return self.linear @ coefficients + self.offset
+
+    def less_offset(self, values: Array) -> Array:
+        """What the columns must explain of some values of the index."""
+        return values if self.offset is None else values - self.offset
+
+    def neutral(self, weights: Array | None = None) -> Array:
+        """The coefficients that bring the index nearest to zero."""
+        if self.offset is None:
+            return np.zeros(self.width)
+        offset = self.offset if weights is None else weights * self.offset
+        return -pseudo_inverse(self.gram(weights)) @ (offset @ self)
+
+    def mapped(self, function: Callable[[Matrix], Matrix]) -> Matrix:
+        """A function that picks or averages rows, applied to the columns and the offset alike."""
+        if self.offset is None:
+            return function(self)
+        offset = function(Matrix.of(self.offset[:, None])).column(0)
+        return function(self.linear).with_offset(offset)
+
     def take(self, rows: Rows) -> Matrix:
         """Some rows: a slice, positions or a mask."""
         if not isinstance(rows, slice) and rows.dtype == bool:
             rows = np.flatnonzero(rows)
         length = len(range(self.length)[rows] if isinstance(rows, slice) else rows)
         blocks = tuple(Placed(p.columns, p.block.take(rows)) for p in self.blocks)
-        return Matrix(length, self.width, blocks)
+        offset = None if self.offset is None else self.offset[rows]
+        return Matrix(length, self.width, blocks, offset)
 
     def select(self, columns: Sequence[int] | Array) -> Matrix:
         """Some distinct columns, in the given order."""
@@ -95,7 +140,7 @@ class Matrix:
         return Matrix(self.length, width, self.blocks + right.blocks)
 
     def replaced(self, columns: Array, values: Matrix) -> Matrix:
-        """The matrix with other values in some columns."""
+        """The matrix with other values in some columns, and with their offset if they have one."""
         blocks = []
         new = values.placed(columns, self.width)
         for p in self.blocks:
@@ -111,12 +156,14 @@ class Matrix:
                     .placed(p.columns, self.width)
                     .blocks
                 )
-        return Matrix(self.length, self.width, tuple(blocks))
+        offset = self.offset if values.offset is None else values.offset
+        return Matrix(self.length, self.width, tuple(blocks), offset)
 
     def scaled(self, factor: Array | float) -> Matrix:
         """Each row times its factor."""
         blocks = tuple(Placed(p.columns, p.block.scaled(factor)) for p in self.blocks)
-        return Matrix(self.length, self.width, blocks)
+        offset = None if self.offset is None else self.offset * factor
+        return Matrix(self.length, self.width, blocks, offset)
 
     def __add__(self, other: Matrix) -> Matrix:
         blocks = list(self.blocks)
@@ -127,12 +174,16 @@ class Matrix:
                     break
             else:
                 blocks.append(new)
-        return Matrix(self.length, self.width, tuple(blocks))
+        offsets = [x.offset for x in (self, other) if x.offset is not None]
+        offset = np.sum(offsets, axis=0) if offsets else None
+        return Matrix(self.length, self.width, tuple(blocks), offset)
 
     def __sub__(self, other: Matrix) -> Matrix:
         return self + other.scaled(-1.0)
 
     def __matmul__(self, coefficients: Array) -> Array:
+        if self.offset is not None:
+            raise NotImplementedError("This computation does not allow for an offset().")
         if self.length <= PASS_ROWS and self._is_one_block:
             return self.blocks[0].block.times(coefficients)
         shape = (self.length, *coefficients.shape[1:])
@@ -198,8 +249,8 @@ class Matrix:
         same = (basis == np.eye(self.width)).all(axis=0)
         kept = np.intersect1d(self.dummies, np.flatnonzero(same))
         rest = np.setdiff1d(np.arange(self.width), kept)
-        moved = Matrix.of(self @ basis[:, rest]).placed(rest, self.width)
-        return moved + self.select(kept).placed(kept, self.width)
+        moved = Matrix.of(self.linear @ basis[:, rest]).placed(rest, self.width)
+        return (moved + self.select(kept).placed(kept, self.width)).with_offset(self.offset)
 
     def dense(self) -> Array:
         """An ordinary array, which may share the matrix's memory."""
