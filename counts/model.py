@@ -20,7 +20,6 @@ from twopart.base.data.sample import Intake, Sample
 from twopart.base.design.arrays import gather
 from twopart.base.design.design import Design, variables_of
 from twopart.base.design.formula import Expression, capture_environment, parse_formula
-from twopart.base.design.identification import check_rank
 from twopart.base.design.namespace import Namespace
 from twopart.base.exceptions import SpecificationError, check_choice, check_count
 from twopart.base.model import Model, model_of
@@ -30,6 +29,7 @@ from twopart.base.problem import Equation
 from twopart.base.results import announced
 from twopart.base.types import (
     Array,
+    Collinear,
     Column,
     Condition,
     CovOptions,
@@ -73,6 +73,8 @@ class EntryExit(Model[EntryExitProblem], GenericLikelihoodModel):
         A row without a count leaves a gap. A row without a covariate is no observation, but its
         count still starts the next transition. Both are dropped by default; the summary counts
         them and ``results.dropped`` lists them.
+    collinear : {"raise", "drop"}
+        "drop" omits redundant columns, the last first, and lists them in `omitted`.
     n_threads : int, optional
         By default every core. The results do not depend on it.
     """
@@ -91,6 +93,7 @@ class EntryExit(Model[EntryExitProblem], GenericLikelihoodModel):
         quadrature: Quadrature = "adaptive",
         weights: ArrayLike | None = None,
         missing: Missing = "drop",
+        collinear: Collinear = "raise",
         n_threads: int | None = None,
     ) -> None:
         options = _Options(heterogeneity, quadrature, n_threads)
@@ -107,7 +110,8 @@ class EntryExit(Model[EntryExitProblem], GenericLikelihoodModel):
             intake, layout, variables_of(designs), names.get("weights")
         )
         entry, exit = (
-            _rate(d, d.matrix(sample.frame), r) for d, r in zip(designs, RATES, strict=True)
+            _rate(d, d.matrix(sample.frame), r, collinear)
+            for d, r in zip(designs, RATES, strict=True)
         )
         self._attach(
             replace(options.problem(sample, layout, steps, entry, exit), labelled=inputs.labelled)
@@ -127,6 +131,7 @@ class EntryExit(Model[EntryExitProblem], GenericLikelihoodModel):
         subset: Condition | None = None,
         weights: Column = None,
         missing: Missing = "drop",
+        collinear: Collinear = "raise",
         n_threads: int | None = None,
         eval_env: Environment = 0,
     ) -> EntryExit:
@@ -146,7 +151,7 @@ class EntryExit(Model[EntryExitProblem], GenericLikelihoodModel):
         weights : column name or array_like, optional
         eval_env : int or dict
             Where to look up the formulas' other names; by default in the caller.
-        heterogeneity, quadrature, missing, n_threads
+        heterogeneity, quadrature, missing, collinear, n_threads
             See `EntryExit`.
         """
         env = capture_environment(eval_env)
@@ -163,9 +168,9 @@ class EntryExit(Model[EntryExitProblem], GenericLikelihoodModel):
         layout = Layout(first.outcome, name, entity, time)
         variables = [*first.variables, *second.variables]
         sample, layout, steps = choose_transitions(intake, layout, variables, weights)
-        entry = leaving = _rate(*Design.learn(first, sample.frame), "entry")
+        entry = leaving = _rate(*Design.learn(first, sample.frame), "entry", collinear)
         if second.terms != first.terms:
-            leaving = _rate(*Design.learn(second, sample.frame), "exit")
+            leaving = _rate(*Design.learn(second, sample.frame), "exit", collinear)
         problem = options.problem(sample, layout, steps, entry, leaving)
         column = weights if isinstance(weights, Hashable) and is_scalar(weights) else None
         return model_of(cls, replace(problem, formula=formula, weights_column=column))
@@ -239,14 +244,14 @@ class EntryExit(Model[EntryExitProblem], GenericLikelihoodModel):
         return announced(results, disp, " A simpler kind of heterogeneity is easier to fit.")
 
 
-def _rate(design: Design, matrix: Matrix, name: str) -> Equation:
+def _rate(design: Design, matrix: Matrix, name: str, collinear: Collinear) -> Equation:
     for factor in design.factors.values():
         if not factor.rowwise:
             raise SpecificationError(
                 f"The term {factor.name!r} depends on other rows, but formulas do not see each "
                 "entity's first row. Compute lags, differences and the like as a column first."
             )
-    return Equation(design, matrix, check_rank(matrix, design.names, f"in the {name} rate"))
+    return Equation.checked(design, matrix, f"in the {name} rate", collinear)
 
 
 @dataclass(frozen=True)

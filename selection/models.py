@@ -35,6 +35,7 @@ from twopart.base.model import Model, model_of
 from twopart.base.results import announced, wrapped
 from twopart.base.types import (
     Array,
+    Collinear,
     Column,
     Condition,
     CovOptions,
@@ -65,9 +66,10 @@ class SelectionModel(Model[LikelihoodProblem], GenericLikelihoodModel):
         selection: ArrayLike | None = None,
         weights: ArrayLike | None = None,
         missing: Missing = "drop",
+        collinear: Collinear = "raise",
     ) -> None:
         request = rows.from_arrays(endog, exog, exog_selection, selection, weights, missing)
-        self._attach(rows.build(LikelihoodProblem, self._kind, request))
+        self._attach(rows.build(LikelihoodProblem, self._kind, request, collinear))
 
     def _attach(self, problem: LikelihoodProblem) -> None:
         super()._attach(problem)
@@ -84,6 +86,7 @@ class SelectionModel(Model[LikelihoodProblem], GenericLikelihoodModel):
         subset: Condition | None = None,
         weights: Column = None,
         missing: Missing = "drop",
+        collinear: Collinear = "raise",
         eval_env: Environment = 0,
     ) -> M:
         """Build the model from two formulas.
@@ -106,6 +109,8 @@ class SelectionModel(Model[LikelihoodProblem], GenericLikelihoodModel):
             Sampling weights. They make the default covariance a sandwich.
         missing : {"drop", "raise"}
             What to do with a row that lacks a regressor which it needs.
+        collinear : {"raise", "drop"}
+            "drop" omits redundant columns, the last first, and lists them in `omitted`.
         eval_env : int or dict
             Where names in the formulas are looked up, as in patsy.
         """
@@ -114,7 +119,7 @@ class SelectionModel(Model[LikelihoodProblem], GenericLikelihoodModel):
         request = rows.from_formulas(
             formula, selection, intake, env, weights, distribution_of(prices)
         )
-        return model_of(cls, rows.build(LikelihoodProblem, cls._kind, request))
+        return model_of(cls, rows.build(LikelihoodProblem, cls._kind, request, collinear))
 
     @property
     def categories(self) -> list[Label]:

@@ -25,6 +25,7 @@ from twopart.base.numerics.links import LinkName
 from twopart.base.results import announced
 from twopart.base.types import (
     Array,
+    Collinear,
     Column,
     Columns,
     Condition,
@@ -59,7 +60,7 @@ class TwoPart(Model[TwoPartProblem]):
         The regressors of part two. No constant is added.
     exog_extensive : array_like, optional
         The regressors of part one; by default `exog`.
-    link, family, retransform, price, log_price, market, weights
+    link, family, retransform, price, log_price, market, weights, collinear
         As in `from_formula`. `price` and `log_price` name a column of the regressors; those of a
         bare array are const, x1, x2, ...
     missing : {"none", "raise", "drop"}
@@ -82,8 +83,9 @@ class TwoPart(Model[TwoPartProblem]):
         market: Columns = None,
         weights: Column = None,
         missing: Missing = "none",
+        collinear: Collinear = "raise",
     ) -> None:
-        options = _Options(link, family, retransform, price, log_price, market)
+        options = _Options(link, family, retransform, price, log_price, market, collinear)
         inputs = gather({"endog": endog}, {"exog": exog, "exog_extensive": exog_extensive})
         intake = Intake(inputs.frame, missing=missing)
         intake.require([inputs.vectors["endog"], *variables_of(inputs.designs.values())])
@@ -110,6 +112,7 @@ class TwoPart(Model[TwoPartProblem]):
         subset: Condition | None = None,
         weights: Column = None,
         missing: Missing = "drop",
+        collinear: Collinear = "raise",
         eval_env: Environment = 0,
     ) -> TwoPart:
         """Build the model from a formula and a data frame.
@@ -140,11 +143,13 @@ class TwoPart(Model[TwoPartProblem]):
             Sampling weights. They are scaled to mean 1 and enter the fit and every average.
         missing : {"drop", "raise"}
             Dropped rows are counted in the summary and listed in ``results.dropped``.
+        collinear : {"raise", "drop"}
+            "drop" omits redundant columns, the last first, and lists them in `omitted`.
         eval_env : int or dict
             Where the formula finds your functions: how many callers up, or a namespace.
         """
         env = capture_environment(eval_env)
-        options = _Options(link, family, retransform, price, log_price, market)
+        options = _Options(link, family, retransform, price, log_price, market, collinear)
         intake = Intake(data, subset=subset, missing=missing)
         second = parse_formula(formula, intake.source, env, outcome=True)
         first = second
@@ -233,6 +238,7 @@ class _Options:
     price: Label
     log_price: Label
     market: Columns
+    collinear: Collinear
 
     def __post_init__(self) -> None:
         check_choice("link", self.link, LinkName)
@@ -253,7 +259,7 @@ class _Options:
 
     def problem(self, sample: Sample, outcome: pd.Series, one: Built, two: Built) -> TwoPartProblem:
         y = checked_outcome(outcome)
-        equations = checked_equations(one, two, sample.frame, y, str(outcome.name))
+        equations = checked_equations(one, two, sample.frame, y, str(outcome.name), self.collinear)
         designs = {name: equation.design for name, equation in equations.items()}
         return TwoPartProblem(
             rows=sample,

@@ -28,11 +28,11 @@ from twopart.base.design.arrays import gather
 from twopart.base.design.design import Design
 from twopart.base.design.factors import outcome_of, unboxed
 from twopart.base.design.formula import Formula, parse_formula
-from twopart.base.design.identification import absent_levels, check_rank
+from twopart.base.design.identification import absent_levels
 from twopart.base.exceptions import DataError, MissingDataError, SpecificationError, describe_rows
 from twopart.base.numerics.matrix import Matrix
 from twopart.base.problem import Equation
-from twopart.base.types import Array, Column, Label, Missing
+from twopart.base.types import Array, Collinear, Column, Label, Missing
 
 
 class Left(NamedTuple):
@@ -137,7 +137,7 @@ def from_arrays(
     )
 
 
-def build(record: type[S], kind: Kind, request: Request) -> S:
+def build(record: type[S], kind: Kind, request: Request, collinear: Collinear = "raise") -> S:
     """The problem that answers `request`, as an instance of `record`."""
     prices = request.prices
     sample, selected, indicator, event = _choose_rows(request)
@@ -159,12 +159,16 @@ def build(record: type[S], kind: Kind, request: Request) -> S:
             f"The unobserved price {prices.variable!r} cannot enter {offsets[0].name!r}. Give it a "
             "coefficient, or put a column of market means from prices.summary_frame() there."
         )
-    priced = second.columns_of([prices.variable] if prices else [])
+    priced = [prices.variable] if prices else []
     among = "in the outcome equation among the selected"
     equations = {
-        "selection": Equation(first, h, check_rank(h, first.names, "in the selection equation")),
-        "outcome": Equation(second, x, check_rank(x, second.names, among, priced, selected)),
+        "selection": Equation.checked(first, h, "in the selection equation", collinear),
+        "outcome": Equation.checked(second, x, among, collinear, rows=selected, last=priced),
     }
+    if (undetermined := equations["outcome"].undetermined) is not None:
+        known = known & ~undetermined
+        x = equations["outcome"].matrix.scaled(1.0 * known)
+        equations["outcome"] = replace(equations["outcome"], matrix=x, undetermined=None)
     cuts = [f"cut.{j}" for j in range(1, len(categories) - 1)]
     return record(
         rows=sample,
@@ -218,6 +222,10 @@ def unknown_regressors(design: Design, frame: pd.DataFrame) -> dict[str, Array]:
             codes, levels = categories_of(unboxed(factor.evaluate(part)))
             bad[present] = np.array([*(v not in factor.levels for v in levels), True])[codes]
             reasons[f"{factor.name!r} has a level that no selected person has"] = bad
+    if design.aliases is not None:
+        rest = ~any_of(reasons.values(), len(frame))
+        rest[rest] = design.undetermined(_rows(frame, design.variables, rest))
+        reasons["a column that was omitted as collinear among the selected is needed"] = rest
     return {reason: rows for reason, rows in reasons.items() if rows.any()}
 
 

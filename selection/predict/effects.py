@@ -32,7 +32,8 @@ def _averaged_over(problem: SelectionProblem, which: str) -> tuple[Sample, list[
         return sample, []
     note = (
         f"The average leaves out {describe_rows(sample.index, ~rows)}: unselected people whose "
-        "regressors of the outcome are missing or undefined. Fill those in to cover everyone."
+        "regressors of the outcome are missing, undefined, or unlike any selected person's. Fill "
+        "those in to cover everyone."
     )
     warn(note, SpecificationWarning)
     return replace(problem.filled, weights=sample.weights * rows), [note]

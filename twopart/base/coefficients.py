@@ -188,6 +188,11 @@ class Coefficients(LikelihoodModelResults, Generic[F_co]):
         }
         check_choice("term_name", term_name, factors)
         start, design, product = factors[term_name]
+        if product.omitted:
+            raise SpecificationError(
+                f"Columns of {term_name!r} were omitted as collinear, so its levels cannot all be "
+                "compared. Refit without the terms that made them redundant."
+            )
         known = design.factors[product.term].levels or []
         levels = list(known if factor_labels is None else factor_labels)
         first, second = np.triu_indices(len(levels), 1)

@@ -71,7 +71,7 @@ class Model(Cached, LikelihoodModel, Generic[P]):
         self._data_attr: list[str] = []
         self._init_keys: list[str] = []
         designs = problem.designs.values()
-        self.k_constant = sum(not p.factors for design in designs for p in design.products)
+        self.k_constant = sum(len(design.constants) for design in designs)
         self.nobs = problem.census.nobs
         self.nparams = len(problem.names)
         self.df_model = sum(len(design.names) for design in designs) - self.k_constant
@@ -108,6 +108,11 @@ class Model(Cached, LikelihoodModel, Generic[P]):
     def weights(self) -> Array:
         """The sampling weights, scaled to mean 1."""
         return self._problem.weights
+
+    @property
+    def omitted(self) -> list[str]:
+        """The columns that ``collinear="drop"`` left out, as ``equation.column``."""
+        return self._problem.omitted
 
     def loglikeobs(self, params: Params) -> Array:
         """Each row's weighted log-likelihood."""

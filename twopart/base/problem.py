@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar, TypeVar
@@ -12,16 +12,23 @@ import numpy as np
 import pandas as pd
 
 from twopart.base.data.sample import Census, Groups, Sample
-from twopart.base.design.design import Design, new_rows
-from twopart.base.effects.prediction import Placement
+from twopart.base.design.design import Design
+from twopart.base.design.identification import check_rank, find_aliases
+from twopart.base.effects.prediction import Placement, on_new_rows
 from twopart.base.effects.surface import Index, Surface
-from twopart.base.exceptions import DataRemovedError, SpecificationError, listing
+from twopart.base.exceptions import (
+    CollinearityError,
+    DataRemovedError,
+    SpecificationError,
+    check_choice,
+    listing,
+)
 from twopart.base.inference.covariance import ScoreEquations
 from twopart.base.inference.likelihood import Indexes
 from twopart.base.inference.options import CovSpec, resolve
 from twopart.base.numerics.matrix import Matrix
 from twopart.base.numerics.optimize import Optimum
-from twopart.base.types import Array, CovOptions, CovType, NewData, Params
+from twopart.base.types import Array, Collinear, CovOptions, CovType, Label, NewData, Params
 
 P = TypeVar("P", bound="Problem")
 
@@ -42,12 +49,45 @@ class Equation(Cached):
     """One linear index: its design, and its matrix on the sample.
 
     If the matrix is badly conditioned, `basis` is what `check_rank` returned for it. Fits and
-    covariances are then computed in the `working` coordinates.
+    covariances are then computed in the `working` coordinates. If it is fitted on some rows only,
+    `undetermined` may mark others, whose index would need a column that was omitted.
     """
 
     design: Design
     matrix: Matrix
     basis: Array | None = None
+    undetermined: Array | None = None
+
+    @classmethod
+    def checked(
+        cls,
+        design: Design,
+        matrix: Matrix,
+        where: str,
+        collinear: Collinear = "raise",
+        *,
+        rows: Array | None = None,
+        last: Sequence[Label] = (),
+    ) -> Equation:
+        """The equation, whose columns that are redundant in `rows` are refused or omitted.
+
+        `where`, `rows` and the columns of the variables `last` are as in `check_rank`.
+        """
+        check_choice("collinear", collinear, Collinear)
+        undetermined = None
+        if collinear == "drop" and (aliases := find_aliases(matrix, design.names, rows)):
+            if not len(aliases.kept):
+                raise CollinearityError(f"Every column is zero {where}. Add a constant.")
+            if rows is not None and (found := aliases.undetermined(matrix)).any():
+                undetermined = found
+            design = design.omitting(aliases)
+            matrix = matrix.select(aliases.kept).with_offset(matrix.offset)
+        remedy = (
+            "Remove a term, merge the levels concerned, or build the model with collinear='drop', "
+            "which omits redundant columns as Stata and R do."
+        )
+        basis = check_rank(matrix, design.names, where, design.columns_of(last), rows, remedy)
+        return cls(design, matrix, basis, undetermined)
 
     @classmethod
     def constant(cls, rows: int) -> Equation:
@@ -67,7 +107,7 @@ class Equation(Cached):
         return params if self.basis is None else np.linalg.solve(self.basis, params)
 
     def without_rows(self) -> Equation:
-        return replace(self, matrix=Matrix.of(np.empty((0, self.matrix.width))))
+        return replace(self, matrix=Matrix.of(np.empty((0, self.matrix.width))), undetermined=None)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -178,13 +218,25 @@ class Problem(Cached, ABC):
         return dict(zip(self.equations, columns, strict=True))
 
     @property
+    def omitted(self) -> list[str]:
+        """The redundant columns, under the names that their coefficients would have had."""
+        return [f"{name}.{c}" for name, design in self.designs.items() for c in design.omitted]
+
+    @property
     def design_notes(self) -> list[str]:
         """What the coefficient table does not show of the formulas."""
-        return [
+        notes = [
             f"The {name} equation includes {' + '.join(design.offsets)}, with coefficient 1."
             for name, design in self.designs.items()
             if design.offsets
         ]
+        if omitted := self.omitted:
+            more = f" and {len(omitted) - 12:,} more, which `omitted` lists" * (len(omitted) > 12)
+            notes.append(
+                f"Omitted as collinear: {', '.join(omitted[:12])}{more}. The coefficients of the "
+                "columns that they repeat take up their effects."
+            )
+        return notes
 
     def position(self, scalar: str) -> int:
         return len(self.names) - len(self.scalars) + self.scalars.index(scalar)
@@ -235,9 +287,7 @@ class Problem(Cached, ABC):
         surface = self.surface(which)
         if exog is None:
             return surface, self.placement()
-        frame, complete, index = new_rows(exog, surface.designs)
-        bare = isinstance(exog, np.ndarray | list | tuple)
-        return surface.on(frame), Placement(index, complete, bare)
+        return on_new_rows(surface, exog)
 
     def predict(self, extended: Array, exog: NewData | None, which: str) -> pd.Series | Array:
         surface, where = self.surface_on(exog, which)

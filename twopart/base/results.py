@@ -256,6 +256,11 @@ class Results(Coefficients[F_co]):
         """The reason for each row that was left out of the sample, under its label."""
         return self._fit.problem.sample.dropped.copy()
 
+    @property
+    def omitted(self) -> list[str]:
+        """The columns that ``collinear="drop"`` left out, as ``equation.column``."""
+        return self._fit.problem.omitted
+
     # Saving
 
     load = staticmethod(load)

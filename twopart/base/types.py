@@ -51,6 +51,7 @@ Hypothesis: TypeAlias = str | Sequence[str] | ArrayLike | tuple[ArrayLike, Array
 File: TypeAlias = str | os.PathLike[str] | BinaryIO
 Environment: TypeAlias = int | dict[str, object] | patsy.EvalEnvironment
 
+Collinear = Literal["raise", "drop"]
 Missing = Literal["drop", "raise", "none"]
 Covariates = Literal["sampled", "fixed"]
 CovType = Literal["nonrobust", "opg", "HC0", "HC1", "robust", "cluster", "bootstrap"]

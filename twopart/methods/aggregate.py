@@ -119,14 +119,13 @@ def _controls(
         design = equation.design
         averaged = means(equation.matrix)
         priced = design.columns_of([price.column])
-        constant = [p.start for p in design.products if not p.factors]
         others = design.columns_of([v for v in design.variables if v != price.column])
         interactions |= {design.names[j] for j in priced if j in others}
         # Means that are zero but for rounding must not pass for a regressor.
         sizes = np.abs(equation.matrix.take(slice(1000)).dense()).max(axis=0)
         averaged *= np.abs(averaged).max(axis=0) > 1e-12 * sizes
         for j, name in enumerate(design.names):
-            if j not in priced and j not in constant:
+            if j not in priced and j not in design.constants:
                 controls.setdefault(name, averaged[:, j])
         for name in design.offsets:
             factor = design.factors[name]

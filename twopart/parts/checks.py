@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
 from twopart.base.data.frames import as_numbers
 from twopart.base.data.heaps import warn_of_heaps
 from twopart.base.design.design import Design
-from twopart.base.design.identification import absent_levels, check_rank
+from twopart.base.design.identification import absent_levels
 from twopart.base.exceptions import (
     CollinearityError,
     DataError,
@@ -18,7 +20,7 @@ from twopart.base.exceptions import (
 )
 from twopart.base.numerics.matrix import Matrix
 from twopart.base.problem import Equation
-from twopart.base.types import Array
+from twopart.base.types import Array, Collinear
 
 
 def checked_outcome(outcome: pd.Series) -> Array:
@@ -79,7 +81,10 @@ def _refuse_yes_no(outcome: pd.Series) -> None:
 
 def check_levels(one: Design, two: Design, frame: pd.DataFrame, y: Array, name: str) -> None:
     """Refuse a factor level that has no positive outcome, or in part one no zero."""
-    remedy = "Merge it with another level, leave its rows out, or remove the factor from"
+    remedy = (
+        "Merge it with another level, leave its rows out, absorb the factor as in "
+        "'y ~ x | county', or remove the factor from"
+    )
     if level := absent_levels(two, frame, y > 0):
         raise DataError(
             f"{level} has no positive outcome {name!r}, so part two cannot estimate its effect. "
@@ -94,14 +99,21 @@ def check_levels(one: Design, two: Design, frame: pd.DataFrame, y: Array, name: 
 
 
 def checked_equations(
-    one: tuple[Design, Matrix], two: tuple[Design, Matrix], frame: pd.DataFrame, y: Array, name: str
+    one: tuple[Design, Matrix],
+    two: tuple[Design, Matrix],
+    frame: pd.DataFrame,
+    y: Array,
+    name: str,
+    collinear: Collinear = "raise",
 ) -> dict[str, Equation]:
-    """Both parts' equations, unless the columns of either are collinear."""
-    first = check_rank(one[1], one[0].names, "in the sample")
+    """Both parts' equations, with their collinear columns refused or omitted."""
+    first = Equation.checked(*one, "in the sample", collinear)
     try:
         where = f"among the rows with a positive outcome {name!r}"
-        second = check_rank(two[1], two[0].names, where, rows=y > 0)
+        second = Equation.checked(*two, where, collinear, rows=y > 0)
     except CollinearityError:
         check_levels(one[0], two[0], frame, y, name)
         raise
-    return {"extensive": Equation(*one, first), "intensive": Equation(*two, second)}
+    if one[0] is two[0] and first.design.omitted == second.design.omitted:
+        second = replace(second, design=first.design, matrix=first.matrix)
+    return {"extensive": first, "intensive": second}

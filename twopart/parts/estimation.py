@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from twopart.base.exceptions import describe_rows
 from twopart.base.fit import Fit
 from twopart.base.types import Array
 from twopart.parts.problem import TwoPartProblem
@@ -38,6 +39,12 @@ def misfit_notes(fit: TwoPartFit) -> list[str]:
     problem = fit.problem
     if problem.verdict.problem and not problem.verdict.replaced:
         return problem.verdict.notes
+    if (rows := problem.equations["intensive"].undetermined) is not None:
+        return [
+            f"Part two omits columns that are redundant only among the positive outcomes, so the "
+            f"amount in {describe_rows(problem.sample.index, rows)} is not estimable, nor is any "
+            "mean over the sample. Leave those rows out, or merge their levels with others."
+        ]
     if not fit.converged:
         return []
     with np.errstate(over="ignore", invalid="ignore"):

@@ -9,13 +9,14 @@ import numpy as np
 
 from twopart.base.design.design import Design
 from twopart.base.design.identification import check_separation
+from twopart.base.effects.prediction import Placement, on_new_rows
 from twopart.base.effects.surface import Index, Surface
-from twopart.base.exceptions import SeparationError
+from twopart.base.exceptions import CollinearityError, SeparationError, describe_rows, listing
 from twopart.base.inference.covariance import ScoreEquations
 from twopart.base.numerics.links import LINKS, LinkName
 from twopart.base.numerics.matrix import Matrix
 from twopart.base.numerics.optimize import Optimum
-from twopart.base.types import Array
+from twopart.base.types import Array, NewData
 from twopart.demand.problem import DemandProblem
 from twopart.parts import response
 from twopart.parts.checks import check_levels, checked_equations
@@ -70,6 +71,8 @@ class TwoPartProblem(DemandProblem):
 
     def with_designs(self, one: Built, two: Built) -> TwoPartProblem:
         equations = checked_equations(one, two, self.sample.frame, self.endog, self.outcome)
+        undetermined = self.equations["intensive"].undetermined
+        equations["intensive"] = replace(equations["intensive"], undetermined=undetermined)
         return replace(self, equations=equations)
 
     def loglikeobs(self, params: Array) -> Array:
@@ -132,6 +135,23 @@ class TwoPartProblem(DemandProblem):
         return self.likelihood.equations(extended)
 
     def surface(self, which: str) -> Surface:
+        surface = self._surface(which)
+        two = self.equations["intensive"]
+        if which != "prob" and two.undetermined is not None:
+            raise CollinearityError(
+                f"The amount in {describe_rows(self.sample.index, two.undetermined)} is not "
+                f"estimable: no row like them has a positive outcome {self.outcome!r}, and part "
+                f"two omits {listing(two.design.omitted)}. Leave those rows out with subset=, "
+                "merge their levels with others, or pass the other rows to predict()."
+            )
+        return surface
+
+    def surface_on(self, exog: NewData | None, which: str) -> tuple[Surface, Placement]:
+        if exog is None:
+            return super().surface_on(exog, which)
+        return on_new_rows(self._surface(which), exog)
+
+    def _surface(self, which: str) -> Surface:
         family = FAMILIES[self.family]
         two = self.index("intensive")
         unit = 1.0 if family.log_link else 1e-3 * self.mean_amount

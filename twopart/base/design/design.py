@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -16,6 +16,7 @@ import pandas as pd
 import patsy
 
 from twopart.base.data.frames import as_frame, frame_of, get_column, is_missing, normalize
+from twopart.base.design.aliases import Aliases
 from twopart.base.design.derivative import factor_derivative
 from twopart.base.design.factors import Factor, learn_factor
 from twopart.base.design.formula import Formula
@@ -32,6 +33,7 @@ class Design:
 
     In a model built from arrays, `exog_names` are the columns of its `exog` argument. `offsets`
     names the factors that are added to the index as they are; its matrices carry their sum.
+    With `aliases`, some columns are omitted, and rows that would need them are refused.
     """
 
     names: list[str]
@@ -39,6 +41,7 @@ class Design:
     products: list[Product]
     exog_names: list[str] | None = field(default=None, kw_only=True)
     offsets: tuple[str, ...] = field(default=(), kw_only=True)
+    aliases: Aliases | None = field(default=None, kw_only=True)
 
     @classmethod
     def learn(cls, formula: Formula, frame: pd.DataFrame) -> tuple[Design, Matrix]:
@@ -93,8 +96,39 @@ class Design:
         """The columns of each term."""
         terms: dict[str, list[int]] = {}
         for p in self.products:
-            terms.setdefault(p.term, []).extend(range(p.start, p.start + p.width))
+            if p.width:
+                terms.setdefault(p.term, []).extend(range(p.start, p.start + p.width))
         return terms
+
+    @property
+    def constants(self) -> list[int]:
+        """The position of the column of ones, if there is one."""
+        return [p.start for p in self.products if p.width and not p.factors]
+
+    @property
+    def omitted(self) -> list[str]:
+        """The names of the redundant columns that were left out."""
+        return [self.aliases.names[j] for j in self.aliases.omitted] if self.aliases else []
+
+    def omitting(self, aliases: Aliases) -> Design:
+        """The design without some redundant columns."""
+        products = []
+        for p in self.products:
+            before, through = np.searchsorted(
+                aliases.omitted, [p.start, p.start + p.width]
+            ).tolist()
+            own = tuple((aliases.omitted[before:through] - p.start).tolist())
+            products.append(
+                replace(p, start=p.start - before, width=p.width - len(own), omitted=own)
+            )
+        names = [self.names[j] for j in aliases.kept]
+        return replace(self, names=names, products=products, aliases=aliases)
+
+    def undetermined(self, frame: pd.DataFrame) -> Array:
+        """Whether each of some complete, normalised rows would need an omitted column."""
+        if self.aliases is None:
+            return np.zeros(len(frame), bool)
+        return self.aliases.undetermined(self._related(self.aliases, frame))
 
     def factors_of(self, variable: Label) -> list[Factor]:
         """The factors that read `variable`."""
@@ -104,6 +138,10 @@ class Design:
         """The positions of the columns that depend on any of `variables`."""
         spans = [range(p.start, p.start + p.width) for p in self._holding(variables)]
         return np.fromiter(itertools.chain(*spans), dtype=np.intp)
+
+    def depends_on(self, variables: Collection[Label]) -> bool:
+        """Whether a column, an omitted column or an offset reads any of `variables`."""
+        return bool(self._reading(variables))
 
     def offsets_of(self, variables: Collection[Label]) -> list[Factor]:
         """The offsets that depend on any of `variables`."""
@@ -118,12 +156,17 @@ class Design:
 
     def matrix(self, frame: pd.DataFrame) -> Matrix:
         """The design matrix of complete, normalised rows."""
+        if self.aliases is not None:
+            self.aliases.check(self._related(self.aliases, frame), frame.index)
         columns = assemble(self.products, self._values(self.products, frame), len(frame))
         return columns.with_offset(self._offset(frame))
 
     def rebuild(self, frame: pd.DataFrame, variables: Collection[Label]) -> Matrix:
         """Only the columns `columns_of(variables)`, with the offset if it depends on them too."""
         products = self._holding(variables)
+        if self.aliases is not None:
+            aliases = self.aliases.involving(self._among_all(products))
+            aliases.check(self._related(aliases, frame), frame.index)
         columns = assemble(products, self._values(products, frame), len(frame))
         return columns.with_offset(self._offset(frame) if self.offsets_of(variables) else None)
 
@@ -131,7 +174,12 @@ class Design:
         """The derivative of `rebuild` in one variable, with categories held fixed."""
         offsets = [f for f in self.factors_of(variable) if f.name in self.offsets]
         slopes = [factor_derivative(factor, frame, variable, span) for factor in offsets]
-        columns = self._slopes(self._holding([variable]), frame, variable, span)
+        products = self._holding([variable])
+        columns = self._slopes([p.whole for p in products], frame, variable, span)
+        if self.aliases is not None:
+            columns = columns.placed(own := self._among_all(products), len(self.aliases.names))
+            self.aliases.involving(own).check(columns, frame.index, slopes=True)
+            columns = columns.select(np.intersect1d(own, self.aliases.kept))
         return columns.with_offset(_total(slopes))
 
     def _slopes(
@@ -172,7 +220,25 @@ class Design:
         ]
         factors = [new if name == old else factor for name, factor in self.factors.items()]
         names = [renamed(name) for name in self.names]
-        return replace(self, names=names, factors={f.name: f for f in factors}, products=products)
+        aliases = self.aliases and replace(self.aliases, names=[*map(renamed, self.aliases.names)])
+        named = {f.name: f for f in factors}
+        return replace(self, names=names, factors=named, products=products, aliases=aliases)
+
+    def _spans(self) -> Iterator[tuple[Product, range]]:
+        """Each product with its positions when no column is omitted."""
+        ends = itertools.accumulate((p.whole.width for p in self.products), initial=0)
+        return zip(self.products, itertools.starmap(range, itertools.pairwise(ends)), strict=True)
+
+    def _among_all(self, products: list[Product]) -> Array:
+        wanted = set(map(id, products))
+        return np.array([j for p, span in self._spans() if id(p) in wanted for j in span], np.intp)
+
+    def _related(self, aliases: Aliases, frame: pd.DataFrame) -> Matrix:
+        """All the columns, of which only the terms that `aliases` relates are filled in."""
+        related = np.asarray(aliases.relations.any(axis=1))
+        products = [p for p, span in self._spans() if related[span].any()]
+        columns = assemble([p.whole for p in products], self._values(products, frame), len(frame))
+        return columns.placed(self._among_all(products), len(aliases.names))
 
     def _offset(self, frame: pd.DataFrame) -> Array | None:
         return _total([self.factors[name].values(frame) for name in self.offsets])
@@ -268,7 +334,7 @@ def new_rows(data: NewData, designs: Sequence[Design]) -> tuple[pd.DataFrame, Ar
 
 def _named(array: Array, designs: Sequence[Design]) -> pd.DataFrame:
     needed = set(map(str, variables_of(designs)))
-    layouts = [d.exog_names or [] for d in designs] + [d.names for d in designs]
+    layouts = [d.exog_names or [] for d in designs] + [(d.aliases or d).names for d in designs]
     names = next((n for n in layouts if len(n) == array.shape[1] and needed <= set(n)), None)
     if names is None:
         raise DataError(

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import solve_triangular
 
+from twopart.base.design.aliases import Aliases
 from twopart.base.design.design import Design
 from twopart.base.exceptions import (
     CollinearityError,
@@ -51,20 +52,44 @@ def dependent_columns(x: Matrix | Array) -> dict[int, list[int]]:
 
 
 def _dependent(r: Array) -> dict[int, list[int]]:
-    r = r / np.maximum(np.linalg.norm(r, axis=0), np.finfo(float).tiny)
+    omitted, relations = _relations(r)
+    return {
+        j: [k for k in np.flatnonzero(relation).tolist() if k != j]
+        for j, relation in zip(omitted.tolist(), relations.T, strict=True)
+    }
+
+
+def _relations(r: Array) -> tuple[Array, Array]:
+    """The columns that earlier ones span, and for each a combination of columns that is zero."""
+    lengths = np.linalg.norm(r, axis=0)
+    lengths[lengths == 0] = 1.0
+    r = r / lengths
     kept: list[int] = []
-    basis = np.empty((len(r), 0))
-    dependent = {}
+    directions = np.empty(r.shape, order="F")
     for j, column in enumerate(r.T):
+        basis = directions[:, : len(kept)]
         rest = column - basis @ (basis.T @ column)
         rest -= basis @ (basis.T @ rest)
         if (size := np.linalg.norm(rest)) > _COLLINEAR:
+            directions[:, len(kept)] = rest / size
             kept.append(j)
-            basis = np.column_stack([basis, rest / size])
-        else:
-            shares = np.linalg.lstsq(r[:, kept], column, rcond=None)[0]
-            dependent[j] = [k for k, share in zip(kept, shares, strict=True) if abs(share) > 1e-7]
-    return dependent
+    omitted = np.delete(np.arange(r.shape[1]), kept)
+    relations = np.eye(r.shape[1])[:, omitted]
+    if len(omitted) and kept:
+        rotated = directions[:, : len(kept)].T @ r
+        shares = solve_triangular(rotated[:, kept], rotated[:, omitted])
+        earlier = np.less.outer(kept, omitted)
+        relations[kept] = np.where(earlier & (np.abs(shares) > 1e-7), -shares, 0.0)
+    return omitted, relations * lengths[omitted] / lengths[:, None]
+
+
+def find_aliases(x: Matrix, names: Sequence[str], rows: Array | None = None) -> Aliases | None:
+    """The columns that are redundant in the mask `rows`, the last ones first, if any are."""
+    x = x if rows is None else x.take(rows)
+    if _is_well_conditioned(x):
+        return None
+    omitted, relations = _relations(_triangle(x))
+    return Aliases.of(list(names), x, omitted, relations) if len(omitted) else None
 
 
 def check_rank(
@@ -73,6 +98,7 @@ def check_rank(
     where: str,
     last: Sequence[int] | Array = (),
     rows: Array | None = None,
+    remedy: str = "Remove one of the columns from the formula, or merge the levels concerned.",
 ) -> Array | None:
     """Refuse collinear columns. `where` names the equation, or the mask `rows`: "in part two".
 
@@ -104,7 +130,7 @@ def check_rank(
         raise CollinearityError(
             f"Columns are collinear {where}: {'; '.join(problems[:4])}"
             f"{f'; and {len(problems) - 4} more' if len(problems) > 4 else ''}. "
-            "Remove one of the columns from the formula, or merge the levels concerned."
+            f"{remedy}"
         )
     return _basis(r / np.sqrt(len(x)), np.setdiff1d(x.dummies, last), np.asarray(last, int))
 
@@ -158,8 +184,9 @@ def check_separation(
         varying = [names[j] for j in involved if np.ptp(x.column(j)) > 0] or list(names)
         raise SeparationError(
             f"Perfect separation: {listing(varying, 8)} predicts {outcome} without error in "
-            f"{describe_rows(index, certain)}, so no finite coefficient exists. Remove the column "
-            "from that equation, merge its levels, or leave those rows out."
+            f"{describe_rows(index, certain)}, so no finite coefficient exists. Remove the term "
+            "from that equation, merge its levels, or leave those rows out and pass "
+            "collinear='drop', which omits any column that is then empty."
         )
 
 

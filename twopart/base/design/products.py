@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -18,13 +18,23 @@ _FEW_DUMMIES = 4  # up to this many are quicker as ordinary columns
 
 @dataclass(frozen=True)
 class Product:
-    """Adjacent columns: every product of one column of each factor, the first varying fastest."""
+    """Adjacent columns: every product of one column of each factor, the first varying fastest.
+
+    `start` and `width` count the columns that are kept, and `omitted` are the others' positions.
+    """
 
     term: str
     factors: tuple[str, ...]
     contrasts: dict[str, Array]
     start: int
     width: int
+    omitted: tuple[int, ...] = ()
+
+    @property
+    def whole(self) -> Product:
+        """The product with its omitted columns."""
+        size = self.width + len(self.omitted)
+        return replace(self, width=size, omitted=()) if self.omitted else self
 
     @cached_property
     def _dummies(self) -> dict[str, Array] | None:
@@ -78,7 +88,10 @@ def assemble(products: Sequence[Product], values: Mapping[str, Array], length: i
     plain: list[Product] = []
     positions: list[int] = []
     width = 0
-    for product in products:
+    omitted: list[int] = []
+    for given in products:
+        omitted += [width + j for j in given.omitted]
+        product = given.whole
         columns = np.arange(width, width + product.width)
         width += product.width
         if (coded := product.as_codes(values)) is not None:
@@ -98,4 +111,5 @@ def assemble(products: Sequence[Product], values: Mapping[str, Array], length: i
         fill_chunks(fill, length, 8192)
     if positions:
         blocks.insert(0, Placed(np.array(positions), Dense(dense)))
-    return Matrix(length, width, tuple(blocks))
+    matrix = Matrix(length, width, tuple(blocks))
+    return matrix.select(np.delete(np.arange(width), omitted)) if omitted else matrix

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,6 +17,7 @@ from twopart.base.effects.counterfactual import changed_frame, check_used, like
 from twopart.base.effects.surface import Collapse, Patch, Slopes, Surface
 from twopart.base.effects.twins import by_notes, twin_notes
 from twopart.base.exceptions import (
+    CollinearityError,
     SpecificationError,
     SpecificationWarning,
     check_choice,
@@ -52,6 +53,7 @@ class Variable:
     """How a data column is varied: from its first level to each other one, or continuously.
 
     `steps` names the terms, such as I(age > 65), in which a continuous variable has no slope.
+    `partial` says that some levels were left out.
     """
 
     name: Label
@@ -59,10 +61,11 @@ class Variable:
     span: tuple[float, float] = (0.0, 0.0)
     steps: tuple[str, ...] = ()
     flat: bool = False
+    partial: bool = False
 
     @property
     def labels(self) -> list[str]:
-        if self.levels is None or self.levels == [0, 1]:
+        if self.levels is None or (self.levels == [0, 1] and not self.partial):
             return [str(self.name)]
         return [f"{self.name}[T.{level}]" for level in self.levels[1:]]
 
@@ -186,6 +189,45 @@ def _centres(values: Array, at: EffectPlace, codes: Array, count: int, weights: 
     return medians[codes]
 
 
+def _objection(surface: Surface, build: Callable[..., object], *arguments: object) -> str:
+    """Why a change to the surface is not estimable without the omitted columns, if it is not."""
+    try:
+        if any(design.aliases for design in surface.designs):
+            build(*arguments)
+    except CollinearityError as error:
+        return str(error)
+    return ""
+
+
+def _estimable(
+    place: _Place, chosen: list[Variable], suffix: str
+) -> tuple[list[Variable], list[str]]:
+    """The variables and levels whose effects are estimable, and a note that names the others."""
+    surface = place.surface
+    kept = []
+    lost: dict[str, str] = {}
+    for variable in chosen:
+        name = variable.name
+        if variable.levels is None:
+            reasons = [_objection(surface, surface.direction, name, variable.span)]
+        else:
+            base, *others = (_objection(surface, place.at_level, name, v) for v in variable.levels)
+            reasons = [base or other for other in others]
+        lost |= {label: why for label, why in zip(variable.labels, reasons, strict=True) if why}
+        if not all(reasons):
+            wanted = [True, *(not why for why in reasons)]
+            levels = variable.levels and list(itertools.compress(variable.levels, wanted))
+            kept.append(replace(variable, levels=levels, partial=any(reasons)))
+    if not lost:
+        return kept, []
+    note = f"No effect is given for {listing([label + suffix for label in lost])}. "
+    note += next(iter(lost.values()))
+    if not kept:
+        raise CollinearityError(note)
+    warn(note, SpecificationWarning)
+    return kept, [note]
+
+
 def _place(
     surface: Surface,
     sample: Sample,
@@ -206,6 +248,7 @@ def _place(
         name: _centres(frame[name].to_numpy(float), at, codes, count, sample.weights)
         for name, kind in kinds.items()
         if kind.levels is None and not kind.flat and name not in setting
+        if not _objection(surface, surface.direction, name, kind.span)
     }
     shares = sample.weights / np.bincount(codes, sample.weights)[codes]
     fixed = [*setting, *centres]
@@ -312,8 +355,10 @@ def marginal_effects(
         place = _place(target, sample, setting, at, groups, kinds)
         if not twins and set(setting) - set(moved):
             twins = twin_notes(surface.designs, sample, list(setting), place.surface.frame)
-        effects.append(_Effects(place, chosen, method.endswith("ex"), split))
-        names += [f"{name}{part}{suffix}" for v in chosen for name in v.labels for part in parts]
+        shown, refusals = _estimable(place, chosen, suffix)
+        notes += refusals
+        effects.append(_Effects(place, shown, method.endswith("ex"), split))
+        names += [f"{name}{part}{suffix}" for v in shown for name in v.labels for part in parts]
 
     def rows(params: Array, gradients: bool) -> Iterator[RowValues]:
         for effect in effects:

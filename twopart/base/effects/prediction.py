@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, logit
 
-from twopart.base.effects.surface import Scale
+from twopart.base.design.design import new_rows
+from twopart.base.effects.surface import Scale, Surface
 from twopart.base.exceptions import DataError, MissingDataError, describe_rows
 from twopart.base.inference.estimates import Estimates, standard_errors
 from twopart.base.inference.hypotheses import critical_value
@@ -17,7 +18,7 @@ from twopart.base.inference.uncertainty import Spread
 from twopart.base.numerics.linalg import CHUNK
 from twopart.base.numerics.memory import memory_limit
 from twopart.base.numerics.threads import map_chunks
-from twopart.base.types import Array, Label
+from twopart.base.types import Array, Label, NewData
 
 
 def spread(values: Array, complete: Array) -> Array:
@@ -55,6 +56,13 @@ class Placement:
                 f"The new data have missing values in {describe_rows(self.index, ~self.complete)}. "
                 "Fill them in or drop them before averaging."
             )
+
+
+def on_new_rows(surface: Surface, exog: NewData) -> tuple[Surface, Placement]:
+    """The surface on the complete rows of `exog`, and where those stand."""
+    frame, complete, index = new_rows(exog, surface.designs)
+    bare = isinstance(exog, np.ndarray | list | tuple)
+    return surface.on(frame), Placement(index, complete, bare)
 
 
 class RowEstimates(Estimates):

@@ -146,10 +146,10 @@ class Surface:
         """The same rows, where `frame` differs from the matrices' data only in `variables`."""
 
         def shift(design: Design, index: Index) -> Patch | None:
+            if not design.depends_on(variables):
+                return None
             columns = design.columns_of(variables)
             offset = index.matrix.offset if design.offsets_of(variables) else None
-            if not len(columns) and offset is None:
-                return None
             before = index.matrix.select(columns).with_offset(offset)
             return Patch(columns, design.rebuild(frame, variables) - before)
 
@@ -161,9 +161,9 @@ class Surface:
         """The derivative of each index's matrix with respect to `variable`."""
 
         def derivative(design: Design, _: Index) -> Patch | None:
-            columns = design.columns_of([variable])
-            if not len(columns) and not design.offsets_of([variable]):
+            if not design.depends_on([variable]):
                 return None
+            columns = design.columns_of([variable])
             return Patch(columns, design.derivative(self.frame, variable, span))
 
         return self._per_design(derivative)

@@ -67,6 +67,9 @@ class Dense:
     def scaled(self, factor: Array | float) -> Dense:
         return Dense(self.values * np.reshape(factor, (-1, 1)))
 
+    def magnitudes(self) -> Dense:
+        return Dense(np.abs(self.values))
+
     def times(self, coefficients: Array) -> Array:
         if self._is_constant:
             shape = (len(self.values), *coefficients.shape[1:])
@@ -115,6 +118,9 @@ class Categorical:
 
     def scaled(self, factor: Array | float) -> Categorical:
         return replace(self, scale=self.weighted(np.broadcast_to(factor, self.codes.shape)))
+
+    def magnitudes(self) -> Categorical:
+        return self if self.scale is None else replace(self, scale=np.abs(self.scale))
 
     def times(self, coefficients: Array) -> Array:
         padded = np.concatenate([coefficients, np.zeros((1, *coefficients.shape[1:]))])

@@ -165,6 +165,11 @@ class Matrix:
         offset = None if self.offset is None else self.offset * factor
         return Matrix(self.length, self.width, blocks, offset)
 
+    def magnitudes(self) -> Matrix:
+        """The absolute values of each block."""
+        blocks = tuple(Placed(p.columns, p.block.magnitudes()) for p in self.blocks)
+        return Matrix(self.length, self.width, blocks)
+
     def __add__(self, other: Matrix) -> Matrix:
         blocks = list(self.blocks)
         for new in other.blocks:
