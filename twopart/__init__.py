@@ -18,8 +18,10 @@ from twopart.base.exceptions import (
 from twopart.base.inference.estimates import Estimates
 from twopart.base.persistence import load
 from twopart.base.saving.legacy import moved as _moved
+from twopart.demand.incidence import TaxReform
 from twopart.demand.laffer import RevenueCurve
 from twopart.demand.revenue import revenue_change
+from twopart.demand.tax import Tax
 from twopart.diagnostics.report import Diagnostics
 from twopart.diagnostics.specification import CalibrationTest
 from twopart.model import TwoPart
@@ -48,6 +50,8 @@ __all__ = [
     "SeparationError",
     "SpecificationError",
     "SpecificationWarning",
+    "Tax",
+    "TaxReform",
     "TwoPart",
     "TwoPartResults",
     "bias_grid",

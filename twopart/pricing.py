@@ -15,11 +15,19 @@ from twopart.base.results import Results
 from twopart.base.types import Axes, Columns, Covariates, Label
 from twopart.demand.analysis import Analysis, D_co, PriceOptions
 from twopart.demand.curve import demand_curve
-from twopart.demand.elasticity import elasticity_of_mean, finite_elasticity
+from twopart.demand.elasticity import (
+    QUESTIONS,
+    Target,
+    Which,
+    elasticity_of_mean,
+    finite_elasticity,
+)
+from twopart.demand.incidence import TaxReform
 from twopart.demand.laffer import RevenueCurve, revenue_curve
+from twopart.demand.reform import Population, tax_reform
 from twopart.demand.revenue import check_number, linear_revenue, market_today, predicted_revenue
+from twopart.demand.tax import Tax
 from twopart.methods.protocols import Method, method_name
-from twopart.parts.response import Which
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -53,13 +61,16 @@ class DemandResults(Results[Fit[D_co]]):
     """
 
     @abstractmethod
-    def _by_method(self, analysis: Analysis[D_co], method: Method, by: Columns) -> Estimates:
+    def _by_method(
+        self, analysis: Analysis[D_co], method: Method, by: Columns, which: Which
+    ) -> Estimates:
         """The elasticity by one of the five methods."""
 
     def elasticity(
         self,
         method: Method | None = None,
         *,
+        which: Which = "mean",
         change: Change | None = None,
         by: Columns = None,
         price: Label = None,
@@ -75,34 +86,42 @@ class DemandResults(Results[Fit[D_co]]):
             Where the fitted model is not the method's, the method's own is fitted on the same
             rows, weights, link and controls. AGG-LOG has the row total alone. With no method, the
             elasticity of the fitted model's mean demand, for any formula.
+        which : {"mean", "prob", "conditional"}
+            The elasticity of total demand; of prevalence, the share who buy; or of the mean amount
+            among those who buy. The last two have the row total alone, and add up to the first.
+            MBM and AGG-LOG have only "mean".
         change : {"proportional", "absolute"}, optional
             With no method: whether every price rises by the same percentage (the default) or by
             the same amount, as under an excise tax.
         by : column name, Series or list of them, optional
             Repeat the rows for each group, as ``total[group]``.
         """
+        check_choice("which", which, Which)
         analysis = Analysis(self._fit, price, log_price, market, covariates)
         if method is not None:
             if change is not None:
                 raise SpecificationError(
                     "A method fixes the kind of change. Give method or change."
                 )
-            return self._by_method(analysis, method_name(method), by)
+            return self._by_method(analysis, method_name(method), by, which)
         change = "proportional" if change is None else change
         check_choice("change", change, Change)
         problem = analysis.problem
+        target = Target.of(analysis.fit, which, analysis.price)
         statistic = elasticity_of_mean(
-            problem.surface("mean"),
+            target,
             analysis.sample,
             analysis.price,
             analysis.groups(by),
             change == "proportional",
         )
-        title = f"Elasticity of {problem.outcome} with respect to {analysis.price.label}"
+        subject = target.subject(problem.outcome)
+        title = f"Elasticity of {subject} with respect to {analysis.price.label}"
         notes = [
-            f"The response of total demand to the same {change} rise in every price.",
+            f"The response of {QUESTIONS[which]} to the same {change} rise in every price.",
             f"Specification: {problem.specification}, as fitted.",
             *analysis.step_notes(),
+            *target.notes,
         ]
         return analysis.estimate(replace(statistic, title=title, notes=notes))
 
@@ -111,26 +130,28 @@ class DemandResults(Results[Fit[D_co]]):
         increase: float | None = None,
         *,
         percent: float | None = None,
+        which: Which = "mean",
         by: Columns = None,
         **options: Unpack[PriceOptions],
     ) -> Estimates:
         """The elasticity for a finite change in every price, measured from today's values.
 
-        Give `increase` in the units of the price, or `percent`. The rows, `by` and the `options`
-        price, log_price, market and covariates are as in `elasticity`.
+        Give `increase` in the units of the price, or `percent`. The rows, `which`, `by` and the
+        `options` price, log_price, market and covariates are as in `elasticity`.
         """
-        return _finite(Analysis(self._fit, **options), increase, percent, by, arc=False)
+        return _finite(Analysis(self._fit, **options), increase, percent, which, by, arc=False)
 
     def arc_elasticity(
         self,
         increase: float | None = None,
         *,
         percent: float | None = None,
+        which: Which = "mean",
         by: Columns = None,
         **options: Unpack[PriceOptions],
     ) -> Estimates:
         """As `incremental_elasticity`, but measured from the midpoints of demand and price."""
-        return _finite(Analysis(self._fit, **options), increase, percent, by, arc=True)
+        return _finite(Analysis(self._fit, **options), increase, percent, which, by, arc=True)
 
     def demand_curve(
         self,
@@ -172,7 +193,8 @@ class DemandResults(Results[Fit[D_co]]):
             the mean price in the sample; a string names the column to take that from.
         method : {"UPO", "MBM", "PO", "UPOL", "AGG-LOG", "predicted"}
             The elasticity for the linear formula of `revenue_change`; or "predicted" to follow
-            the fitted model's own demand curve.
+            the fitted model's own demand curve. The linear formula warns if its change is more
+            than a tenth away from that.
         passthrough : float
             The share of the increase that reaches the price.
         price_column : str, optional
@@ -192,8 +214,51 @@ class DemandResults(Results[Fit[D_co]]):
             return predicted_revenue(analysis, today, increase)
         name = method_name(method)
         return linear_revenue(
-            analysis, self._by_method(analysis, name, None), name, today, increase
+            analysis, self._by_method(analysis, name, None, "mean"), name, today, increase
         )
+
+    def tax_reform(
+        self,
+        before: Tax,
+        after: Tax,
+        *,
+        passthrough: float = 1.0,
+        by: Columns = None,
+        population: Population = None,
+        **options: Unpack[PriceOptions],
+    ) -> TaxReform:
+        """Price, prevalence, consumption and revenue when one system of taxes replaces another.
+
+        The model's price must be the retail price of one unit of the outcome, taxes included.
+
+        Parameters
+        ----------
+        before, after : Tax
+            The taxes in the data, and those of the reform.
+        passthrough : float
+            Each price makes this share of the move that would keep its net price as it is.
+        by : column name, Series or list of them, optional
+            Repeat the rows for each group, as ``revenue.change[group]``.
+        population : float, dict or Series, optional
+            Report consumption and taxes as totals for so many people. Groups share one number as
+            they share the weighted sample; or give the size of each, by its label.
+        **options
+            price, log_price, market and covariates, as in `elasticity`.
+
+        Returns
+        -------
+        TaxReform
+            Rows price (the mean over people), prevalence (the share who buy), consumption, excise,
+            vat and revenue, each as ``.baseline``, ``.reform``, ``.change`` and ``.percent``.
+
+        Examples
+        --------
+        >>> today = Tax(specific=1.0, vat=0.2)
+        >>> reform = results.tax_reform(today, Tax(specific=1.5, vat=0.2), by="income_group")
+        >>> reform.plot()
+        """
+        analysis = Analysis(self._fit, **options)
+        return tax_reform(analysis, before, after, passthrough, by, population)
 
     def revenue_curve(
         self,
@@ -242,12 +307,18 @@ class DemandResults(Results[Fit[D_co]]):
 
 
 def _finite(
-    analysis: Analysis, increase: float | None, percent: float | None, by: Columns, *, arc: bool
+    analysis: Analysis,
+    increase: float | None,
+    percent: float | None,
+    which: Which,
+    by: Columns,
+    *,
+    arc: bool,
 ) -> Estimates:
-    surface = analysis.fit.surface()
+    target = Target.of(analysis.fit, which, analysis.price)
     groups = analysis.groups(by)
     return analysis.estimate(
-        finite_elasticity(surface, analysis.sample, analysis.price, groups, increase, percent, arc)
+        finite_elasticity(target, analysis.sample, analysis.price, groups, increase, percent, arc)
     )
 
 

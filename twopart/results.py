@@ -13,6 +13,7 @@ from twopart.base.inference.estimates import Estimates
 from twopart.base.report.summary import Fact
 from twopart.base.types import Axes, Columns, Covariates, Label, NewData, Seed
 from twopart.demand.analysis import Analysis, PriceOptions
+from twopart.demand.elasticity import Which
 from twopart.diagnostics import crossvalidation, specification
 from twopart.diagnostics.report import Diagnostics, diagnostics
 from twopart.diagnostics.specification import Calibrated, CalibrationTest, Part
@@ -81,9 +82,9 @@ class TwoPartResults(DemandResults[TwoPartProblem]):
         return [about, *super()._summary_notes()]
 
     def _by_method(
-        self, analysis: Analysis[TwoPartProblem], method: Method, by: Columns
+        self, analysis: Analysis[TwoPartProblem], method: Method, by: Columns, which: Which
     ) -> Estimates:
-        return Protocols(analysis).one(method, by)
+        return Protocols(analysis).one(method, by, which)
 
     def elasticities(
         self,

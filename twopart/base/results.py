@@ -224,11 +224,12 @@ class Results(Coefficients[F_co]):
         if statistic is not None:
             value = statistic(wrapped(self))
         point = _as_series(value)
-        of_refit = partial(_statistic_of, type(self), type(self.model), statistic)
+        undefined = point.isna().to_numpy()
+        of_refit = partial(_statistic_of, type(self), type(self.model), statistic, undefined)
         found = fit.replicate(spec, of_refit, len(point))
         note = f"Standard errors and percentile intervals are {spec.description}. {found.note}"
         out = from_draws(
-            found.usable,
+            np.where(undefined, np.nan, found.usable),
             list(point.index),
             point.to_numpy(),
             df=spec.df,
@@ -299,11 +300,18 @@ def announced(results: R, disp: bool, advice: str = "") -> R:
 
 
 def _statistic_of(
-    kind: type[R], model: type[Model], statistic: Callable[[R], Numbers] | None, fit: Fit[Problem]
+    kind: type[R],
+    model: type[Model],
+    statistic: Callable[[R], Numbers] | None,
+    undefined: Array,
+    fit: Fit[Problem],
 ) -> Array:
+    """A row that is `undefined` in the whole sample does not make a replicate fail."""
     if statistic is None:
         return fit.params
-    return _as_series(statistic(wrapped(kind(model_of(model, fit.problem), fit)))).to_numpy()
+    values = _as_series(statistic(wrapped(kind(model_of(model, fit.problem), fit)))).to_numpy()
+    hidden = len(values) == len(undefined) and not undefined.all()
+    return np.where(undefined, 0.0, values) if hidden else values
 
 
 def _as_series(value: Numbers) -> pd.Series:

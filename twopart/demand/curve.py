@@ -34,6 +34,14 @@ class Demand:
         slopes = Slopes(moved, params, gradients)
         return slopes.level, slopes.along(price.direction(moved, False, self.surface.frame))
 
+    def ratio(self, rise: float) -> float:
+        """Mean demand at the estimate, over today's."""
+        params = self.analysis.fit.extended
+        unshifted = self.surface.unshifted(params)
+        moved = self.analysis.price.moved(self.surface, self.prices + rise * self.mean_price)
+        before = self.weights @ self.surface.values(params, unshifted)
+        return float(self.weights @ moved.values(params, unshifted) / before)
+
     def at(self, rise: float) -> tuple[float, float]:
         """Mean demand at the estimate, and its derivative in `rise`."""
         level, slope = self._slopes(rise, self.analysis.fit.extended, False)

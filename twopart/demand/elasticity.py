@@ -1,20 +1,78 @@
-"""Price elasticities of a two-part surface, as functions of means over the rows."""
+"""Price elasticities of a model's surfaces, as functions of means over the rows."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 
 from twopart.base.data.sample import Groups, Sample
+from twopart.base.effects.counterfactual import check_used
 from twopart.base.effects.margins import discrete_change
 from twopart.base.effects.surface import Slopes, Surface
-from twopart.base.exceptions import SpecificationError
+from twopart.base.exceptions import SpecificationError, check_choice
+from twopart.base.fit import Fit
 from twopart.base.inference.influence import RowValues, Statistic
+from twopart.base.problem import Problem
 from twopart.base.types import Array
 from twopart.demand.price import Price
 
+Which = Literal["mean", "prob", "conditional"]
 MARGINS = ("total", "extensive", "intensive")
+EXTENSIVE_NOTE = (
+    "The extensive row weights each person by consumption. For the elasticity of prevalence, give "
+    "which='prob'."
+)
+QUESTIONS = {
+    "mean": "total demand",
+    "prob": "the share who buy",
+    "conditional": "the mean amount among those who buy",
+}
+
+
+@dataclass(frozen=True)
+class Target:
+    """What an elasticity is of: the mean of `surface`, over the mean of `per` if there is one."""
+
+    which: Which
+    surface: Surface
+    per: Surface | None = None
+
+    @classmethod
+    def of(cls, fit: Fit[Problem], which: Which, price: Price) -> Target:
+        check_choice("which", which, Which)
+        if which == "mean":
+            return cls(which, fit.surface("mean"))
+        prob = fit.surface("prob")
+        if which == "prob":
+            check_used([price.column], prob.variables)
+            return cls(which, prob)
+        return cls(which, replace(fit.surface("mean"), margins={}), prob)
+
+    @property
+    def surfaces(self) -> list[Surface]:
+        return [self.surface] if self.per is None else [self.surface, self.per]
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return MARGINS if self.surface.margins else MARGINS[:1]
+
+    def subject(self, outcome: str) -> str:
+        """What the title calls it."""
+        if self.which == "prob":
+            return f"the prevalence of {outcome}"
+        return outcome if self.which == "mean" else f"{outcome} among buyers"
+
+    @property
+    def notes(self) -> list[str]:
+        if self.per is not None:
+            return [
+                "The mean amount among buyers is total demand over the share who buy, so it also "
+                "moves when light or heavy buyers quit."
+            ]
+        return [EXTENSIVE_NOTE] if self.surface.margins else []
 
 
 def _margins(extensive: Array, intensive: Array) -> Array:
@@ -38,32 +96,43 @@ def mean_of_elasticities(
     )
 
 
-def elasticity_of_mean(
-    surface: Surface, sample: Sample, price: Price, groups: Groups | None, proportional: bool
-) -> Statistic:
-    """The response of total demand to the same proportional or absolute rise in every price.
+def _with_total(parts: Array) -> Array:
+    """The margins along the last axis, after their sum; or the one part that is the total."""
+    return parts if parts.shape[-1] == 1 else _margins(parts[..., 0], parts[..., 1])
 
-    Proportional: mean(p dE/dp) / mean(E). Absolute: mean(p) mean(dE/dp) / mean(E).
+
+def elasticity_of_mean(
+    target: Target, sample: Sample, price: Price, groups: Groups | None, proportional: bool
+) -> Statistic:
+    """The response of a mean to the same proportional or absolute rise in every price.
+
+    Proportional: mean(p dE/dp) / mean(E). Absolute: mean(p) mean(dE/dp) / mean(E). That of a
+    ratio of means is the difference of theirs.
     """
-    direction = price.direction(surface, proportional, sample.frame)
+    surfaces = target.surfaces
+    directions = [price.direction(surface, proportional, sample.frame) for surface in surfaces]
+    count = len(target.surface.margins) or 1
 
     def rows(params: Array, gradients: bool) -> Iterator[RowValues]:
-        slopes = Slopes(surface, params, gradients)
-        for margin in surface.margins.values():
-            yield slopes.along(direction, margin)
-        yield slopes.level
+        for surface, direction in zip(surfaces, directions, strict=True):
+            slopes = Slopes(surface, params, gradients)
+            for margin in surface.margins.values() if surface.margins else [None]:
+                yield slopes.along(direction, margin)
+            yield slopes.level
         if not proportional:
             yield RowValues(price.nominal(sample.frame))
 
     def combine(means: Array) -> Array:
-        scale = (1 if proportional else means[..., 3]) / means[..., 2]
-        return _margins(means[..., 0] * scale, means[..., 1] * scale)
+        parts = means[..., :count] / means[..., count, None]
+        if target.per is not None:
+            parts = parts - means[..., 2:3] / means[..., 3:4]
+        return _with_total(parts if proportional else parts * means[..., -1:])
 
-    return Statistic(MARGINS, rows, sample.weights, groups, combine)
+    return Statistic(target.names, rows, sample.weights, groups, combine)
 
 
 def finite_elasticity(
-    surface: Surface,
+    target: Target,
     sample: Sample,
     price: Price,
     groups: Groups | None,
@@ -71,7 +140,7 @@ def finite_elasticity(
     percent: float | None,
     arc: bool,
 ) -> Statistic:
-    """The relative change in mean demand over that in the mean price.
+    """The relative change in a mean over that in the mean price.
 
     The incremental elasticity measures both from their starting values, the arc from midpoints.
     """
@@ -82,19 +151,28 @@ def finite_elasticity(
         )
     old = price.nominal(sample.frame)
     new = old * (1 + size / 100) if increase is None else old + size
-    moved = price.moved(surface, new)
+    surfaces = target.surfaces
+    moved = [price.moved(surface, new) for surface in surfaces]
+    split = bool(target.surface.margins)
 
     def rows(params: Array, gradients: bool) -> Iterator[RowValues]:
-        unshifted = surface.unshifted(params)
-        yield from discrete_change(surface, moved, params, unshifted, split=True)
-        yield from (surface.rows(params, unshifted), RowValues(old), RowValues(new - old))
+        yield from (RowValues(old), RowValues(new - old))
+        for before, after in zip(surfaces, moved, strict=True):
+            unshifted = before.unshifted(params)
+            yield before.rows(params, unshifted)
+            yield from discrete_change(before, after, params, unshifted, split)
 
     def combine(means: Array) -> Array:
-        change, extensive, intensive, demand, level, rise = np.moveaxis(means, -1, 0)
+        level, rise, demand, change, *others = np.moveaxis(means, -1, 0)
+        if target.per is not None:
+            buyers, joiners = others
+            change = (demand + change) / (buyers + joiners) - demand / buyers
+            demand = demand / buyers
         scale = (level + arc * rise / 2) / rise / (demand + arc * change / 2)
-        return _margins(extensive * scale, intensive * scale)
+        return _with_total(np.stack(others if split else [change], axis=-1) * scale[..., None])
 
     what = f"{size:g}%" if increase is None else f"{size:g}"
     kind = "Arc" if arc else "Incremental"
-    title = f"{kind} elasticity for a change of {what} in {price.label}, in every row"
-    return Statistic(MARGINS, rows, sample.weights, groups, combine, title)
+    of = "" if target.which == "mean" else f" of {QUESTIONS[target.which]}"
+    title = f"{kind} elasticity{of} for a change of {what} in {price.label}, in every row"
+    return Statistic(target.names, rows, sample.weights, groups, combine, title, target.notes)

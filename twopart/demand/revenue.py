@@ -7,14 +7,22 @@ from typing import TypeVar
 
 import numpy as np
 
-from twopart.base.exceptions import ExtrapolationWarning, SpecificationError, warn
+from twopart.base.exceptions import (
+    DataError,
+    ExtrapolationWarning,
+    SpecificationError,
+    collected_warnings,
+    warn,
+)
 from twopart.base.inference.estimates import Estimates, transformed
 from twopart.base.inference.influence import RowValues, Statistic
 from twopart.base.types import Array
 from twopart.demand.analysis import Analysis
 from twopart.demand.curve import Demand
+from twopart.demand.elasticity import EXTENSIVE_NOTE
 
 N = TypeVar("N", float, Array)
+_LINEAR_LIMIT = 0.1  # how far the linear change may be from the predicted one, as a share
 
 
 @dataclass(frozen=True)
@@ -112,15 +120,40 @@ def linear_revenue(
     analysis: Analysis, elasticity: Estimates, method: str, market: Market, increase: float
 ) -> Estimates:
     """Revenue by the linear formula, from the first row of `elasticity`."""
+    notes = [note for note in elasticity.notes if note != EXTENSIVE_NOTE]
     out = transformed(
         elasticity,
         lambda e: np.stack([*market.linear(increase, e[..., 0]), e[..., 0]], axis=-1),
         ["change", "revenue", "quantity", "elasticity"],
         title=f"Revenue from raising the tax by {increase:g}, by the linear formula and {method}",
-        notes=[str(market), f"The price is {analysis.price.label}.", *elasticity.notes],
+        notes=[str(market), f"The price is {analysis.price.label}.", *notes],
     )
     _warn_if_negative(out.params["quantity"])
+    for note in _curvature_notes(analysis, market, increase, out.estimate):
+        out.notes.append(note)
+        if out.params["quantity"] >= 0:
+            warn(note, ExtrapolationWarning)
     return out
+
+
+def _curvature_notes(
+    analysis: Analysis, market: Market, increase: float, linear: float
+) -> list[str]:
+    """Say so if the `linear` change in revenue is far from that along the model's demand curve."""
+    if analysis.fit.spec is None or not increase:
+        return []
+    try:
+        with collected_warnings():
+            ratio = Demand(analysis).ratio(market.rise(increase))
+    except DataError:  # a cut so deep that some price is not positive: there is no curve to follow
+        return []
+    predicted = market.outcome(increase, ratio)[0]
+    if not abs(linear - predicted) > _LINEAR_LIMIT * abs(predicted):
+        return []
+    return [
+        f"The linear formula gives a change of {linear:,.4g}, but the fitted model's demand curve "
+        f"gives {predicted:,.4g}. Use tax_revenue(method='predicted'), which follows that curve."
+    ]
 
 
 def predicted_revenue(analysis: Analysis, market: Market, increase: float) -> Estimates:

@@ -24,7 +24,13 @@ from twopart.base.inference.options import CovSpec
 from twopart.base.inference.uncertainty import Variation
 from twopart.base.types import Array, Columns
 from twopart.demand.analysis import Analysis
-from twopart.demand.elasticity import elasticity_of_mean, mean_of_elasticities
+from twopart.demand.elasticity import (
+    QUESTIONS,
+    Target,
+    Which,
+    elasticity_of_mean,
+    mean_of_elasticities,
+)
 from twopart.methods.aggregate import Aggregate, aggregate_variation
 from twopart.methods.refits import Prescription, prescribed_fit
 from twopart.parts.estimation import TwoPartFit
@@ -34,9 +40,9 @@ Method = Literal["MBM", "PO", "UPO", "UPOL", "AGG-LOG"]
 METHODS: tuple[Method, ...] = get_args(Method)
 _QUESTIONS = {
     "MBM": "MBM averages each person's own elasticity; it is not the response of total demand.",
-    "PO": "PO is the response of total demand to the same proportional rise in every price.",
-    "UPOL": "UPOL is the response of total demand to the same proportional rise in every price.",
-    "UPO": "UPO is the response of total demand to the same absolute rise in every price, such "
+    "PO": "PO is the response of {} to the same proportional rise in every price.",
+    "UPOL": "UPOL is the response of {} to the same proportional rise in every price.",
+    "UPO": "UPO is the response of {} to the same absolute rise in every price, such "
     "as an excise tax, scaled by the mean price.",
 }
 DIFFERENT_QUESTIONS = (
@@ -84,12 +90,12 @@ class Protocols:
         origin = "as fitted" if fit is analysis.fit else "refitted"
         return fit, f"{fit.problem.specification}, {form}, {origin}"
 
-    def _statistic(self, method: Method, fit: TwoPartFit, groups: Groups | None) -> Statistic:
+    def _statistic(self, method: Method, target: Target, groups: Groups | None) -> Statistic:
         sample = self.analysis.sample
         price = self.analysis.price
         if method == "MBM":
-            return mean_of_elasticities(fit.surface(), sample, price, groups)
-        return elasticity_of_mean(fit.surface(), sample, price, groups, method != "UPO")
+            return mean_of_elasticities(target.surface, sample, price, groups)
+        return elasticity_of_mean(target, sample, price, groups, method != "UPO")
 
     @cached_property
     def _market_regression(self) -> Aggregate:
@@ -112,17 +118,24 @@ class Protocols:
                 "AGG-LOG needs errors clustered by market, so every row has them."
             )
 
-    def one(self, method: Method, by: Columns = None) -> Estimates:
+    def one(self, method: Method, by: Columns = None, which: Which = "mean") -> Estimates:
         """One method's elasticity, by margin."""
         analysis = self.analysis
-        title = f"{method} elasticity {self.subject}"
+        if which != "mean" and method in ("MBM", "AGG-LOG"):
+            raise SpecificationError(
+                f"{method} is not defined for which={which!r}. Use PO, UPO, UPOL or no method."
+            )
         if method == "AGG-LOG":
             if by is not None:
                 raise SpecificationError("AGG-LOG has no subgroups. Fit each with subset= instead.")
-            return self._joined([method], ["total"], title)[0]
+            return self._joined([method], ["total"], f"{method} elasticity {self.subject}")[0]
         fit, specification = self._fit(method)
-        notes = [_QUESTIONS[method], f"Specification: {specification}."]
-        statistic = self._statistic(method, fit, analysis.groups(by))
+        target = Target.of(fit, which, analysis.price)
+        subject = target.subject(analysis.problem.outcome)
+        title = f"{method} elasticity of {subject} with respect to {analysis.price.label}"
+        notes = [_QUESTIONS[method].format(QUESTIONS[which]), f"Specification: {specification}."]
+        notes += [] if method == "MBM" else target.notes
+        statistic = self._statistic(method, target, analysis.groups(by))
         statistic = replace(statistic, title=title, notes=notes)
         return analysis.annotated(fit.estimate(statistic, analysis.covariates))
 
@@ -163,7 +176,7 @@ class Protocols:
             specification = f"log-log OLS on {len(aggregate.market):,} market means"
             return aggregate_variation(aggregate, self.analysis.fit), specification
         fit, specification = self._fit(method)
-        statistic = self._statistic(method, fit, None)
+        statistic = self._statistic(method, Target("mean", fit.surface()), None)
         return fit.variation(statistic, self.analysis.covariates).first(), specification
 
     def bias_test(self, first: Method, second: Method) -> Estimates:

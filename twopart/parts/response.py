@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -12,9 +11,8 @@ from twopart.base.effects.surface import Index, Scale, Surface
 from twopart.base.exceptions import check_choice
 from twopart.base.numerics.links import Link
 from twopart.base.types import Array
+from twopart.demand.elasticity import Which
 from twopart.parts.families import Family
-
-Which = Literal["mean", "prob", "conditional"]
 
 
 def surface(

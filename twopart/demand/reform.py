@@ -1,0 +1,226 @@
+"""A tax reform: price, prevalence, consumption and revenue under two systems of taxes."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from twopart.base.data.sample import Groups
+from twopart.base.effects.surface import Surface
+from twopart.base.exceptions import (
+    DataError,
+    ExtrapolationWarning,
+    SpecificationError,
+    describe_rows,
+    listing,
+    warn,
+)
+from twopart.base.inference.estimates import Estimates, with_covariance
+from twopart.base.inference.influence import RowValues, Statistic
+from twopart.base.types import Array, Columns, Label
+from twopart.demand.analysis import Analysis
+from twopart.demand.incidence import MEASURES, QUANTITIES, TaxReform
+from twopart.demand.revenue import check_number
+from twopart.demand.tax import PriceShift, Schedule, Tax
+
+Population: TypeAlias = float | Mapping[Label, float] | pd.Series | None
+_OUTSIDE_LIMIT = 0.1  # any rise takes the dearest rows out of range; more than this is a warning
+_SUMMED = 3  # consumption, excise and VAT add up over people, and come last among a regime's rows
+
+
+@dataclass(frozen=True)
+class _Regime:
+    """The taxes and retail prices in each row, and the model's predictions at those prices."""
+
+    schedule: Schedule
+    prices: Array
+    mean: Surface
+    prob: Surface | None
+
+    def rows(self, params: Array) -> Iterator[RowValues]:
+        """The price, the chance of buying if the model has one, consumption, excise and VAT."""
+        yield RowValues(self.prices)
+        if self.prob is not None:
+            yield self.prob.rows(params)
+        bought = self.mean.rows(params)
+        yield bought
+        yield bought.scaled(self.schedule.excise(self.prices))
+        yield bought.scaled(self.schedule.vat(self.prices))
+
+
+def _regimes(analysis: Analysis, before: Tax, after: Tax, passthrough: float) -> list[_Regime]:
+    sample = analysis.sample
+    price = analysis.price
+    old = Schedule.of(before, sample, "before")
+    new = Schedule.of(after, sample, "after")
+    today = price.nominal(sample.frame)
+    if (excess := old.exceeds(today)).any():
+        raise DataError(
+            f"The tax before the reform is larger than the price {price.label!r} in "
+            f"{describe_rows(sample.index, excess)}. The price must include the tax, and specific= "
+            "must be in the price's units."
+        )
+    prices = PriceShift.between(old, new, today).prices(passthrough)
+    if (excess := new.exceeds(prices)).any():
+        raise DataError(
+            f"With passthrough={passthrough:g} the tax after the reform is larger than the new "
+            f"price in {describe_rows(sample.index, excess)}, so sellers would pay to sell. Bring "
+            "passthrough nearer to 1, or make a smaller change."
+        )
+    mean = analysis.fit.surface("mean")
+    prob = analysis.fit.surface("prob") if mean.margins else None
+    moved = None if prob is None else price.moved(prob, prices)
+    return [_Regime(old, today, mean, prob), _Regime(new, prices, price.moved(mean, prices), moved)]
+
+
+def _table(means: Array, heads: Array) -> Array:
+    """Both regimes' means, (..., group, quantity), as the rows of the table."""
+    regimes = []
+    for own in np.split(means, 2, axis=-1):
+        summed = own[..., -_SUMMED:] * heads[..., None]
+        revenue = summed[..., 1:].sum(axis=-1, keepdims=True)
+        regimes.append(np.concatenate([own[..., :-_SUMMED], summed, revenue], axis=-1))
+    baseline, reform = regimes
+    change = reform - baseline
+    levied = baseline.real != 0
+    percent = 100 * change * levied / np.where(levied, baseline, 1)
+    table = np.stack([baseline, reform, change, percent], axis=-1)
+    return table.reshape(*table.shape[:-2], -1)
+
+
+def _heads(population: Population, groups: Groups | None) -> Array:
+    """The number of people in each group, or in all."""
+    if not isinstance(population, Mapping | pd.Series):
+        sizes = {"population": 1.0 if population is None else population}
+    elif groups is None:
+        raise SpecificationError("population has a size for each group, so give by= too.")
+    else:
+        given = {_key(label): size for label, size in population.items()}
+        if absent := [g for g in groups.labels if g not in given and str(g) not in given]:
+            raise SpecificationError(
+                f"population has no size for {listing(absent)} of {groups.name!r}. Give one for "
+                "every group, or one number for all."
+            )
+        sizes = {f"population[{g!r}]": given.get(g, given.get(str(g))) for g in groups.labels}
+    for name, size in sizes.items():
+        check_number(name, size)
+        if size <= 0:
+            raise SpecificationError(f"{name}={size!r} must be positive.")
+    return np.array(list(sizes.values()), dtype=float)
+
+
+def _key(label: Label) -> Label:
+    """The cells of several columns are labelled "a, b"."""
+    return ", ".join(map(str, label)) if isinstance(label, tuple) else label
+
+
+def _shared_out(whole: Statistic, groups: Groups, heads: Array) -> Statistic:
+    """By group, where each group's share of the population is itself estimated from the sample."""
+
+    def rows(params: Array, gradients: bool) -> Iterator[RowValues]:
+        quantities = list(whole.rows(params, gradients))
+        for group in range(len(groups)):
+            inside = (groups.codes == group).astype(float)
+            yield RowValues(inside)
+            yield from (quantity.scaled(inside) for quantity in quantities)
+
+    def combine(means: Array) -> Array:
+        own = means.reshape(*means.shape[:-1], len(groups), -1)
+        table = _table(own[..., 1:] / own[..., :1], heads * own[..., 0])
+        return table.reshape(*means.shape[:-1], -1)
+
+    names = [f"{name}[{label}]" for label in groups.labels for name in whole.names]
+    title = f"{whole.title}, by {groups.name}"
+    return Statistic(names, rows, whole.weights, None, combine, title, whole.notes)
+
+
+def _range_notes(analysis: Analysis, today: Array, prices: Array) -> list[str]:
+    outside = (prices > today.max()) | (prices < today.min())
+    if not outside.any():
+        return []
+    share = float(np.average(outside, weights=analysis.sample.weights))
+    note = (
+        f"For {100 * share:.3g}% of people the new {analysis.price.label} leaves the range of the "
+        f"observed prices ({today.min():.4g} to {today.max():.4g}; the new ones run from "
+        f"{prices.min():.4g} to {prices.max():.4g}). Demand there rests on the model's functional "
+        "form alone."
+    )
+    if share > _OUTSIDE_LIMIT:
+        warn(note, ExtrapolationWarning)
+    return [note]
+
+
+def _unit_note(population: Population, quantities: Sequence[str]) -> str:
+    per = "per head, non-buyers included"
+    if isinstance(population, Mapping | pd.Series):
+        per = "totals for the given size of each group"
+    elif population is not None:
+        per = f"totals for a population of {population:,.0f}"
+    prevalence = (
+        "prevalence is the share who buy"
+        if "prevalence" in quantities
+        else "a one-part model has no prevalence"
+    )
+    return (
+        f"price is the mean over people, and {prevalence}. revenue is excise plus vat. Those "
+        f"and consumption are {per}."
+    )
+
+
+def _tidied(out: Estimates) -> Estimates:
+    """A new tax has no percentage change, and one that the rates alone fix has no error."""
+    table = out.params.to_numpy().reshape(-1, len(MEASURES))
+    undefined = np.zeros(table.shape, dtype=bool)
+    undefined[:, -1] = (table[:, 0] == 0) & (table[:, 1] != 0)
+    blank = np.where(undefined.ravel(), np.nan, 1.0)
+    cov = out.cov_params().to_numpy()
+    exact = np.abs(np.diag(cov)) < (1e-10 * table.ravel()) ** 2
+    out = with_covariance(out, cov * np.outer(blank * ~exact, blank * ~exact))
+    out.params = out.params * blank
+    if undefined.any():
+        out.notes = [*out.notes, "percent is undefined for a tax that raises nothing today."]
+    return out
+
+
+def tax_reform(
+    analysis: Analysis,
+    before: Tax,
+    after: Tax,
+    passthrough: float,
+    by: Columns,
+    population: Population,
+) -> TaxReform:
+    check_number("passthrough", passthrough)
+    if passthrough < 0:
+        raise SpecificationError(f"passthrough={passthrough!r} must be zero or more.")
+    groups = analysis.groups(by)
+    heads = _heads(population, groups)
+    baseline, reform = _regimes(analysis, before, after, passthrough)
+    quantities = [q for q in QUANTITIES if q != "prevalence" or baseline.prob is not None]
+
+    def rows(params: Array, gradients: bool) -> Iterator[RowValues]:
+        yield from baseline.rows(params)
+        yield from reform.rows(params)
+
+    notes = [
+        f"Before: {before}. After: {after}. Pass-through {passthrough:g}, taken as known.",
+        _unit_note(population, quantities),
+        *_range_notes(analysis, baseline.prices, reform.prices),
+    ]
+    statistic = Statistic(
+        [f"{quantity}.{measure}" for quantity in quantities for measure in MEASURES],
+        rows,
+        analysis.sample.weights,
+        groups,
+        lambda means: _table(means, heads),
+        f"Tax reform for {analysis.problem.outcome}, through {analysis.price.label}",
+        notes,
+    )
+    if groups is not None and population is not None and len(heads) < len(groups):
+        statistic = _shared_out(statistic, groups, heads)
+    out = _tidied(analysis.estimate(statistic))
+    return TaxReform(out, quantities, groups, per_head=population is None)
