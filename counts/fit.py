@@ -80,6 +80,8 @@ class EntryExitFit(Fit[EntryExitProblem]):
         entities = self.problem.default_groups()
         if self.spec is None or entities is None:
             return False
+        if self.spec.surveyed and not self.spec.clusters:  # replicate weights
+            return True
         return any(entities.parents(cluster.codes) is not None for cluster in self.spec.clusters)
 
 

@@ -17,6 +17,7 @@ from counts.problem import EntryExitProblem, Quadrature
 from counts.process.shocks import KINDS, Heterogeneity
 from counts.results import EntryExitResults
 from twopart.base.data.sample import Intake, Sample
+from twopart.base.data.survey import SurveyDesign, Weighting
 from twopart.base.design.arrays import gather
 from twopart.base.design.design import Design, variables_of
 from twopart.base.design.formula import Expression, capture_environment, parse_formula
@@ -69,6 +70,10 @@ class EntryExit(Model[EntryExitProblem], GenericLikelihoodModel):
         there for replication: it can be far off.
     weights : array_like, optional
         Sampling weights. A transition takes the weight of the row that it arrives at.
+    freq_weights : array_like, optional
+        How many identical entities each stands for, the same in all its rows.
+    survey : SurveyDesign, optional
+        The weights with their strata and PSUs, which by default are the entities.
     missing : {"drop", "raise"}
         A row without a count leaves a gap. A row without a covariate is no observation, but its
         count still starts the next transition. Both are dropped by default; the summary counts
@@ -92,6 +97,8 @@ class EntryExit(Model[EntryExitProblem], GenericLikelihoodModel):
         heterogeneity: Heterogeneity = "none",
         quadrature: Quadrature = "adaptive",
         weights: ArrayLike | None = None,
+        freq_weights: ArrayLike | None = None,
+        survey: SurveyDesign | None = None,
         missing: Missing = "drop",
         collinear: Collinear = "raise",
         n_threads: int | None = None,
@@ -107,7 +114,10 @@ class EntryExit(Model[EntryExitProblem], GenericLikelihoodModel):
         designs = [inputs.designs["exog"], inputs.designs.get("exog_exit", inputs.designs["exog"])]
         intake = Intake(inputs.frame, missing=missing)
         sample, layout, steps = choose_transitions(
-            intake, layout, variables_of(designs), names.get("weights")
+            intake,
+            layout,
+            variables_of(designs),
+            Weighting(names.get("weights"), freq_weights, survey),
         )
         entry, exit = (
             _rate(d, d.matrix(sample.frame), r, collinear)
@@ -130,6 +140,8 @@ class EntryExit(Model[EntryExitProblem], GenericLikelihoodModel):
         quadrature: Quadrature = "adaptive",
         subset: Condition | None = None,
         weights: Column = None,
+        freq_weights: Column = None,
+        survey: SurveyDesign | None = None,
         missing: Missing = "drop",
         collinear: Collinear = "raise",
         n_threads: int | None = None,
@@ -148,7 +160,8 @@ class EntryExit(Model[EntryExitProblem], GenericLikelihoodModel):
             Columns or index levels. Across a gap of k periods both rates are multiplied by k.
         subset : condition string, boolean Series or index labels, optional
             Rows outside it are ignored altogether, even as the start of a transition.
-        weights : column name or array_like, optional
+        weights, freq_weights : column name or array_like, optional
+        survey : SurveyDesign, optional
         eval_env : int or dict
             Where to look up the formulas' other names; by default in the caller.
         heterogeneity, quadrature, missing, collinear, n_threads
@@ -167,12 +180,18 @@ class EntryExit(Model[EntryExitProblem], GenericLikelihoodModel):
         name = str(columns[0]) if code.startswith("Q(") and len(columns) == 1 else code
         layout = Layout(first.outcome, name, entity, time)
         variables = [*first.variables, *second.variables]
-        sample, layout, steps = choose_transitions(intake, layout, variables, weights)
-        entry = leaving = _rate(*Design.learn(first, sample.frame), "entry", collinear)
+        weighting = Weighting(weights, freq_weights, survey)
+        sample, layout, steps = choose_transitions(intake, layout, variables, weighting)
+        entry = leaving = _rate(
+            *Design.learn(first, sample.frame, sample.frequencies), "entry", collinear
+        )
         if second.terms != first.terms:
-            leaving = _rate(*Design.learn(second, sample.frame), "exit", collinear)
+            leaving = _rate(
+                *Design.learn(second, sample.frame, sample.frequencies), "exit", collinear
+            )
         problem = options.problem(sample, layout, steps, entry, leaving)
-        column = weights if isinstance(weights, Hashable) and is_scalar(weights) else None
+        given = freq_weights if weighting.sampling is None else weighting.sampling
+        column = given if isinstance(given, Hashable) and is_scalar(given) else None
         return model_of(cls, replace(problem, formula=formula, weights_column=column))
 
     @property
@@ -221,7 +240,8 @@ class EntryExit(Model[EntryExitProblem], GenericLikelihoodModel):
             Climb from here only. By default the fit tries several starts.
         cov_type : str, optional
             "cluster" (the default for a panel, by entity), "nonrobust" (the default for a single
-            series), "opg", "HC0", "HC1", "robust" or "bootstrap" (by entity).
+            series), "opg", "HC0", "HC1", "robust", "jackknife" or "bootstrap" (by entity); "survey"
+            under a design.
         cov_kwds : dict, optional
             ``groups`` for a coarser cluster, and ``bread="opg"`` for the BHHH bread of Prieger's
             appendix. Also ``strata``, ``use_correction``, ``jackknife``, ``reps``, ``seed`` and

@@ -130,7 +130,9 @@ class EntryExitProblem(Problem):
         return found if concave else replace(found, hessian=-found.scores.gram(), hessian_by=None)
 
     def figures(self, params: Array) -> dict[str, float]:
-        return {**super().figures(params), "n_entities": len(self.transitions.entities())}
+        first = np.unique(self.transitions.entities().codes, return_index=True)[1]
+        entities = self.sample.count(np.isin(np.arange(len(self.sample)), first))
+        return {**super().figures(params), "n_entities": entities}
 
     def remarks(self, optimum: Optimum, spec: CovSpec | None) -> list[str]:
         plain = self.heterogeneity == "none" and optimum.converged

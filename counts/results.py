@@ -60,7 +60,7 @@ class EntryExitResults(Results[EntryExitFit]):
     def bse(self) -> Array:
         """Standard errors. A variance of zero shows the one that it would have if it were free,
         and what the data cannot determine shows a huge one."""
-        return np.sqrt(np.diag(self.cov_params_default))
+        return self._fit.covariance.errors
 
     def flows(self) -> pd.DataFrame:
         """Expected entries and exits in each transition, given the counts at both its ends.
@@ -105,6 +105,7 @@ class EntryExitResults(Results[EntryExitFit]):
         by: Columns = None,
         where: Condition | None = None,
         which: str = "mean",
+        total: bool = False,
         covariates: Covariates | None = None,
     ) -> Estimates:
         """Run the expected counts forward from each entity's first, with and without a change.
@@ -119,6 +120,8 @@ class EntryExitResults(Results[EntryExitFit]):
             Make the change only in these rows. Its effect carries into the entity's later rows.
         which : str
             Any prediction but "mean", such as "steady_state", is compared row by row instead.
+        total : bool
+            Give sums over the transitions in place of means, by the weights as they were given.
         covariates : {"sampled", "fixed"}, optional
             Whether the errors count the sampling of entities, with their covariates and first
             counts. By default they do if the covariance is clustered on whole entities.
@@ -140,11 +143,11 @@ class EntryExitResults(Results[EntryExitFit]):
             )
         if which != "mean":
             return super().counterfactual(
-                changes, by=by, where=where, which=which, covariates=covariates
+                changes, by=by, where=where, which=which, total=total, covariates=covariates
             )
         steps = fit.problem.transitions
         path = paths.counterfactual(fit, steps, fit.problem.heterogeneity, changes, by, where)
-        return fit.estimate(path, covariates)
+        return fit.estimate(path.totalled(fit.problem.sample, total), covariates)
 
     def forecast(
         self,
@@ -218,7 +221,7 @@ class EntryExitResults(Results[EntryExitFit]):
     def _comparison(self) -> nested.Comparison:
         fit = self._fit
         return nested.Comparison(
-            fit.problem.objective, fit.params, fit.problem.transitions, fit.spec
+            fit.problem.objective, fit.params, fit.problem.transitions, fit.spec, fit.problem.census
         )
 
     def heterogeneity_test(

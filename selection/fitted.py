@@ -187,6 +187,7 @@ class FittedSelection(Results[F_co]):
         which: Which | None = None,
         category: Label = None,
         conditional_scale: bool = True,
+        total: bool = False,
         covariates: Covariates = "sampled",
     ) -> Estimates:
         """The share of users (for `Heckman`, the mean outcome) in a scenario, and at present.
@@ -216,6 +217,8 @@ class FittedSelection(Results[F_co]):
         conditional_scale : bool
             False leaves sqrt(1 - rho²) out of the conditional probability, as Jacobi and Sovinsky
             (2016) do. The status quo then no longer matches observed use.
+        total : bool
+            Give population totals in place of means, by the weights as they were given.
         covariates : {"sampled", "fixed"}
             Whether the errors are for the population or for the people in the sample.
 
@@ -249,7 +252,7 @@ class FittedSelection(Results[F_co]):
         else:
             which = "joint" if which is None else which
             statistic = scenarios.of_prediction(problem, which, category, changes or {}, by, where)
-        return self._fit.estimate(statistic, covariates)
+        return self._fit.estimate(statistic.totalled(problem.sample, total), covariates)
 
     def _simulation_params(self, rng: np.random.Generator) -> Array:
         return self._fit.extended

@@ -23,6 +23,7 @@ from selection.prices.mixture import PriceMixture, distribution_of, mixture_of
 from selection.priors import Priors
 from selection.results import SelectionResults, TwoStepResults
 from twopart.base.data.sample import Intake
+from twopart.base.data.survey import SurveyDesign, Weighting
 from twopart.base.design.formula import capture_environment
 from twopart.base.exceptions import (
     ConvergenceWarning,
@@ -65,10 +66,13 @@ class SelectionModel(Model[LikelihoodProblem], GenericLikelihoodModel):
         *,
         selection: ArrayLike | None = None,
         weights: ArrayLike | None = None,
+        freq_weights: ArrayLike | None = None,
+        survey: SurveyDesign | None = None,
         missing: Missing = "drop",
         collinear: Collinear = "raise",
     ) -> None:
-        request = rows.from_arrays(endog, exog, exog_selection, selection, weights, missing)
+        weighting = Weighting(weights, freq_weights, survey)
+        request = rows.from_arrays(endog, exog, exog_selection, selection, weighting, missing)
         self._attach(rows.build(LikelihoodProblem, self._kind, request, collinear))
 
     def _attach(self, problem: LikelihoodProblem) -> None:
@@ -85,6 +89,8 @@ class SelectionModel(Model[LikelihoodProblem], GenericLikelihoodModel):
         prices: PriceMixture | None = None,
         subset: Condition | None = None,
         weights: Column = None,
+        freq_weights: Column = None,
+        survey: SurveyDesign | None = None,
         missing: Missing = "drop",
         collinear: Collinear = "raise",
         eval_env: Environment = 0,
@@ -107,6 +113,10 @@ class SelectionModel(Model[LikelihoodProblem], GenericLikelihoodModel):
         subset : condition string, boolean array or index labels, optional
         weights : column name or array, optional
             Sampling weights. They make the default covariance a sandwich.
+        freq_weights : column name or array, optional
+            How many identical rows each stands for.
+        survey : SurveyDesign, optional
+            The weights with their strata and PSUs, or replicate weights. Errors are design-based.
         missing : {"drop", "raise"}
             What to do with a row that lacks a regressor which it needs.
         collinear : {"raise", "drop"}
@@ -116,8 +126,9 @@ class SelectionModel(Model[LikelihoodProblem], GenericLikelihoodModel):
         """
         env = capture_environment(eval_env)
         intake = Intake(data, subset=subset, missing=missing)
+        weighting = Weighting(weights, freq_weights, survey)
         request = rows.from_formulas(
-            formula, selection, intake, env, weights, distribution_of(prices)
+            formula, selection, intake, env, weighting, distribution_of(prices)
         )
         return model_of(cls, rows.build(LikelihoodProblem, cls._kind, request, collinear))
 
@@ -207,8 +218,9 @@ class SelectionModel(Model[LikelihoodProblem], GenericLikelihoodModel):
         start_params : array, Series or dict, optional
             Skip the scan, and climb from here to the nearest maximum.
         method : {"ml"}
-        cov_type : {"nonrobust", "opg", "HC0", "HC1", "robust", "cluster", "bootstrap"}, optional
-            By default "nonrobust", or "robust" with sampling weights.
+        cov_type : str, optional
+            "nonrobust" (the default), "robust" (that with sampling weights), "survey" (that under
+            a design), "opg", "HC0", "HC1", "cluster", "jackknife" or "bootstrap".
         cov_kwds : dict, optional
             Options of the covariance, such as ``{"groups": "state"}``.
         maxiter : int
@@ -297,6 +309,8 @@ class ProbitSelection(SelectionModel):
         1 or yes for selected rows, 0 or no for the others. By default, whether `endog` has a value.
     weights : array or Series, optional
         Sampling weights.
+    freq_weights, survey : optional
+        As in `from_formula`, with arrays or Series for the columns.
     missing : {"drop", "raise"}
         What to do with a row that lacks a regressor which it needs. The summary counts the dropped
         rows, and the results' `dropped` lists them.

@@ -119,7 +119,15 @@ class SelectionResults(FittedSelection[SelectionFit]):
         check_choice("method", method, (None, "lr", "wald"))
         if method == "wald" or (method is None and not self._trusts_likelihood):
             rho = self.params[RHO]
-            return _chi2(float(math.atanh(rho) * (1 - rho**2) / self.bse[RHO]) ** 2)
+            wald = float(math.atanh(rho) * (1 - rho**2) / self.bse[RHO]) ** 2
+            spec = self._fit.spec
+            if spec is not None and spec.uses_t:
+                return ContrastResults(F=wald, df_num=1, df_denom=spec.df)
+            return _chi2(wald)
+        if self._fit.problem.census.surveyed:
+            raise SpecificationError(
+                "No likelihood ratio is valid under survey=. Use method='wald'."
+            )
         ratio = max(2 * (self.llf - self._fit.llf_independent), 0.0)
         return _chi2(ratio / self._design_effect(), _LikelihoodRatio)
 
@@ -135,7 +143,8 @@ class SelectionResults(FittedSelection[SelectionFit]):
             The values of rho at which to report the profile. They do not affect the interval.
         alpha : float
         """
-        drop = critical_value(alpha, None) ** 2 / 2 * self._design_effect()
+        df = self._fit.df if self._fit.spec and self._fit.spec.uses_t else None
+        drop = critical_value(alpha, df) ** 2 / 2 * self._design_effect()
         if grid is not None and not (np.abs(np.atleast_1d(grid)) < 1).all():
             raise SpecificationError("Every value of grid must lie strictly between -1 and 1.")
         if grid is not None and np.size(grid) > _MOST_GRID:
@@ -166,7 +175,8 @@ class SelectionResults(FittedSelection[SelectionFit]):
     def _summary_notes(self) -> list[str]:
         test = self.test_rho()
         name = "Likelihood-ratio" if self._trusts_likelihood else "Wald"
-        line = f"{name} test of rho = 0: chi2(1) = {test.statistic:.2f}, p = {test.pvalue:.4f}."
+        law = f"F(1, {test.df_denom})" if test.distribution == "F" else "chi2(1)"
+        line = f"{name} test of rho = 0: {law} = {test.statistic:.2f}, p = {test.pvalue:.4f}."
         return [*([line] if math.isfinite(test.statistic) else []), *super()._summary_notes()]
 
 
@@ -180,7 +190,7 @@ class TwoStepResults(FittedSelection[SelectionFit]):
 
     def test_rho(self) -> ContrastResults:
         """The Wald test of rho = 0, which is that of lambda = 0."""
-        return self.wald_test("lambda = 0", use_f=False)
+        return self.wald_test("lambda = 0", use_f=bool(self._fit.spec and self._fit.spec.uses_t))
 
     def _facts(self) -> list[Fact]:
         unwanted = ("Log-Likelihood", "AIC", "BIC")

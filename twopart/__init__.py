@@ -1,5 +1,6 @@
 """Two-part demand models, their price elasticities and the revenue of a tax."""
 
+from twopart.base.data.survey import SurveyDesign
 from twopart.base.exceptions import (
     BoundaryWarning,
     CollinearityError,
@@ -50,6 +51,7 @@ __all__ = [
     "SeparationError",
     "SpecificationError",
     "SpecificationWarning",
+    "SurveyDesign",
     "Tax",
     "TaxReform",
     "TwoPart",

@@ -9,6 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from twopart.base.data.sample import Intake, Sample
+from twopart.base.data.survey import SurveyDesign, Weighting
 from twopart.base.design.arrays import gather
 from twopart.base.design.design import Design, variables_of
 from twopart.base.design.factors import outcome_of
@@ -60,7 +61,7 @@ class TwoPart(Model[TwoPartProblem]):
         The regressors of part two. No constant is added.
     exog_extensive : array_like, optional
         The regressors of part one; by default `exog`.
-    link, family, retransform, price, log_price, market, weights, collinear
+    link, family, retransform, price, log_price, market, weights, freq_weights, survey, collinear
         As in `from_formula`. `price` and `log_price` name a column of the regressors; those of a
         bare array are const, x1, x2, ...
     missing : {"none", "raise", "drop"}
@@ -82,6 +83,8 @@ class TwoPart(Model[TwoPartProblem]):
         log_price: Label = None,
         market: Columns = None,
         weights: Column = None,
+        freq_weights: Column = None,
+        survey: SurveyDesign | None = None,
         missing: Missing = "none",
         collinear: Collinear = "raise",
     ) -> None:
@@ -89,7 +92,7 @@ class TwoPart(Model[TwoPartProblem]):
         inputs = gather({"endog": endog}, {"exog": exog, "exog_extensive": exog_extensive})
         intake = Intake(inputs.frame, missing=missing)
         intake.require([inputs.vectors["endog"], *variables_of(inputs.designs.values())])
-        sample = options.finish(intake, weights)
+        sample = options.finish(intake, Weighting(weights, freq_weights, survey))
         built = {name: (d, d.matrix(sample.frame)) for name, d in inputs.designs.items()}
         two = built["exog"]
         outcome = sample.frame[inputs.vectors["endog"]]
@@ -111,6 +114,8 @@ class TwoPart(Model[TwoPartProblem]):
         market: Columns = None,
         subset: Condition | None = None,
         weights: Column = None,
+        freq_weights: Column = None,
+        survey: SurveyDesign | None = None,
         missing: Missing = "drop",
         collinear: Collinear = "raise",
         eval_env: Environment = 0,
@@ -141,6 +146,10 @@ class TwoPart(Model[TwoPartProblem]):
             A boolean per row, or row labels.
         weights : str or array_like, optional
             Sampling weights. They are scaled to mean 1 and enter the fit and every average.
+        freq_weights : column name or array, optional
+            How many identical rows each stands for.
+        survey : SurveyDesign, optional
+            The weights with their strata and PSUs, or replicate weights. Errors are design-based.
         missing : {"drop", "raise"}
             Dropped rows are counted in the summary and listed in ``results.dropped``.
         collinear : {"raise", "drop"}
@@ -156,9 +165,13 @@ class TwoPart(Model[TwoPartProblem]):
         if extensive is not None:
             first = parse_formula(extensive, intake.source, env, outcome=False)
         intake.require([*second.outcome_variables, *second.variables, *first.variables])
-        sample = options.finish(intake, weights)
-        two = Design.learn(second, sample.frame)
-        one = two if first.terms == second.terms else Design.learn(first, sample.frame)
+        sample = options.finish(intake, Weighting(weights, freq_weights, survey))
+        two = Design.learn(second, sample.frame, sample.frequencies)
+        one = (
+            two
+            if first.terms == second.terms
+            else Design.learn(first, sample.frame, sample.frequencies)
+        )
         assert second.outcome is not None
         problem = options.problem(sample, outcome_of(second.outcome, sample.frame), one, two)
         return model_of(cls, replace(problem, formula=formula))
@@ -203,8 +216,10 @@ class TwoPart(Model[TwoPartProblem]):
         Parameters
         ----------
         start_params : array_like or Series, optional
-        cov_type : {"nonrobust", "opg", "HC0", "HC1", "robust", "cluster", "bootstrap"}, optional
-            By default "cluster" if there is a market or `groups`, and otherwise "HC0".
+        cov_type : str, optional
+            "nonrobust", "opg", "HC0", "HC1", "robust", "cluster", "jackknife", "survey" or
+            "bootstrap". By default "survey" under a design, "cluster" if there is a market or
+            `groups`, and otherwise "HC0".
         cov_kwds : dict, optional
             `groups`, `strata`, `use_correction`, `bread` and `jackknife`; for the bootstrap
             `groups`, `strata`, `reps`, `seed`, `n_jobs` and `progress`.
@@ -252,10 +267,10 @@ class _Options:
                 f"{self.family or 'nls'!r} already estimates the mean in levels."
             )
 
-    def finish(self, intake: Intake, weights: Column) -> Sample:
+    def finish(self, intake: Intake, weighting: Weighting) -> Sample:
         if self.market is not None and is_single(self.market):
             intake.require([self.market])
-        return intake.finish(weights)
+        return intake.finish(weighting)
 
     def problem(self, sample: Sample, outcome: pd.Series, one: Built, two: Built) -> TwoPartProblem:
         y = checked_outcome(outcome)

@@ -58,7 +58,7 @@ def overdispersion_notes(objective: Objective, params: Array) -> list[str]:
     if not mixture_pvalue(ratio, {0: 0.5, 1: 0.5}) < 0.01:
         return []
     squares = objective.weights @ pearson_residuals(objective, params) ** 2
-    dispersion = squares / (len(objective.counts) - len(params))
+    dispersion = squares / (objective.weights.sum() - len(params))
     return [
         "The counts are overdispersed: entry shocks would raise twice the log-likelihood by "
         f"{ratio:,.1f}, and the Pearson dispersion is {dispersion:,.2f}. This fit reads the excess "

@@ -22,9 +22,10 @@ from counts.panel.transitions import Transitions
 from counts.process.draws import draw_paths
 from counts.process.shocks import KINDS, Heterogeneity
 from twopart.base.data.limits import MOST_REPS
+from twopart.base.data.sample import Census
 from twopart.base.exceptions import SpecificationError, check_choice, check_count
 from twopart.base.inference.options import CovSpec
-from twopart.base.numerics.linalg import group_sums, pseudo_inverse
+from twopart.base.numerics.linalg import pseudo_inverse
 from twopart.base.numerics.parallel import replicate
 from twopart.base.report.tables import paragraphs
 from twopart.base.types import Array, Seed
@@ -131,8 +132,14 @@ class Comparison:
     """Fits of several kinds to one sample, made as they are needed."""
 
     def __init__(
-        self, objective: Objective, params: Array, transitions: Transitions, spec: CovSpec | None
+        self,
+        objective: Objective,
+        params: Array,
+        transitions: Transitions,
+        spec: CovSpec | None,
+        census: Census,
     ) -> None:
+        self.census = census
         self.objective = objective
         self.transitions = transitions
         self.spec = spec
@@ -150,7 +157,7 @@ class Comparison:
         return self._fits[kind]
 
     def _ratio(self, null: Heterogeneity, alternative: Heterogeneity) -> float:
-        if np.ptp(self.objective.weights) > 0:
+        if self.census.surveyed or (self.census.weighted and np.ptp(self.objective.weights) > 0):
             raise SpecificationError(
                 "With sampling weights a likelihood ratio has no known distribution. Use "
                 "method='score'."
@@ -163,9 +170,7 @@ class Comparison:
         """The variance of the summed scores, on the units of the fit's covariance."""
         total = np.zeros((scores.shape[1],) * 2)
         for partition in self.spec.partitions if self.spec else ():
-            groups = partition.groups
-            sums = scores if groups is None else group_sums(scores, groups.codes, partition.count)
-            deviations = partition.deviations(sums)
+            deviations = partition.row_deviations(scores)
             total += partition.sign * deviations.T @ deviations
         return total if self.spec else scores.T @ scores
 
@@ -187,7 +192,7 @@ class Comparison:
             information = self._score_variance(scores)
             statistic = one_sided_score(names, scores.sum(axis=0), information)
         else:
-            information = scores.T @ scores
+            information = scores.T @ (scores / objective.weights[:, None].clip(1e-300))
             statistic = self._ratio(null, alternative)
         weights = mixture(names, information)
         distribution = " + ".join(f"{w:.2f} chi2({df})" for df, w in weights.items())
@@ -223,6 +228,11 @@ class Comparison:
     ) -> HeterogeneityTest:
         """The likelihood ratio against its distribution in panels simulated under `null`."""
         check_count("reps", reps, 1, MOST_REPS)
+        if self.census.repeated:
+            raise SpecificationError(
+                "method='bootstrap' does not take freq_weights. Use 'lr' or 'score', or repeat the "
+                "entities in the data."
+            )
         statistic = self._ratio(null, alternative)
         order, first = self.transitions.spells()
         objective, params, *_ = self._fit(null)

@@ -12,9 +12,10 @@ import pandas as pd
 from counts.panel.panel import Layout, Panel
 from twopart.base.data.heaps import heaped_codes, warn_of_heaps
 from twopart.base.data.sample import Groups, Intake, Sample
+from twopart.base.data.survey import Weighting
 from twopart.base.exceptions import DataError, MissingDataError, describe_rows
 from twopart.base.problem import Cached
-from twopart.base.types import Array, Column, Label
+from twopart.base.types import Array, Label
 
 
 @dataclass(frozen=True)
@@ -69,8 +70,20 @@ def _warn_of_codes(panel: Panel, name: str, index: pd.Index) -> None:
     warn_of_heaps(np.where(credible, np.nan, panel.counts), name, index)
 
 
+def _repeating(sample: Sample, entities: Groups, name: Label) -> Sample:
+    """The sample whose frequencies repeat whole entities, since none has a period twice."""
+    by_entity = pd.Series(sample.frequencies).groupby(entities.codes)
+    if (varying := by_entity.transform("nunique").to_numpy() > 1).any():
+        raise DataError(
+            f"The freq_weights column {name!r} varies within an entity in "
+            f"{describe_rows(sample.index, varying)}. In a panel it counts identical entities, so "
+            "give all of an entity's rows the same number."
+        )
+    return replace(sample, blocks=entities)
+
+
 def choose_transitions(
-    intake: Intake, layout: Layout, variables: Sequence[Label], weights: Column
+    intake: Intake, layout: Layout, variables: Sequence[Label], weighting: Weighting
 ) -> tuple[Sample, Layout, Transitions]:
     """The rows that have a count, an earlier count and every covariate.
 
@@ -99,8 +112,14 @@ def choose_transitions(
     intake.drop(opening, "the entity's only count")
     intake.include(layout.keys)
     intake.require(variables, where=counted & ~opening)
-    sample = replace(intake.finish(weights), context=np.flatnonzero(panel.entities >= 0))
+    survey = weighting.survey
+    if survey is not None and survey.psu is None and survey.replicates is None:
+        weighting = replace(weighting, survey=replace(survey, psu=layout.entity))
+    sample = replace(intake.finish(weighting), context=np.flatnonzero(panel.entities >= 0))
     transitions = Transitions.of(panel, sample.positions)
+    if sample.frequencies is not None:
+        name = intake.vector(weighting.freq_weights, "freq_weights").name
+        sample = _repeating(sample, transitions.entities(), name)
     if (transitions.counts == transitions.previous).all():
         raise DataError(
             f"The count {layout.name!r} never changes: it equals the entity's count before in "

@@ -82,6 +82,9 @@ class SelectionProblem(Problem):
         prices = self.prices
         return None if prices is None else Nodes.of(prices, self.filled.frame[prices.market])
 
+    def informative(self, equation: str) -> Array | None:
+        return self.selected if equation == "outcome" else None
+
     def fill(self, frame: pd.DataFrame, known: Array) -> pd.DataFrame:
         """The frame with borrowed values for the outcome's regressors where they are not known."""
         if known.all():

@@ -24,6 +24,7 @@ from twopart.base.data.frames import (
     with_columns,
 )
 from twopart.base.data.sample import Intake, Sample
+from twopart.base.data.survey import Weighting
 from twopart.base.design.arrays import gather
 from twopart.base.design.design import Design
 from twopart.base.design.factors import outcome_of, unboxed
@@ -32,7 +33,7 @@ from twopart.base.design.identification import absent_levels
 from twopart.base.exceptions import DataError, MissingDataError, SpecificationError, describe_rows
 from twopart.base.numerics.matrix import Matrix
 from twopart.base.problem import Equation
-from twopart.base.types import Array, Collinear, Column, Label, Missing
+from twopart.base.types import Array, Collinear, Label, Missing
 
 
 class Left(NamedTuple):
@@ -46,7 +47,7 @@ class Right(NamedTuple):
     """The right-hand side: the columns that it reads, and how to learn its design."""
 
     variables: list[Label]
-    learn: Callable[[pd.DataFrame], tuple[Design, Matrix]]
+    learn: Callable[[pd.DataFrame, Array | None], tuple[Design, Matrix]]
 
 
 @dataclass(frozen=True)
@@ -54,7 +55,7 @@ class Request:
     """A model as the user wrote it, in formulas or in arrays."""
 
     intake: Intake
-    weights: Column
+    weighting: Weighting
     indicator: Left | None
     selection: Right
     endog: Left
@@ -71,7 +72,7 @@ def from_formulas(
     selection: str,
     intake: Intake,
     env: patsy.EvalEnvironment,
-    weights: Column,
+    weighting: Weighting,
     prices: PriceDistribution | None,
 ) -> Request:
     replaced = prices is not None and prices.variable in intake.source
@@ -88,11 +89,11 @@ def from_formulas(
         return Left(parsed.outcome_variables, lambda frame: outcome_of(expression, frame))
 
     def right(parsed: Formula) -> Right:
-        return Right(parsed.variables, lambda frame: Design.learn(parsed, frame))
+        return Right(parsed.variables, lambda frame, repeats: Design.learn(parsed, frame, repeats))
 
     return Request(
         intake,
-        weights,
+        weighting,
         left(first) if first.outcome else None,
         right(first),
         left(second),
@@ -109,13 +110,13 @@ def from_arrays(
     exog: ArrayLike,
     exog_selection: ArrayLike,
     selection: ArrayLike | None,
-    weights: ArrayLike | None,
+    weighting: Weighting,
     missing: Missing,
 ) -> Request:
     if exog is None or exog_selection is None:
         raise SpecificationError("exog and exog_selection must each hold a matrix of regressors.")
     inputs = gather(
-        {"endog": endog, "selection": selection, "weights": weights},
+        {"endog": endog, "selection": selection, "weights": weighting.weights},
         {"exog": exog, "exog_selection": exog_selection},
     )
 
@@ -124,11 +125,11 @@ def from_arrays(
 
     def right(argument: str) -> Right:
         design = inputs.designs[argument]
-        return Right(design.variables, lambda frame: (design, design.matrix(frame)))
+        return Right(design.variables, lambda frame, _: (design, design.matrix(frame)))
 
     return Request(
         Intake(inputs.frame, missing=missing),
-        inputs.vectors.get("weights"),
+        replace(weighting, weights=inputs.vectors.get("weights")),
         None if selection is None else left("selection"),
         right("exog_selection"),
         left("endog"),
@@ -145,8 +146,8 @@ def build(record: type[S], kind: Kind, request: Request, collinear: Collinear = 
         means = prices.means(sample.frame[prices.market])
         sample = replace(sample, frame=with_columns(sample.frame, {prices.variable: means}))
     column, fillers = _selected_outcome(request.endog, sample.frame, selected, indicator)
-    first, h = request.selection.learn(sample.frame)
-    second, x, known = _outcome_design(request.outcome, sample.frame, selected)
+    first, h = request.selection.learn(sample.frame, sample.frequencies)
+    second, x, known = _outcome_design(request.outcome, sample, selected)
     endog = np.full(len(sample), np.nan)
     endog[selected], categories = outcomes.coded(kind, column, fillers)
     if prices is not None and kind == "continuous":
@@ -182,7 +183,7 @@ def build(record: type[S], kind: Kind, request: Request, collinear: Collinear = 
         categories=categories,
         selected=selected,
         known=known,
-        nobs_selected=len(column),
+        nobs_selected=sample.count(selected),
         indicator=indicator,
         event=event,
         selection_formula=request.selection_formula,
@@ -229,18 +230,23 @@ def unknown_regressors(design: Design, frame: pd.DataFrame) -> dict[str, Array]:
     return {reason: rows for reason, rows in reasons.items() if rows.any()}
 
 
-def _outcome_design(
-    right: Right, frame: pd.DataFrame, selected: Array
-) -> tuple[Design, Matrix, Array]:
+def _outcome_design(right: Right, sample: Sample, selected: Array) -> tuple[Design, Matrix, Array]:
     """The design, its matrix, and the rows that have the regressors. Only selected people must."""
+    frame = sample.frame
+    repeats = sample.frequencies
+
+    def learn(rows: Array) -> tuple[Design, Matrix]:
+        own = None if repeats is None else repeats[rows]
+        return right.learn(_rows(frame, right.variables, rows), own)
+
     if not _gaps(frame, right.variables).any():
         with suppress(DataError):
-            design, matrix = right.learn(frame)
+            design, matrix = right.learn(frame, repeats)
             if absent_levels(design, frame, selected) is None:
                 return design, matrix, np.ones(len(frame), bool)
-    design, _ = right.learn(_rows(frame, right.variables, selected))
+    design, _ = learn(selected)
     known = ~any_of(unknown_regressors(design, frame).values(), len(frame))
-    design, part = right.learn(_rows(frame, right.variables, known))
+    design, part = learn(known)
     return design, part.take((known.cumsum() - 1)[lenders(known)]).scaled(1.0 * known), known
 
 
@@ -267,7 +273,7 @@ def _choose_rows(request: Request) -> tuple[Sample, Array, str, str]:
         event = f"{name} = {labels[1]}"
     market = [request.prices.market] if request.prices else []
     intake.require([*request.outcome.variables, *market], where=selected)
-    sample = intake.finish(request.weights)
+    sample = intake.finish(request.weighting)
     outcomes.check_selection(selected[sample.positions], name)
     return sample, selected[sample.positions], name, event
 

@@ -43,5 +43,5 @@ def likelihood_of(problem: SelectionProblem, nodes: Nodes | None) -> Likelihood:
         problem.equations["selection"].working,
         _priced_design(problem, nodes),
         problem.layout.categories,
-        problem.weights if problem.sample.weighted else None,
+        problem.weights if problem.sample.weighted or problem.census.repeated else None,
     )

@@ -79,6 +79,16 @@ class _Task:
 
 def _check(problem: LikelihoodProblem, settings: Settings, priors: Priors) -> list[str]:
     """Refuse what cannot be sampled, and return notes on what can."""
+    if problem.census.surveyed:
+        raise SpecificationError(
+            "fit_mcmc does not take survey=: a posterior cannot follow a design. Use fit(), whose "
+            "errors are design-based."
+        )
+    if problem.census.repeated:
+        raise SpecificationError(
+            "fit_mcmc does not take freq_weights. Repeat the rows instead, as in "
+            "data.loc[data.index.repeat(data['count'])].reset_index(drop=True)."
+        )
     if problem.sample.weighted:
         raise SpecificationError(
             "fit_mcmc does not take sampling weights: a weighted likelihood is not the probability "

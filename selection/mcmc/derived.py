@@ -39,11 +39,11 @@ def _sampling_noise(
     codes = _codes(statistic)
     noise = rng.standard_normal((count, statistic.size, values.shape[1]))
     noise -= noise.mean(axis=0)
-    for group in range(statistic.size):
+    for group, mass in enumerate(statistic.mass):
         rows = values[codes == group]
         weights = statistic.weights[codes == group]
-        weights = weights / weights.sum()
-        deviations = (rows - weights @ rows) * weights[:, None]
+        centred = rows - np.average(rows, axis=0, weights=weights)
+        deviations = centred * weights[:, None] / mass
         variances, vectors = np.linalg.eigh(deviations.T @ deviations)
         noise[:, group] = noise[:, group] @ (vectors * np.sqrt(variances.clip(0))) @ vectors.T
     return noise
@@ -55,7 +55,7 @@ class _Means:
     def __init__(self, statistic: Statistic, centre: Array) -> None:
         self.statistic = statistic
         self.centre = centre
-        self.mass = statistic.sums(np.ones(len(statistic.weights)))[:, None]
+        self.mass = statistic.mass[:, None]
         values = []
         slopes = []
         codes = _codes(statistic)

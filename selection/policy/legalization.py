@@ -244,7 +244,7 @@ def revenue(
     people = _amounts(problem, population, "population")
     total_only = isinstance(population, int | float | np.number)
     if total_only:
-        people = people * problem.weights / len(problem.sample)
+        people = people * problem.weights / problem.sample.nobs
     groups = scenarios.groups_of(problem, by)
     codes = np.zeros(len(problem.sample), int) if groups is None or total_only else groups.codes
     sizes = np.bincount(codes, people)

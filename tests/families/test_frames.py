@@ -11,7 +11,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 from tests.families.models import MODELS, RIGHT, build, clean, fit
-from twopart import InferenceWarning
 
 CLEAN = clean()
 N = len(CLEAN)
@@ -158,7 +157,9 @@ def test_later_edits_to_the_frame_do_not_reach_the_results(name):
 
 
 @pytest.mark.parametrize("name", ["TwoPart", "Heckman", "EntryExit"])
-def test_a_clusters_own_dummy_gets_a_warning(name):
-    with pytest.warns(InferenceWarning, match=r"'C\(year\)' vary in one cluster only"):
-        results = fit(name, CLEAN, "income + C(year)", {"cov_kwds": {"groups": "year"}})
-    assert "vary in one cluster" in " ".join(str(results.summary()).split())
+def test_a_clusters_own_dummy_has_no_error_and_raises_no_warning(name):
+    results = fit(name, CLEAN, "income + C(year)", {"cov_kwds": {"groups": "year"}})
+    dummies = results.bse.index.str.contains("year")
+    assert results.bse[dummies].isna().all()
+    assert results.bse.filter(like="income").gt(0).all()
+    assert "No clustered error exists" in " ".join(str(results.summary()).split())

@@ -42,7 +42,7 @@ class Coefficients(LikelihoodModelResults, Generic[F_co]):
     def __init__(self, model: Model, fit: F_co, *, use_t: bool = False) -> None:
         super().__init__(model, fit.params)
         self._fit = fit
-        self.use_t = use_t
+        self.use_t = use_t or (fit.spec is not None and fit.spec.uses_t)
         self.converged = fit.converged
         self.mle_retvals = {"converged": fit.converged, "iterations": fit.optimum.iterations}
         self.nobs = model.nobs
@@ -59,14 +59,19 @@ class Coefficients(LikelihoodModelResults, Generic[F_co]):
         return self._fit.figures["llf"]
 
     @property
+    def _comparable_llf(self) -> float:
+        """`llf`, or NaN under a survey design, where no information criterion is valid."""
+        return np.nan if self._fit.problem.census.surveyed else self.llf
+
+    @property
     def aic(self) -> float:
         """Akaike's information criterion."""
-        return -2 * self.llf + 2 * len(self.params)
+        return -2 * self._comparable_llf + 2 * len(self.params)
 
     @property
     def bic(self) -> float:
         """The Bayesian information criterion."""
-        return float(-2 * self.llf + np.log(self.nobs) * len(self.params))
+        return float(-2 * self._comparable_llf + np.log(self.nobs) * len(self.params))
 
     @property
     def _df(self) -> float | None:
@@ -75,9 +80,7 @@ class Coefficients(LikelihoodModelResults, Generic[F_co]):
     @property
     def bse(self) -> Array:
         """Standard errors. A parameter on a bound has none, and the others condition on it."""
-        return np.where(
-            self._fit.optimum.at_bound, np.nan, np.sqrt(np.diag(self.cov_params_default))
-        )
+        return np.where(self._fit.optimum.at_bound, np.nan, self._fit.covariance.errors)
 
     @property
     def tvalues(self) -> Array:
@@ -100,9 +103,13 @@ class Coefficients(LikelihoodModelResults, Generic[F_co]):
         self, r_matrix: Hypothesis, cov_p: ArrayLike | None = None, use_t: bool | None = None
     ) -> ContrastResults:
         """Test linear hypotheses one by one, such as ``"extensive.age = intensive.age"``."""
-        return super().t_test(
-            restrictions(r_matrix, self.model.exog_names), cov_p=cov_p, use_t=use_t
-        )
+        r, q = restrictions(r_matrix, self.model.exog_names)
+        test = super().t_test((r, q), cov_p=cov_p, use_t=use_t)
+        if cov_p is None and (lacking := self._fit.covariance.lacks(r)).any():
+            for name in ("sd", "statistic", "tvalue", "pvalue"):
+                values = getattr(test, name)
+                setattr(test, name, np.where(lacking.reshape(np.shape(values)), np.nan, values))
+        return test
 
     def wald_test(
         self,
@@ -118,7 +125,8 @@ class Coefficients(LikelihoodModelResults, Generic[F_co]):
         difference = r @ self.params - q
         if invcov is None:
             cov = self.cov_params_default if cov_p is None else np.asarray(cov_p)
-            value, rank = wald(difference, r @ cov @ r.T)
+            lacking = cov_p is None and self._fit.covariance.lacks(r).any()
+            value, rank = wald(difference, r @ cov @ r.T * (np.nan if lacking else 1.0))
         else:
             value = float(difference @ np.asarray(invcov) @ difference)
             rank = len(q)
@@ -213,6 +221,7 @@ class Coefficients(LikelihoodModelResults, Generic[F_co]):
 
     def _facts(self) -> list[Fact]:
         """The header of the summary, which is laid out in two columns."""
+        criteria: list[Fact] = [("AIC", f"{self.aic:,.2f}"), ("BIC", f"{self.bic:,.2f}")]
         return [
             ("Dep. Variable", self.model.endog_names),
             ("No. Observations", self.nobs),
@@ -220,8 +229,7 @@ class Coefficients(LikelihoodModelResults, Generic[F_co]):
             ("Converged", self.converged),
             ("Covariance Type", self.cov_type),
             ("Log-Likelihood", f"{self.llf:,.2f}"),
-            ("AIC", f"{self.aic:,.2f}"),
-            ("BIC", f"{self.bic:,.2f}"),
+            *([("Design df", self._fit.df)] if self._fit.problem.census.surveyed else criteria),
         ]
 
     def _block_title(self, equation: str) -> str:
@@ -245,7 +253,7 @@ class Coefficients(LikelihoodModelResults, Generic[F_co]):
         notes += self._fit.problem.design_notes
         census = self._fit.problem.census
         df = self._fit.df
-        if df is not None and df < FEW_CLUSTERS:
+        if df is not None and df < FEW_CLUSTERS and self.cov_type not in ("jackknife", "survey"):
             notes.append(
                 "With so few clusters, the errors of the coefficients tend to be too small."
             )
@@ -253,6 +261,8 @@ class Coefficients(LikelihoodModelResults, Generic[F_co]):
             naive = self.cov_type in ("nonrobust", "opg")
             warning = " This covariance type is not valid for them." if naive else ""
             notes.append(f"The fit uses sampling weights, scaled to mean 1.{warning}")
+        if census.repeated:
+            notes.append("The fit uses frequency weights: each row counts as that many.")
         if census.dropped:
             reasons = "; ".join(f"{why}: {n:,}" for why, n in list(census.dropped.items())[:6])
             more = "; ..." if len(census.dropped) > 6 else ""

@@ -7,17 +7,16 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Generic, TypeVar
 
-from twopart.base.design.identification import confined_terms
+import numpy as np
+
 from twopart.base.effects.prediction import Placement, Prediction
 from twopart.base.effects.surface import Surface
 from twopart.base.exceptions import (
-    InferenceWarning,
     check_choice,
     collected_warnings,
-    listing,
-    warn,
 )
-from twopart.base.inference.covariance import ScoreEquations
+from twopart.base.inference.blind import Confinement, Gaps
+from twopart.base.inference.covariance import Inference, ScoreEquations
 from twopart.base.inference.estimates import Estimates
 from twopart.base.inference.influence import Statistic
 from twopart.base.inference.options import CovSpec
@@ -53,7 +52,7 @@ class Fit(Cached, Generic[P_co]):
     """A solved problem. Without a `spec` it has point estimates only, as a replicate does.
 
     `extended` are the reported parameters, followed by any that are estimated after them.
-    `notes` go under the summary. `replicates` are those of `extended`, under a bootstrap.
+    `notes` go under the summary. `replicates` are those of `extended`, if it is refitted.
     `origin` is the fit of the whole sample, if this is a replicate or a fold of it.
     """
 
@@ -96,7 +95,7 @@ class Fit(Cached, Generic[P_co]):
     def remarks(self) -> Sequence[str]:
         if self.kept.remarks is not None:
             return self.kept.remarks
-        return self.problem.remarks(self.optimum, self.spec)
+        return [*self._jackknife_notes(), *self.problem.remarks(self.optimum, self.spec)]
 
     @cached_property
     def related(self) -> dict[Hashable, Fit[Problem] | None]:
@@ -150,38 +149,62 @@ class Fit(Cached, Generic[P_co]):
         if self.spec is None:
             return Uncertainty(self.extended)
         if self.replicates is None:
-            return Linearised(self.extended, self.equations, self.spec)
+            equations = self.equations
+            if self.spec.cov_type == "jackknife" and equations.hessian_by is None:
+                equations = replace(equations, hessian_by=self._hessians_by_weights)
+            return Linearised(self.extended, equations, self.spec, None, self.confinements)
         size = len(self.params)
-        return Replicated(self.extended, self.equations, self.spec, self.replicates, size)
+        return Replicated(
+            self.extended, self.equations, self.spec, self.replicates, size, self.confinements
+        )
+
+    def _hessians_by_weights(self, codes: Array, count: int) -> Array:
+        """The Hessian of each group, from the problem in which only that group has weight."""
+        shares = np.bincount(codes, self.problem.weights, count) / self.problem.sample.nobs
+        alone = (self.problem.reweighted(1.0 * (codes == group)) for group in range(count))
+        found = [p.score_equations(self.extended, self.optimum.at_bound).hessian for p in alone]
+        return np.array(found) * shares[:, None, None]
+
+    def _jackknife_notes(self) -> list[str]:
+        """Say so if the table's errors are over a tenth away from the jackknife's."""
+        if self.spec is None or self.cov_type != "cluster" or not self.spec.clusters:
+            return []
+        plain = Inference(self.equations, self.spec)
+        if not self.converged or not all(map(plain.has_few, self.spec.partitions)):
+            return []
+        with collected_warnings():
+            other = self.under(self.spec.as_jackknife()).covariance.errors
+        own = self.covariance.errors
+        usable = np.flatnonzero((own > 0) & (other > 0) & ~self.optimum.at_bound)
+        excess = other[usable] / own[usable] - 1
+        if not (far := np.abs(excess) > 0.1).any():
+            return []
+        worst = np.abs(excess).argmax()
+        return [
+            f"The jackknife's errors differ from these by over a tenth for {far.sum():,} of "
+            f"{len(usable):,} coefficients, and most for {self.problem.names[usable[worst]]} "
+            f"({excess[worst]:+.0%}). cov_type='jackknife' gives the table those errors, which are "
+            "safer with few or unequal clusters."
+        ]
 
     @cached_property
     def covariance(self) -> Covariance:
         if self.kept.covariance is not None:
             return self.kept.covariance
-        found = self.uncertainty.covariance(len(self.params))
-        return replace(found, description=found.description + self._confined_note())
+        return self.uncertainty.covariance(len(self.params))
 
     @property
     def spread(self) -> Spread:
         return self.kept.spread or self.uncertainty.spread()
 
-    def _confined_note(self) -> str:
-        """Warn of a cluster's own dummy, whose scores cancel there and leave it no variance."""
-        terms = [
-            term
-            for clusters in ([] if self.spec is None else self.spec.clusters)
-            for equation in self.problem.equations.values()
-            for term in confined_terms(equation.design, equation.matrix, clusters.codes)
-        ]
-        if not terms:
-            return ""
-        note = (
-            f"Columns of {listing(dict.fromkeys(terms))} vary in one cluster only, so their "
-            "clustered errors, and those of the intercept and of row-wise predictions, are far too "
-            "small. Other slopes are not affected. To test those columns, use cov_type='HC0'."
-        )
-        warn(note, InferenceWarning)
-        return f" {note}"
+    @cached_property
+    def confinements(self) -> list[Confinement]:
+        """What the model fits within one or two clusters, for each clustering that has any."""
+        if self.spec is None:
+            return []
+        pairs = self.spec.partitions[0].strata is None  # two PSUs do measure their stratum
+        found = [self.problem.confinement(clusters, pairs) for clusters in self.spec.clusters]
+        return [own for own in found if own.sites]
 
     # Derived estimates
 
@@ -226,9 +249,14 @@ class Fit(Cached, Generic[P_co]):
         where.require_complete()
         assert rows.gradient is not None
         slope = rows.gradient.total()[None] @ errors.basis / len(surface)
-        cov = slope @ errors.cov @ slope.T
+        gaps = Gaps()
+        if errors.unseen is not None:
+            gaps = errors.unseen.of(rows.gradient.total()[None], ["mean"])
+        cov = gaps.applied(slope @ errors.cov @ slope.T)
         value = rows.values.mean(keepdims=True)
-        return Estimates(value, cov, ["mean"], df=errors.df, title=title, notes=[errors.note])
+        return Estimates(
+            value, cov, ["mean"], df=errors.df, title=title, notes=[errors.note, *gaps.notes]
+        )
 
 
 def _extended(fit: Fit[Problem]) -> Array:

@@ -23,6 +23,8 @@ from twopart.base.exceptions import (
     check_choice,
     listing,
 )
+from twopart.base.inference.blind import Confinement
+from twopart.base.inference.confinement import confined, moved_by
 from twopart.base.inference.covariance import ScoreEquations
 from twopart.base.inference.likelihood import Indexes
 from twopart.base.inference.options import CovSpec, resolve
@@ -155,6 +157,14 @@ class Problem(Cached, ABC):
         """The clusters of the default covariance, if the model has any."""
         return None
 
+    def informative(self, equation: str) -> Array | None:
+        """A mask of the rows that an equation is estimated from, unless it is all of them."""
+        return None
+
+    def absorbed(self, equation: str) -> list[Groups]:
+        """The factors whose effects an equation has beside its columns."""
+        return []
+
     def figures(self, params: Array) -> dict[str, float]:
         """Measures of fit, such as llf. They outlive the rows."""
         return {"llf": float(self.loglikeobs(params).sum())}
@@ -277,6 +287,25 @@ class Problem(Cached, ABC):
             default=self.default_cov_type,
             default_groups=self.default_groups(),
         )
+
+    def confinement(self, clusters: Groups, pairs: bool) -> Confinement:
+        """What the equations fit within one of the `clusters`, or with `pairs` within two."""
+        sites = []
+        terms = []
+        for name, equation in self.equations.items():
+            mask = self.informative(name)
+            rows = slice(None) if mask is None else np.flatnonzero(mask)
+            factors = [replace(f, codes=f.codes[rows]) for f in self.absorbed(name)]
+            x = equation.working.linear.take(rows)
+            place = np.zeros((len(self.names), x.width))
+            place[self.slices[name]] = equation.transform
+            own = [s.mapped(place) for s in confined(x, clusters.codes[rows], factors, pairs=pairs)]
+            sites += own
+            if own:
+                moved = moved_by(own)[self.slices[name]]
+                terms += [term for term, j in equation.design.terms.items() if moved[j].any()]
+        named = [term for term in dict.fromkeys(terms) if term not in ("Intercept", "const")]
+        return Confinement(clusters, sites, named or terms)
 
     def placement(self) -> Placement:
         """That of the sample's own rows."""

@@ -65,7 +65,9 @@ class Results(Coefficients[F_co]):
         """The same fit with another covariance. The keywords are those of `cov_kwds`."""
         nested = cast(CovOptions, cov_kwds.pop("cov_kwds", None) or {})
         spec = self._fit.problem.cov_spec(cov_type, cast(CovOptions, {**nested, **cov_kwds}))
-        return wrapped(self._sibling(self._fit.under(spec), self.use_t if use_t is None else use_t))
+        if use_t is None:
+            use_t = self.use_t and not (self._fit.spec and self._fit.spec.uses_t)
+        return wrapped(self._sibling(self._fit.under(spec), use_t))
 
     def predict(self, exog: NewData | None = None, which: str = "mean") -> pd.Series:
         """Predictions for the sample or for new rows, under their row labels.
@@ -145,6 +147,7 @@ class Results(Coefficients[F_co]):
         by: Columns = None,
         where: Condition | None = None,
         which: str = "mean",
+        total: bool = False,
         covariates: Covariates = "sampled",
     ) -> Estimates:
         """The mean prediction with some columns changed, beside the baseline.
@@ -161,6 +164,8 @@ class Results(Coefficients[F_co]):
             the changed rows alone.
         which : str
             The prediction, as in `predict`.
+        total : bool
+            Give population totals in place of means, by the weights as they were given.
         covariates : {"sampled", "fixed"}
 
         Returns
@@ -170,7 +175,7 @@ class Results(Coefficients[F_co]):
         """
         sample = self._fit.problem.sample
         statistic = counterfactual(self._fit.surface(which), sample, changes, by, where)
-        return self._fit.estimate(statistic, covariates)
+        return self._fit.estimate(statistic.totalled(sample, total), covariates)
 
     def bootstrap(
         self: R,
@@ -215,7 +220,7 @@ class Results(Coefficients[F_co]):
         fit = self._fit
         options: CovOptions = {"groups": groups, "strata": strata, "reps": reps}
         options |= {"seed": seed, "n_jobs": n_jobs, "progress": progress}
-        if groups is None and fit.spec is not None and fit.spec.clusters:
+        if groups is None and fit.spec is not None and fit.spec.clusters and not fit.spec.surveyed:
             options["groups"] = fit.spec.clusters
         spec = fit.problem.cov_spec("bootstrap", options)
         if groups is None and strata is None and fit.spec is not None and fit.spec.df is not None:

@@ -54,7 +54,9 @@ Environment: TypeAlias = int | dict[str, object] | patsy.EvalEnvironment
 Collinear = Literal["raise", "drop"]
 Missing = Literal["drop", "raise", "none"]
 Covariates = Literal["sampled", "fixed"]
-CovType = Literal["nonrobust", "opg", "HC0", "HC1", "robust", "cluster", "bootstrap"]
+CovType = Literal[
+    "nonrobust", "opg", "HC0", "HC1", "robust", "cluster", "jackknife", "survey", "bootstrap"
+]
 Bread = Literal["hessian", "opg"]
 EffectMethod = Literal["dydx", "eyex", "dyex", "eydx"]
 EffectPlace = Literal["overall", "mean", "median"]

@@ -56,7 +56,7 @@ class Analysis(Generic[D_co]):
         if fit.spec is None:
             self._check_resampling()
         elif market is not None and not (
-            fit.spec.chosen and self.covers_markets(fit.spec.clusters)
+            fit.spec.surveyed or (fit.spec.chosen and self.covers_markets(fit.spec.clusters))
         ):
             self.cluster_by_market()
         self._designs = list(fit.problem.designs.values())
@@ -85,11 +85,11 @@ class Analysis(Generic[D_co]):
                 InferenceWarning,
             )
 
-    def warn(self, note: str) -> None:
+    def warn(self, note: str, category: type[Warning] = SpecificationWarning) -> None:
         """Warn, and say the same under the table."""
         if note not in self.notes:
             self.notes.append(note)
-            warn(note, SpecificationWarning)
+            warn(note, category)
 
     def covers_markets(self, clusterings: Sequence[Groups]) -> bool:
         """Whether the clusters of any of them hold whole markets."""
@@ -103,6 +103,8 @@ class Analysis(Generic[D_co]):
         strata = strata if strata is not None and self.covers_markets([strata]) else None
         spec = self.problem.cov_spec("cluster", {"groups": self.market, "strata": strata})
         self.fit = self.fit.under(spec)
+        for note in self.problem.fine_market_notes(self.market, spec):
+            self.warn(note, InferenceWarning)
 
     def groups(self, by: Columns) -> Groups | None:
         if by is None:

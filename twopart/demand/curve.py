@@ -45,7 +45,7 @@ class Demand:
     def at(self, rise: float) -> tuple[float, float]:
         """Mean demand at the estimate, and its derivative in `rise`."""
         level, slope = self._slopes(rise, self.analysis.fit.extended, False)
-        n = len(self.weights)
+        n = self.analysis.sample.nobs
         return self.weights @ level.values / n, self.weights @ slope.values / n * self.mean_price
 
     def rows(self, rise: float, params: Array, bend: float | None = None) -> list[RowValues]:

@@ -7,12 +7,14 @@ from dataclasses import dataclass, replace
 from typing import ClassVar, TypeVar
 
 from twopart.base.data.sample import Groups
+from twopart.base.exceptions import InferenceWarning, listing, warn
 from twopart.base.inference.options import CovSpec
 from twopart.base.numerics.optimize import Optimum
 from twopart.base.problem import Problem
-from twopart.base.types import CovType
+from twopart.base.types import CovOptions, CovType
 from twopart.demand.price import Price, few_prices_note
 
+_ENOUGH_LEVELS = 10  # a dummy with fewer, such as a region, is nothing to cluster on
 D = TypeVar("D", bound="DemandProblem")
 
 
@@ -33,9 +35,40 @@ class DemandProblem(Problem):
     def default_groups(self) -> Groups | None:
         return self.market
 
+    def cov_spec(self, cov_type: CovType | None, cov_kwds: CovOptions | None) -> CovSpec:
+        spec = Problem.cov_spec(self, cov_type, cov_kwds)
+        if (cov_kwds or {}).get("groups") is None:
+            for note in self.fine_market_notes(self.market, spec):
+                warn(note, InferenceWarning)
+        return spec
+
+    def fine_market_notes(self, market: Groups | None, spec: CovSpec | None) -> list[str]:
+        """Say so if the errors are clustered by markets that divide the levels of a dummy."""
+        if market is None or spec is None or spec.surveyed or len(spec.clusters) != 1:
+            return []
+        factors = [factor for name in self.equations for factor in self.absorbed(name)]
+        dummies = {f.name: f for d in self.designs.values() for f in d.factors.values()}
+        for factor in dummies.values():
+            if factor.rowwise and _ENOUGH_LEVELS <= len(factor.levels or ()) < len(market):
+                name = str(factor.variables[0]) if len(factor.variables) == 1 else factor.name
+                factors.append(Groups(name, factor.values(self.frame), factor.levels or ()))
+        coarser = {
+            factor.name: len(factor)
+            for factor in factors
+            if _ENOUGH_LEVELS <= len(factor) < len(market) and market.inside(factor).all()
+        }
+        if not coarser or not market.matches(spec.clusters[0]):
+            return []
+        return [
+            f"The markets of {market.name!r} are finer than the model's dummies for "
+            f"{listing(coarser)}. Prices and tastes persist within a place, so errors clustered by "
+            "these markets can be far too small. Cluster on the place, as in "
+            f"cov_kwds={{'groups': {max(coarser, key=coarser.__getitem__)!r}}}, and keep market=."
+        ]
+
     def remarks(self, optimum: Optimum, spec: CovSpec | None) -> list[str]:
         if self.price is None or self.market is not None:
-            return []
+            return self.fine_market_notes(self.market, spec)
         return few_prices_note(self.price, self.sample.frame, spec)
 
     def without_rows(self: D) -> D:

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from twopart.base.data.limits import MOST_FOLDS
+from twopart.base.data.sample import Groups, Sample
 from twopart.base.exceptions import (
     ConvergenceWarning,
     DataError,
@@ -17,6 +19,8 @@ from twopart.base.exceptions import (
     warn,
 )
 from twopart.base.fit import Fit
+from twopart.base.inference.covariance import combine
+from twopart.base.inference.resampling import MOST_COPIES
 from twopart.base.types import Array, Columns, Seed
 from twopart.parts.estimation import TwoPartFit
 from twopart.parts.families import FAMILIES, FamilyName
@@ -32,13 +36,42 @@ def assign_folds(units: Array, folds: int, seed: Seed) -> Array:
     return (np.random.default_rng(seed).permutation(count) % folds)[units]
 
 
-def _held_out_errors(problem: TwoPartProblem, fold_of: Array) -> Array:
+@dataclass(frozen=True)
+class _Pieces:
+    """Each row's share in each fold. It has several only if it stands for repeated rows."""
+
+    rows: Array
+    folds: Array
+    shares: Array
+
+
+def _deal(sample: Sample, units: Groups | None, folds: int, seed: Seed) -> _Pieces:
+    rows = np.arange(len(sample))
+    copies = sample.frequencies
+    if units is not None or copies is None:
+        codes = rows if units is None else units.codes
+        return _Pieces(rows, assign_folds(codes, folds, seed), np.ones(len(rows)))
+    if sample.nobs > MOST_COPIES:
+        check_count("folds", folds, 2, MOST_FOLDS)
+        dealt = np.random.default_rng(seed).multinomial(copies.astype(int), [1 / folds] * folds)
+    else:
+        fold_of = assign_folds(np.arange(sample.nobs), folds, seed)
+        cells = np.repeat(rows, copies.astype(int)) * folds + fold_of
+        dealt = np.bincount(cells, minlength=len(rows) * folds).reshape(-1, folds)
+    rows, fold_of = np.nonzero(dealt)
+    return _Pieces(rows, fold_of, dealt[rows, fold_of] / copies[rows])
+
+
+def _held_out_errors(problem: TwoPartProblem, pieces: _Pieces) -> Array:
     """The outcome less its prediction from the other folds; NaN if a fit does not converge."""
-    errors = np.empty(len(fold_of))
-    for fold in range(fold_of.max() + 1):
-        held_out = fold_of == fold
+    errors = np.empty(len(pieces.rows))
+    for fold in range(pieces.folds.max() + 1):
+        held_out = pieces.folds == fold
+        rows = pieces.rows[held_out]
         try:
-            rest = problem.reweighted((~held_out).astype(float))
+            rest = problem.reweighted(
+                1 - np.bincount(rows, pieces.shares[held_out], len(problem.endog))
+            )
             fit: TwoPartFit = Fit.at(rest, rest.solve(None))
         except DataError as error:
             raise DataError(
@@ -50,9 +83,26 @@ def _held_out_errors(problem: TwoPartProblem, fold_of: Array) -> Array:
                 f"family={problem.family!r} did not converge in a fold, so it has no score.",
                 ConvergenceWarning,
             )
-            return np.full(len(fold_of), np.nan)
-        errors[held_out] = (problem.endog - fit.surface().values(fit.extended))[held_out]
+            return np.full(len(errors), np.nan)
+        errors[held_out] = (problem.endog - fit.surface().values(fit.extended))[rows]
     return errors
+
+
+def _standard_error(
+    fit: TwoPartFit, units: Groups | None, pieces: _Pieces, influence: Array
+) -> float:
+    """That of a mean over the pieces: by the survey's design, or else by the folds' units."""
+    sample = fit.problem.sample
+    if fit.spec is not None and fit.spec.surveyed:
+        partitions = fit.spec.partitions
+        deviations = [partition.row_deviations(influence[:, None]) for partition in partitions]
+        return float(np.sqrt(combine(partitions, deviations)[0, 0]))
+    count = sample.nobs if units is None else len(units)
+    if units is not None:
+        influence = np.bincount(units.codes, influence)
+    elif sample.frequencies is not None:
+        influence = influence / np.sqrt(sample.frequencies[pieces.rows] * pieces.shares)
+    return float(np.sqrt(influence @ influence * count / (count - 1)))
 
 
 def compare_families(
@@ -74,12 +124,11 @@ def compare_families(
     clusters = [] if fit.spec is None else fit.spec.clusters
     grouping = min(clusters, key=len) if clusters else problem.market
     grouping = grouping if groups is None else sample.groups(groups, "groups")
-    units = np.arange(len(sample)) if grouping is None else grouping.codes
-    fold_of = assign_folds(units, folds, seed)
-    shares = sample.weights / len(sample)
+    pieces = _deal(sample, grouping, folds, seed)
+    shares = sample.weights[pieces.rows] * pieces.shares / sample.nobs
     errors = {
         name: _held_out_errors(
-            problem if name == problem.family else problem.with_family(name), fold_of
+            problem if name == problem.family else problem.with_family(name), pieces
         )
         for name in names
     }
@@ -87,12 +136,12 @@ def compare_families(
     rows = {}
     for name, error in errors.items():
         excess = error**2 - best**2
-        spread = np.bincount(units, shares * (excess - shares @ excess))
+        influence = shares * (excess - shares @ excess)
         rows[name] = {
             "rmse": np.sqrt(shares @ error**2),
             "mae": shares @ np.abs(error),
             "mean_error": shares @ error,
             "excess_mse": shares @ excess,
-            "excess_se": np.sqrt(spread @ spread * len(spread) / (len(spread) - 1)),
+            "excess_se": _standard_error(fit, grouping, pieces, influence),
         }
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("family").sort_values("rmse")

@@ -42,7 +42,7 @@ class Diagnostics(pd.DataFrame):
 
 def diagnostics(fit: TwoPartFit, alpha: float, folds: int, seed: Seed) -> Diagnostics:
     family = fit.problem.family
-    threshold = critical_value(alpha, None)
+    threshold = critical_value(alpha, fit.df if fit.spec and fit.spec.uses_t else None)
 
     def park() -> Row:
         test = park_test(fit)

@@ -34,7 +34,9 @@ POWERS = {"nls": 0, "poisson": 1, "gamma": 2, "inverse_gaussian": 3}
 
 def _robust(fit: TwoPartFit, statistic: Statistic) -> Estimates:
     """A test's statistic with sandwich errors, which do not assume what is being tested."""
-    return fit.under(fit.spec and fit.spec.as_sandwich()).estimate(statistic)
+    return fit.under(fit.spec and fit.spec.as_sandwich()).estimate(
+        replace(statistic, guarded=False)
+    )
 
 
 @dataclass(frozen=True)
@@ -80,7 +82,7 @@ def park_test(fit: TwoPartFit) -> Estimates:
         raise DataError(f"The {name} needs positive fitted amounts. Use a family with a log link.")
     if np.ptp(mean) <= 1e-12 * mean.max():
         raise DataError(f"The {name} needs fitted amounts that vary. Add regressors.")
-    centre = np.log(mean).mean()
+    centre = np.average(np.log(mean), weights=weights[used])
 
     def data(at: Array) -> tuple[Array, np.ndarray]:
         squares = np.maximum((y - at) ** 2, 1e-24 * at**2)
@@ -203,10 +205,11 @@ def calibration(
     groups = _quantile_groups(fitted.values, weights, count)
     statistic = Statistic(["residual"], rows, weights, groups)
     residuals = _robust(fit, statistic)
-    mass = statistic.sums(np.ones(len(weights)))
+    mass = statistic.mass
+    frequencies = fit.problem.sample.frequencies
     table = pd.DataFrame(
         {
-            "rows": np.bincount(groups.codes),
+            "rows": np.bincount(groups.codes, frequencies).astype(int),
             "predicted": statistic.sums(fitted.values) / mass,
             "observed": statistic.sums(observed) / mass,
             "difference": residuals.params.to_numpy(),
@@ -214,7 +217,8 @@ def calibration(
         },
         index=pd.Index(groups.labels, name="group"),
     )
-    return table, residuals, np.sqrt(statistic.sums(weights * resid.values**2)) / mass
+    each = weights if frequencies is None else weights / frequencies
+    return table, residuals, np.sqrt(statistic.sums(each * resid.values**2)) / mass
 
 
 def hosmer_lemeshow(fit: TwoPartFit, which: Calibrated, count: int) -> CalibrationTest:

@@ -26,6 +26,7 @@ class Aggregate:
 
     def __init__(self, problem: Problem, price: Price, market: Groups) -> None:
         sample = problem.sample
+        self.problem = problem
         self.price = price
         self.market = market
         mass = np.bincount(market.codes, sample.weights)
@@ -71,6 +72,9 @@ class Aggregate:
         self._unit = 1 / r[-1, -1]
         self.value = float(rotated[-1] * self._unit)
         self.df = len(x) - len(r)
+        self._names = [name for j, name in enumerate(controls) if j not in dropped]
+        self._triangle = r
+        self._slopes = np.linalg.solve(r, rotated)
 
     def _check(self, x: Array, names: list[str], price: Price) -> list[int]:
         """The controls to drop."""
@@ -90,14 +94,39 @@ class Aggregate:
             )
         return dropped
 
+    def _row_influence(self, partition: Partition) -> Array:
+        """Each row's influence through its market's means, for units that split the markets.
+
+        A market that lies inside one unit is sampled with it, so its residual counts too.
+        """
+        sample = self.problem.sample
+        codes = self.market.codes
+        shares = sample.weights / np.bincount(codes, sample.weights)[codes]
+        pull = self._q[:, -1] * self._unit
+        bread = np.linalg.inv(self._triangle)[:, -1] * self._unit
+        slopes = np.outer(self._resid, bread) - np.outer(pull, self._slopes)
+
+        def excess(values: Array, logged: bool = False) -> Array:
+            means = np.bincount(codes, shares * values)[codes]
+            return values / means - 1 if logged else values - means
+
+        out = pull[codes] * excess(self.problem.endog, logged=True)
+        out += slopes[codes, -1] * excess(self.price.nominal(sample.frame), logged=True)
+        for j, name in enumerate(self._names[1:], start=1):
+            out += slopes[codes, j] * excess(_control(self.problem, name))
+        if partition.groups is not None and partition.stage == 1:
+            out += (pull * self._resid * self.market.inside(partition.groups))[codes]
+        return (shares * out)[:, None]
+
     def deviations(self, partitions: Sequence[Partition]) -> list[Array]:
         """The exact effect of leaving out each cluster of whole markets, scaled as HC3 is."""
         out = []
         for partition in partitions:
-            assert partition.groups is not None
-            codes = self.market.parents(partition.groups.codes)
+            units = partition.groups if partition.stage == 1 else None
+            if units is None or (codes := self.market.parents(units.codes)) is None:
+                out.append(partition.row_deviations(self._row_influence(partition)))
+                continue
             count = partition.count
-            assert codes is not None
             hessians = -group_grams(self._q, np.ones(len(codes)), codes, count)
             scores = group_sums(self._q, codes, count, self._resid)
             steps = one_step(
@@ -136,8 +165,19 @@ def _controls(
     return controls, interactions
 
 
+def _control(problem: Problem, name: str) -> Array:
+    """The rows of the column that `_controls` calls `name`."""
+    for equation in problem.equations.values():
+        design = equation.design
+        if name in design.names:
+            return equation.matrix.column(design.names.index(name))
+        if name in design.offsets:
+            return design.factors[name].numbers(problem.frame)[:, 0]
+    raise KeyError(name)
+
+
 def aggregate_variation(aggregate: Aggregate, fit: Fit[Problem]) -> Variation:
-    """AGG-LOG under the covariance of `fit`, whose clusters hold whole markets."""
+    """AGG-LOG under the covariance of `fit`: its survey's, or by whole markets."""
     value = np.array([aggregate.value])
     spec = fit.spec
     if spec is None:
@@ -147,11 +187,10 @@ def aggregate_variation(aggregate: Aggregate, fit: Fit[Problem]) -> Variation:
         estimator = partial(_reweighted, fit.problem, aggregate.price, aggregate.market)
         found = fit.uncertainty.resamples.run(estimator, 1)
         note = f"AGG-LOG's errors are {spec.description}; t with {df:,} degrees of freedom."
-        return Variation(value, [found.values], df, [note, found.note])
-    note = (
-        f"AGG-LOG's errors are {spec.description}, leaving out one at a time (HC3); "
-        f"t with {df:,} degrees of freedom."
-    )
+        return Variation(value, [found.values - value], df, [note, found.note])
+    whole = spec.clusters and aggregate.market.parents(spec.clusters[0].codes) is not None
+    how = ", leaving out one at a time (HC3)" if whole else ""
+    note = f"AGG-LOG's errors are {spec.description}{how}; t with {df:,} degrees of freedom."
     return Variation(value, aggregate.deviations(spec.partitions), df, [note])
 
 

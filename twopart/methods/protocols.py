@@ -110,8 +110,13 @@ class Protocols:
         analysis = self.analysis
         analysis.notes += self._market_regression.notes
         spec = analysis.fit.spec
-        if spec is not None and not all(
-            p.groups is not None and analysis.covers_markets([p.groups]) for p in spec.partitions
+        if (
+            spec is not None
+            and not spec.surveyed
+            and not all(
+                p.groups is not None and analysis.covers_markets([p.groups])
+                for p in spec.partitions
+            )
         ):
             analysis.cluster_by_market()
             analysis.notes.append(

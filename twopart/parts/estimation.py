@@ -25,7 +25,7 @@ def estimate(problem: TwoPartProblem, start: Array | None = None, maxiter: int =
     first, second = (optimum.params[part] for part in problem.slices.values())
     converged = optimum.converged or likelihood.fit_two(second, 0).converged
     working = likelihood.two.to_working(second)
-    trouble = least_squares_problem(*likelihood.positives(), working, converged)
+    trouble = least_squares_problem(*likelihood.positives(), working, converged, likelihood.repeats)
     if trouble and problem.automatic:
         problem = replace(problem.with_family("poisson"), verdict=Verdict(trouble, replaced=True))
         optimum = problem.solve_parts(first, None, maxiter)
@@ -49,7 +49,9 @@ def misfit_notes(fit: TwoPartFit) -> list[str]:
         return []
     with np.errstate(over="ignore", invalid="ignore"):
         predicted = fit.surface().values(fit.extended)
-        return mean_notes(problem.endog, predicted, problem.weights, problem.family)
+        return mean_notes(
+            problem.endog, predicted, problem.weights, problem.family, problem.sample.frequencies
+        )
 
 
 def family_notes(fit: TwoPartFit) -> list[str]:

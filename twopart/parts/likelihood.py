@@ -37,6 +37,7 @@ class Likelihood:
     link: Link
     family: Family
     retransform: Retransform | None
+    frequencies: Array | None = None
 
     @cached_property
     def positive(self) -> Array:
@@ -46,6 +47,15 @@ class Likelihood:
     def rows(self) -> Array:
         """The positive rows that have weight."""
         return np.flatnonzero(self.positive & (self.weights > 0))
+
+    @property
+    def repeats(self) -> Array | float:
+        """How many observations each of `rows` stands for."""
+        return 1.0 if self.frequencies is None else self.frequencies[self.rows]
+
+    @property
+    def nobs_positive(self) -> int:
+        return len(self.rows) if self.frequencies is None else int(np.sum(self.repeats))
 
     def positives(self) -> tuple[Array, Matrix, Array]:
         """The outcome, working regressors and weights of part two."""
@@ -83,7 +93,7 @@ class Likelihood:
 
     def dispersion(self, eta: Array) -> float:
         """Pearson's estimate at part two's index, corrected for degrees of freedom."""
-        n = len(self.rows)
+        n = self.nobs_positive
         squares = self.family.pearson(self.y[self.rows], eta) ** 2
         return max(self._mean(squares) * n / (n - self.two.matrix.width), 1e-150)
 
@@ -128,7 +138,11 @@ class Likelihood:
             return params
         y, x, weights = self.positives()
         factor = retransform.estimate(
-            self.retransform, np.log(y) - self.etas(params)[1], x.linear, weights
+            self.retransform,
+            np.log(y) - self.etas(params)[1],
+            x.linear,
+            weights,
+            self.nobs_positive,
         )
         if self.retransform == "heteroskedastic":
             factor = self.two.transform @ factor
@@ -153,7 +167,7 @@ class Likelihood:
             stages.append(self.two if varying else Equation.constant(len(self.y)))
             log_factor = (stages[2].matrix.linear @ extended[size:])[self.rows]
             value, in_b, in_c = retransform.equation(
-                self.retransform, slope2, log_factor, self.two.matrix.width
+                self.retransform, slope2, log_factor, self.nobs_positive, self.two.matrix.width
             )
             slopes.append(self._everywhere(value))
             bends[2, 1] = self._everywhere(in_b)

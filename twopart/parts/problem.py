@@ -57,6 +57,7 @@ class TwoPartProblem(DemandProblem):
             LINKS[self.link],
             FAMILIES[self.family],
             self.retransform,
+            self.sample.frequencies,
         )
 
     def with_family(self, family: FamilyName | None) -> TwoPartProblem:
@@ -75,6 +76,9 @@ class TwoPartProblem(DemandProblem):
         equations["intensive"] = replace(equations["intensive"], undetermined=undetermined)
         return replace(self, equations=equations)
 
+    def informative(self, equation: str) -> Array | None:
+        return self.endog > 0 if equation == "intensive" else None
+
     def loglikeobs(self, params: Array) -> Array:
         return np.add(*self.likelihood.loglike_parts(params))
 
@@ -86,7 +90,7 @@ class TwoPartProblem(DemandProblem):
             "llf_extensive": one,
             "llf_intensive": two,
             "dispersion": likelihood.dispersion(likelihood.etas(params)[1]),
-            "nobs_positive": int(likelihood.positive.sum()),
+            "nobs_positive": self.sample.count(likelihood.positive),
         }
 
     def solve(self, start: Array | None, maxiter: int = 100) -> Optimum:
@@ -95,7 +99,7 @@ class TwoPartProblem(DemandProblem):
 
     def solve_parts(self, one: Array | None, two: Array | None, maxiter: int) -> Optimum:
         """Maximise each part, from its own start if it has one."""
-        if self.sample.draws is not None:
+        if self.sample.draws is not None and not self.sample.draws.all():
             self._check_resample(self.sample.draws > 0)
         first = self.likelihood.fit_one(one, maxiter)
         if first.converged or first.iterations >= 15:

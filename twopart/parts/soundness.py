@@ -49,13 +49,13 @@ class Verdict:
 
 
 def _sandwich(
-    family: Family, y: Array, x: Matrix, weights: Array, params: Array
+    family: Family, y: Array, x: Matrix, weights: Array, params: Array, repeats: Array | float
 ) -> tuple[Array, Array]:
     """The robust covariance of the coefficients, and minus the Hessian."""
     slope, curvature = by_row(family.pieces, y, x.index(params))[1:]
     bread = x.gram(-weights * curvature)
     inverse = pseudo_inverse(bread)
-    return inverse @ x.gram((weights * slope) ** 2) @ inverse, bread
+    return inverse @ x.gram((weights * slope) ** 2 / repeats) @ inverse, bread
 
 
 def mean_ratio(y: Array, x: Matrix, weights: Array, params: Array) -> float:
@@ -64,7 +64,9 @@ def mean_ratio(y: Array, x: Matrix, weights: Array, params: Array) -> float:
         return float(weights @ np.exp(x.index(params)) / (weights @ y))
 
 
-def error_ratio(y: Array, x: Matrix, weights: Array, params: Array) -> float:
+def error_ratio(
+    y: Array, x: Matrix, weights: Array, params: Array, repeats: Array | float = 1.0
+) -> float:
     """The robust errors of least squares at `params`, over those of a Poisson fit.
 
     Each is the root of the mean variance of the rows' log means, weighted by Poisson's means.
@@ -74,13 +76,18 @@ def error_ratio(y: Array, x: Matrix, weights: Array, params: Array) -> float:
     pilot = fit_positive(poisson, y, x, weights, None, 25).params if rough is None else rough[0]
     if weights @ (y - np.exp(x.index(pilot))) ** 2 < 1e-10 * (weights @ y**2):
         return 1.0  # an exact fit, whose errors are rounding
-    yardstick, metric = _sandwich(poisson, y, x, weights, pilot)
-    own = _sandwich(FAMILIES["nls"], y, x, weights, params)[0]
+    yardstick, metric = _sandwich(poisson, y, x, weights, pilot, repeats)
+    own = _sandwich(FAMILIES["nls"], y, x, weights, params, repeats)[0]
     return float(np.sqrt(np.sum(own * metric) / np.sum(yardstick * metric)))
 
 
 def least_squares_problem(
-    y: Array, x: Matrix, weights: Array, params: Array, converged: bool
+    y: Array,
+    x: Matrix,
+    weights: Array,
+    params: Array,
+    converged: bool,
+    repeats: Array | float = 1.0,
 ) -> str:
     """What is wrong with least squares on the positive amounts `y`, or "" if it is sound."""
     if not converged:
@@ -92,18 +99,21 @@ def least_squares_problem(
         if abs(mean_ratio(y, x, weights, poisson) - 1) <= MEAN_LIMIT / 2:
             mean = np.average(y, weights=weights)
             return f"its mean positive amount is {ratio * mean:.4g} for an observed {mean:.4g}"
-    ratio = error_ratio(y, x, weights, params)
+    ratio = error_ratio(y, x, weights, params, repeats)
     return f"its errors are {ratio:.1f} times Poisson's" if ratio > ERROR_LIMIT else ""
 
 
-def mean_notes(y: Array, predicted: Array, weights: Array, family: str) -> list[str]:
+def mean_notes(
+    y: Array, predicted: Array, weights: Array, family: str, frequencies: Array | None = None
+) -> list[str]:
     """Say so if the mean prediction is far from the mean outcome, and beyond its sampling error."""
     shares = weights / weights.sum()
     observed = shares @ y
     mean = shares @ predicted
     if observed / PREDICTION_LIMIT <= mean <= observed * PREDICTION_LIMIT:
         return []
-    if abs(mean - observed) <= 2 * np.linalg.norm(shares * (y - observed)):
+    spread = shares * (y - observed) / (1 if frequencies is None else np.sqrt(frequencies))
+    if abs(mean - observed) <= 2 * np.linalg.norm(spread):
         return []
     remedy = "Look for extreme values of the regressors, and log or trim them"
     if family == "lognormal":

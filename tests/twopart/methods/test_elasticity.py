@@ -145,7 +145,6 @@ def test_errors_are_the_derivatives_in_each_clusters_weight(options):
     assert_allclose(ours[0].cov_params(), twin[:4, :4], rtol=1e-5)
 
 
-@pytest.mark.filterwarnings("ignore:Columns of 'C.market.' vary in one cluster")
 @pytest.mark.parametrize("right", ["price + age", "price + C(market)"])
 def test_one_step_jackknife_is_close_to_refitting(right):
     def answers(data):

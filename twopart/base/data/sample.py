@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -17,40 +17,20 @@ from twopart.base.data.frames import (
     categories_of,
     frame_of,
     get_column,
+    has_column,
     is_missing,
     normalize,
 )
+from twopart.base.data.groups import Groups, column_specs
 from twopart.base.data.ids import warn_of_split_ids
 from twopart.base.data.limits import check_by
+from twopart.base.data.stages import Survey, read_survey
+from twopart.base.data.survey import Weighting
 from twopart.base.data.transport import as_expected_by, plain_column, remember, zero_notes
 from twopart.base.exceptions import DataError, MissingDataError, check_choice, describe_rows
 from twopart.base.types import Array, Column, Columns, Condition, Data, Label, Missing, is_single
 
 _COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
-
-
-@dataclass(frozen=True)
-class Groups:
-    """A partition of the sample's rows: a code per row and a label per group."""
-
-    name: str
-    codes: Array
-    labels: Sequence[Label]
-
-    def __len__(self) -> int:
-        return len(self.labels)
-
-    def crossed(self, other: Groups) -> Groups:
-        """The cells of two partitions that hold rows."""
-        codes, cells = pd.factorize(self.codes * len(other) + other.codes, sort=True)
-        labels = [f"{self.labels[c // len(other)]}, {other.labels[c % len(other)]}" for c in cells]
-        return Groups(f"{self.name}, {other.name}", codes, labels)
-
-    def parents(self, codes: Array) -> Array | None:
-        """Each group's value of `codes`, or None if that varies within a group."""
-        parents = np.empty(len(self), dtype=codes.dtype)
-        parents[self.codes] = codes
-        return parents if np.array_equal(parents[self.codes], codes) else None
 
 
 @dataclass(frozen=True)
@@ -61,6 +41,8 @@ class Census:
     weighted: bool
     dropped: dict[str, int]
     notes: tuple[str, ...] = ()
+    surveyed: bool = False
+    repeated: bool = False
 
 
 @dataclass(frozen=True)
@@ -68,11 +50,15 @@ class Sample:
     """The rows that a model is fitted on.
 
     `frame` has the model's columns, normalised, under the user's row labels, and `positions` says
-    where its rows stand in `source`. `weights` have mean 1. `dropped` gives the reason for each
+    where its rows stand in `source`. `weights` sum to `nobs`. `dropped` gives the reason for each
     row that was lost. In a bootstrap replicate `draws` counts how often each row was drawn, and
     is already part of `weights`. `context` gives the positions of the rows that the user's
     functions and conditions see, if those are more than the sample: the whole of a panel.
     `notes` tell the summary how the data were read.
+
+    `weighted` says that there are sampling weights, which were `scale` times `weights` as given.
+    `frequencies` count the identical rows that each stands for, and are part of `weights` too.
+    Where whole `blocks` of rows are repeated, as a panel's entities are, each copy is a cluster.
     """
 
     source: pd.DataFrame
@@ -84,9 +70,21 @@ class Sample:
     draws: Array | None = None
     context: Array | None = None
     notes: tuple[str, ...] = ()
+    scale: float | None = None
+    frequencies: Array | None = None
+    blocks: Groups | None = None
+    survey: Survey | None = None
 
     def __len__(self) -> int:
         return len(self.positions)
+
+    @property
+    def nobs(self) -> int:
+        return len(self) if self.frequencies is None else int(self.frequencies.sum())
+
+    def count(self, mask: Array) -> int:
+        """How many observations the rows of `mask` stand for."""
+        return int(mask.sum() if self.frequencies is None else self.frequencies[mask].sum())
 
     @property
     def index(self) -> pd.Index:
@@ -94,7 +92,8 @@ class Sample:
 
     def census(self) -> Census:
         dropped = {why: int(count) for why, count in self.dropped.value_counts().items()}
-        return Census(len(self), self.weighted, dropped, self.notes)
+        kinds = self.survey is not None, self.frequencies is not None
+        return Census(self.nobs, self.weighted, dropped, self.notes, *kinds)
 
     def apply(self, function: Callable[[pd.DataFrame], Column]) -> pd.Series | Label:
         """A user's function of a private frame with all their columns, for the sample's rows."""
@@ -132,6 +131,28 @@ class Sample:
                 get_column(self.source, spec, f"The {role} column").iloc[self.positions]
             )
         return normalize(_aligned(spec, role, self.source, self.positions))
+
+    def everywhere(self, spec: Column | Groups, role: str) -> pd.Series:
+        """`column` for all the rows of `source`, and missing in those that it does not reach."""
+        source = self.source
+        if isinstance(spec, Groups):
+            if has_column(source, spec.name):
+                column = get_column(source, spec.name)
+                codes, labels = pd.factorize(column.iloc[self.positions])
+                if codes.min() >= 0 and spec.matches(Groups("", codes, list(labels))):
+                    return column
+            spec = pd.Series(spec.codes, self.index, name=spec.name)
+        elif callable(spec):
+            spec = spec(as_expected_by(spec, source.copy(), source))
+        if is_single(spec):
+            return get_column(source, spec, f"The {role} column")
+        try:
+            return _aligned(spec, role, source, np.arange(len(source)))
+        except DataError:
+            own = self.column(spec, role).set_axis(self.positions)
+        if isinstance(spec, pd.Series) and spec.index.is_unique and source.index.is_unique:
+            return spec.reindex(source.index).rename(own.name)
+        return own.reindex(range(len(source))).set_axis(source.index)
 
     def complete(self, spec: Column, role: str) -> pd.Series:
         """`column`, which must have a value in every row."""
@@ -176,30 +197,26 @@ class Sample:
         return mask
 
     def take(self, rows: Array) -> Sample:
-        """Some of the rows, in the given order, with weights scaled to mean 1 again."""
-        weights = self.weights[rows]
-        return replace(
+        """Some of the rows, in the given order. The others stay in a survey's design."""
+        part = replace(
             self,
             positions=self.positions[rows],
             frame=self.frame.iloc[rows],
-            weights=weights / weights.mean(),
+            frequencies=None if self.frequencies is None else self.frequencies[rows],
+            blocks=self.blocks and replace(self.blocks, codes=self.blocks.codes[rows]),
+            survey=self.survey and self.survey.take(rows),
         )
+        return part.weighted_by(self.weights[rows])
 
     def resampled(self, draws: Array) -> Sample:
         """The sample in which each row counts `draws` times."""
-        weights = self.weights * draws
-        return replace(self, weights=weights / weights.mean(), weighted=True, draws=draws)
+        return replace(self.weighted_by(self.weights * draws), weighted=True, draws=draws)
 
-
-def column_specs(spec: Columns) -> list[Column]:
-    """Split what may be several columns (a list, a frame, a 2-D array) into single ones."""
-    if isinstance(spec, pd.DataFrame):
-        return [spec.iloc[:, j] for j in range(spec.shape[1])]
-    if isinstance(spec, np.ndarray) and spec.ndim == 2:
-        return list(spec.T)
-    if isinstance(spec, list | tuple) and 0 < len(spec) <= 4:
-        return list(spec)
-    return [spec]
+    def weighted_by(self, weights: Array) -> Sample:
+        """The sample with other weights, which are on the scale of its own."""
+        mean = float(weights.sum() / self.nobs)
+        scale = self.scale if self.weighted or self.scale else 1.0
+        return replace(self, weights=weights / mean, scale=scale and scale * mean)
 
 
 def _aligned(values: pd.Series, role: str, source: pd.DataFrame, positions: Array) -> pd.Series:
@@ -320,22 +337,39 @@ class Intake:
         remember(self.source, column)
         return plain_column(column)
 
-    def _weights(self, spec: Column) -> Array:
-        column = self.vector(spec, "weights")
+    def _weights(self, spec: Column, role: str, zero: str) -> pd.Series:
+        column = self.vector(spec, role)
         self._drop_gaps(column)
         weights = np.zeros(len(column))
-        weights[self.keep] = as_numbers(column[self.keep], "The weights column")
+        weights[self.keep] = as_numbers(column[self.keep], f"The {role} column")
         if (weights < 0).any():
             raise DataError(
-                f"The weights column {column.name!r} is negative in "
+                f"The {role} column {column.name!r} is negative in "
                 f"{describe_rows(column.index, weights < 0)}. Weights must be zero or more."
             )
-        self.drop(self.keep & (weights == 0), "zero weight")
-        return weights
+        self.drop(self.keep & (weights == 0), zero)
+        return pd.Series(weights, column.index, name=column.name)
 
-    def finish(self, weights: Column = None) -> Sample:
-        """The sample. Rows with a missing or zero weight are dropped too."""
-        raw = np.ones(len(self.source)) if weights is None else self._weights(weights)
+    def _frequencies(self, spec: Column) -> Array:
+        column = self._weights(spec, "freq_weights", "zero frequency")
+        if (broken := column.to_numpy() % 1 != 0).any():
+            raise DataError(
+                f"The freq_weights column {column.name!r} is not a whole number in "
+                f"{describe_rows(column.index, broken)}. Frequencies count identical rows; give "
+                "sampling weights as weights=."
+            )
+        return column.to_numpy()
+
+    def finish(self, weighting: Weighting | Column = None) -> Sample:
+        """The sample under a `Weighting`, or plain sampling weights.
+
+        Rows with a missing or zero weight are dropped too.
+        """
+        how = weighting if isinstance(weighting, Weighting) else Weighting(weighting)
+        raw = np.ones(len(self.source))
+        if how.sampling is not None:
+            raw = self._weights(how.sampling, "weights", "zero weight").to_numpy()
+        frequencies = None if how.freq_weights is None else self._frequencies(how.freq_weights)
         if not self.keep.any():
             lost = "; ".join(f"{reason}: {rows.sum():,}" for reason, rows in self._reasons)
             raise DataError(
@@ -352,16 +386,20 @@ class Intake:
                 column = column.copy()
             columns[name] = normalize(column)
         frame = frame_of(columns, self.source.index if whole else self.source.index[positions])
-        raw = raw[positions]
-        return Sample(
+        raw = (raw if frequencies is None else raw * frequencies)[positions]
+        sample = Sample(
             self.source,
             positions,
             frame,
-            raw / raw.mean(),
-            weights is not None,
+            raw,
+            how.sampling is not None or how.survey is not None,
             self._dropped(),
             notes=zero_notes(self.source, columns),
+            scale=1.0,
+            frequencies=None if frequencies is None else frequencies[positions],
+            survey=None if how.survey is None else read_survey(how.survey, self.vector, self.keep),
         )
+        return sample.weighted_by(raw)
 
     def _dropped(self) -> pd.Series:
         lost = np.flatnonzero(self._wanted & ~self.keep)

@@ -44,13 +44,18 @@ class Design:
     aliases: Aliases | None = field(default=None, kw_only=True)
 
     @classmethod
-    def learn(cls, formula: Formula, frame: pd.DataFrame) -> tuple[Design, Matrix]:
-        """The design of `formula` on the complete rows `frame`, and its matrix there."""
+    def learn(
+        cls, formula: Formula, frame: pd.DataFrame, repeats: Array | None = None
+    ) -> tuple[Design, Matrix]:
+        """The design of `formula` on the complete rows `frame`, and its matrix there.
+
+        Centres and knots are those of the rows when each stands `repeats` times.
+        """
         factors = {}
         values = {}
         probes = {}
         for code, expression in formula.factors.items():
-            factors[code], values[code], contrast = learn_factor(expression, frame)
+            factors[code], values[code], contrast = learn_factor(expression, frame, repeats)
             probes[code] = _Probe(factors[code], contrast)
         for code in formula.offsets:
             factors[code] = _as_offset(factors[code], code)

@@ -40,6 +40,7 @@ from twopart.base.exceptions import (
     describe_rows,
     listing,
 )
+from twopart.base.numerics.memory import check_dense
 from twopart.base.saving.captured import Unavailable
 from twopart.base.types import Array, Label
 
@@ -261,7 +262,9 @@ def _as_matrix(value: Evaluated, factor: Factor, frame: pd.DataFrame) -> Array:
     return numbers[:, None] if numbers.ndim == 1 else numbers
 
 
-def _with_state(expression: Expression, frame: pd.DataFrame) -> Factor:
+def _with_state(
+    expression: Expression, frame: pd.DataFrame, repeats: Array | None = None
+) -> Factor:
     """The factor, with its stateful transforms taught on `frame`."""
     name = expression.code
     factor = Factor(name, None, expression.columns, expression.namespace)
@@ -276,6 +279,9 @@ def _with_state(expression: Expression, frame: pd.DataFrame) -> Factor:
     state: dict[str, Any] = {}
     environment = patsy.EvalEnvironment([expression.namespace])
     patsy.EvalFactor(name).memorize_passes_needed(state, environment)
+    if repeats is not None and state["pass_bins"]:
+        check_dense(int(repeats.sum()), 4 * len(factor.variables))
+        frame = frame[factor.variables].iloc[np.repeat(np.arange(len(frame)), repeats.astype(int))]
     for names in state["pass_bins"]:
         for transform in names:
             factor._run(state["memorize_code"][transform], frame, state["transforms"])
@@ -301,9 +307,11 @@ def outcome_of(expression: Expression, frame: pd.DataFrame) -> pd.Series:
     return series.rename(next(iter(expression.columns.values())) if bare else expression.code)
 
 
-def learn_factor(expression: Expression, frame: pd.DataFrame) -> tuple[Factor, Array, object]:
+def learn_factor(
+    expression: Expression, frame: pd.DataFrame, repeats: Array | None = None
+) -> tuple[Factor, Array, object]:
     """A factor taught on `frame`, its values there, and the contrast that C() was given."""
-    factor = _with_state(expression, frame)
+    factor = _with_state(expression, frame, repeats)
     value = factor.announced(frame)
     if not hasattr(unboxed(value), "dtype") and not isinstance(value, pd.DataFrame):
         value = value if _is_boxed(value) else np.asarray(value)
@@ -333,6 +341,11 @@ def learn_factor(expression: Expression, frame: pd.DataFrame) -> tuple[Factor, A
     factor.rowwise = (
         factor.code is None or factor.is_plain_category or _is_rowwise(factor, values, frame)
     )
+    if repeats is not None and not factor.rowwise:
+        raise SpecificationError(
+            f"The term {factor.name!r} depends on other rows, and would not count freq_weights. "
+            "Compute it as a column first, or use center() or standardize()."
+        )
     return factor, values, value.contrast if _is_boxed(value) else None
 
 

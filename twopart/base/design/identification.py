@@ -188,22 +188,3 @@ def check_separation(
             "from that equation, merge its levels, or leave those rows out and pass "
             "collinear='drop', which omits any column that is then empty."
         )
-
-
-def confined_terms(design: Design, x: Matrix, clusters: Array) -> list[str]:
-    """The terms with a column that is zero outside one cluster, such as that cluster's dummy."""
-
-    def confined(column: Array, codes: Array) -> bool:
-        inside = codes[np.abs(column) > 0]
-        return not len(inside) or bool((inside == inside[0]).all())
-
-    few = slice(None, None, len(x) // 500 + 1)  # a quick look settles most columns
-    sample = x.take(few).dense()
-    return [
-        term
-        for term, columns in design.terms.items()
-        if any(
-            confined(sample[:, j], clusters[few]) and confined(x.column(j), clusters)
-            for j in columns
-        )
-    ]

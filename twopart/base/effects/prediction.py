@@ -119,11 +119,17 @@ class Prediction(RowEstimates):
 
         variances = np.concatenate(list(map_chunks(variance, len(rows.values), CHUNK)))
         self._bse = where.spread(standard_errors(variances, rows.values))
+        if errors.unseen is not None:
+            gaps = errors.unseen.of_rows(rows.gradient, where.index[where.complete])
+            self.notes += gaps.notes
+            if gaps.withheld is not None:
+                self._bse[np.flatnonzero(where.complete)[gaps.withheld]] = np.nan
 
     def cov_params(self) -> pd.DataFrame:
         """The joint covariance of the predictions, rows by rows."""
         self._require_memory(len(self._cov))
         gradient = spread(self._gradient.times(self._basis), self._complete)
+        gradient[np.isnan(self._bse)] = np.nan
         index = self.params.index
         return pd.DataFrame(gradient @ self._cov @ gradient.T, index=index, columns=index)
 

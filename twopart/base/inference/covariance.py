@@ -12,6 +12,7 @@ from twopart.base.exceptions import InferenceWarning, warn
 from twopart.base.inference.options import SANDWICHES, CovSpec, Partition
 from twopart.base.numerics.derivatives import RowMatrix
 from twopart.base.numerics.linalg import gram, inverse, pseudo_inverse, unit_scale
+from twopart.base.numerics.memory import check_dense
 from twopart.base.types import Array
 
 JACKKNIFE_CLUSTERS = 500  # above this the jackknife and the sandwich hardly differ
@@ -97,16 +98,16 @@ def rebased(cov: Array, leading: Array) -> Array:
 class Inference:
     """One covariance specification applied to one fit.
 
-    Matrices are in the equations' working coordinates unless they say otherwise. `draws` are the
-    bootstrap's parameter vectors, for that type.
+    Matrices are in the equations' working coordinates unless they say otherwise. `replicated` are
+    the scaled deviations of refitted parameters, for the types that have them.
     """
 
     def __init__(
-        self, equations: ScoreEquations, spec: CovSpec, draws: Array | None = None
+        self, equations: ScoreEquations, spec: CovSpec, replicated: Array | None = None
     ) -> None:
         self.equations = equations
         self.spec = spec
-        self.draws = draws
+        self.replicated = replicated
         self.size = len(equations.hessian)
         self.basis = np.eye(self.size) if equations.basis is None else equations.basis
         self._main = slice(self.size - equations.auxiliary)
@@ -135,29 +136,40 @@ class Inference:
     @cached_property
     def assumed(self) -> Array | None:
         """The covariance of the likelihood's parameters, for the types that are no sandwich."""
+        if self.replicated is not None:
+            return gram(self.working(self.replicated))
         if self.spec.cov_type in SANDWICHES:
             return None
         if self.spec.cov_type == "opg":
             return _inverse_or_nan(self._outer_product)
-        if self.draws is not None:
-            basis = self.basis[: self.draws.shape[1], self._main]
-            free = basis.any(axis=1)
-            working = np.linalg.solve(basis[free], (self.draws - self.draws.mean(0)).T[free])
-            return np.atleast_2d(np.cov(working))
         if self.equations.information is not None:
             return _inverse_or_nan(self.equations.information())
         return _inverse_or_nan(-self.equations.hessian[self._main, self._main])
 
+    def working(self, changes: Array) -> Array:
+        """Replicates' changes in the parameters, in working coordinates.
+
+        A survey's replicates serve for every coordinate, and a bootstrap for the likelihood's.
+        """
+        own = slice(None) if self.spec.cov_type == "survey" else self._main
+        basis = self.basis[: changes.shape[1], own]
+        free = basis.any(axis=1)
+        if free.sum() > basis.shape[1]:  # some combination of the parameters is held
+            return changes @ np.linalg.pinv(basis).T
+        return np.linalg.solve(basis[free], changes.T[free]).T
+
     def is_jackknifed(self, partition: Partition) -> bool:
         """Whether derived estimates leave out each unit of `partition` in turn."""
-        if self.spec.cov_type != "cluster" or self.spec.jackknife is False:
+        if self.spec.cov_type not in ("cluster", "jackknife") or self.spec.jackknife is False:
             return False
-        if partition.groups is None or self.equations.hessian_by is None:
+        if partition.groups is None or partition.stage > 1 or self.equations.hessian_by is None:
             return False
-        return self.spec.jackknife is True or (
-            partition.count <= JACKKNIFE_CLUSTERS
-            and partition.count * self.size**2 <= _JACKKNIFE_CELLS
-        )
+        return self.spec.jackknife is True or self.has_few(partition)
+
+    def has_few(self, partition: Partition) -> bool:
+        """Whether the units are few enough for the jackknife to matter, and to be cheap."""
+        cells = partition.size * self.size**2
+        return partition.observed <= JACKKNIFE_CLUSTERS and cells <= _JACKKNIFE_CELLS
 
     def steps(self, which: int) -> Array:
         """One Newton step from the estimate without each cluster of partition number `which`."""
@@ -165,6 +177,7 @@ class Inference:
             partition = self.spec.partitions[which]
             sums = self._score_sums[which]
             assert partition.groups is not None and self.equations.hessian_by and sums is not None
+            check_dense(partition.size, 4 * self.size**2)
             hessians = partition.without(
                 self.equations.hessian_by(partition.groups.codes, partition.count)
             )
@@ -178,9 +191,17 @@ class Inference:
         return self.equations.scores.times(direction) if sums is None else sums @ direction
 
     @cached_property
+    def meat(self) -> Array:
+        """The sum of the outer products of the observations' scores."""
+        first = self.spec.partitions[0]
+        if first.copies is None:
+            return self.equations.scores.gram()
+        return self.equations.scores.scaled(first.to_rows(first.copies) ** -0.5).gram()
+
+    @cached_property
     def row_sandwich(self) -> Array:
         """HC0."""
-        return self.bread @ self.equations.scores.gram() @ self.bread.T
+        return self.bread @ self.meat @ self.bread.T
 
     def _covariance(self, jackknife: bool) -> Array:
         assumed = self.assumed
@@ -202,12 +223,15 @@ class Inference:
     @cached_property
     def cov(self) -> Array:
         """The covariance that is reported for the parameters."""
+        if self.spec.cov_type == "jackknife":
+            return repaired(self.derived_cov)
         return self._covariance(jackknife=False)
 
     @cached_property
     def derived_cov(self) -> Array:
         """The covariance behind derived estimates: `cov`, or the jackknife's with few clusters."""
-        return self._covariance(jackknife=True) if self.jackknifed else self.cov
+        own = self.jackknifed or self.spec.cov_type == "jackknife"
+        return self._covariance(jackknife=True) if own else self.cov
 
     @property
     def jackknifed(self) -> bool:
@@ -216,7 +240,7 @@ class Inference:
     @property
     def note(self) -> str:
         """How the errors of a derived estimate were computed, as a sentence."""
-        how = ", by a one-step jackknife" if self.jackknifed else ""
+        how = ", by a one-step jackknife" if self.jackknifed and not self.spec.uses_t else ""
         tests = "" if self.spec.df is None else f"; t with {self.spec.df:,} degrees of freedom"
         return f"Standard errors are {self.spec.description}{how}{tests}."
 

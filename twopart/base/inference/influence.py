@@ -8,15 +8,16 @@ the parameters. With few clusters both paths are followed by a one-step jackknif
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy.linalg import block_diag
 
-from twopart.base.data.sample import Groups
+from twopart.base.data.sample import Groups, Sample
+from twopart.base.exceptions import SpecificationError
 from twopart.base.inference.covariance import Inference, combine, rebased
 from twopart.base.numerics.derivatives import RowMatrix
-from twopart.base.numerics.linalg import group_grams, group_sums
+from twopart.base.numerics.linalg import gram, group_grams, group_sums
 from twopart.base.numerics.memory import check_estimates
 from twopart.base.types import Array
 
@@ -54,6 +55,10 @@ class Statistic:
     combine
         The means along the last axis -> the results along the last axis. It is differentiated
         by a complex step, so use only arithmetic, exp and log. Default: the means themselves.
+    total
+        If given, the means are replaced by sums, in which a unit of weight counts this much.
+    guarded
+        Whether results that have no clustered error get none. A specification test opts out.
     """
 
     names: Sequence[str]
@@ -63,6 +68,37 @@ class Statistic:
     combine: Callable[[Array], Array] | None = None
     title: str = ""
     notes: Sequence[str] = field(default_factory=tuple)
+    total: float | None = None
+    guarded: bool = True
+
+    def totalled(self, sample: Sample, total: bool = True) -> Statistic:
+        """If `total`, the statistic of population totals, by the weights as they were given."""
+        if not total:
+            return self
+        scale = sample.scale or (None if sample.weighted else 1.0)
+        if scale is None:
+            raise SpecificationError(
+                "total=True needs the weights as they were given, which these saved results do "
+                "not hold. Fit the model again."
+            )
+        sizes = self.mass * scale
+        people = f"{sizes.sum():,.0f}"
+        if self.groups is not None and self.size <= 12:
+            pairs = zip(self.groups.labels, sizes, strict=True)
+            people += " (" + "; ".join(f"{label}: {size:,.0f}" for label, size in pairs) + ")"
+        note = (
+            f"These are totals over the rows used, which stand for a population of {people}. "
+            "Dropped rows add nothing."
+        )
+        title = f"{self.title}, in totals"
+        return replace(self, total=scale, title=title, notes=[*self.notes, note])
+
+    @property
+    def mass(self) -> Array:
+        """What each group's `sums` are divided by."""
+        if self.total is not None:
+            return np.full(self.size, 1 / self.total)
+        return self.sums(np.ones(len(self.weights)))
 
     @property
     def labels(self) -> list[str]:
@@ -97,7 +133,7 @@ class Statistic:
         """The statistic alone, as for one posterior or bootstrap draw."""
         sums = np.column_stack([self.sums(row.values) for row in self.rows(params, False)])
         with np.errstate(invalid="ignore"):
-            return self.results(sums / self.sums(np.ones(len(self.weights)))[:, None])
+            return self.results(sums / self.mass[:, None])
 
 
 def complex_step(function: Callable[[Array], Array], point: Array) -> Array:
@@ -115,19 +151,27 @@ def complex_step(function: Callable[[Array], Array], point: Array) -> Array:
 class Influence:
     """A statistic at a fit's estimate, and how each unit moves it.
 
-    With `sampled=False` the rows are taken as given, and only the parameters vary.
+    With `sampled=False` the rows are taken as given, and only the parameters vary. `by_cluster`
+    keeps what `jacobian_within` needs.
     """
 
     def __init__(
-        self, statistic: Statistic, params: Array, inference: Inference, sampled: bool
+        self,
+        statistic: Statistic,
+        params: Array,
+        inference: Inference,
+        sampled: bool,
+        by_cluster: bool = False,
     ) -> None:
         check_estimates(len(statistic.names) * statistic.size)
         self.statistic = statistic
         self.inference = inference
         self.sampled = sampled
+        self._by_cluster = by_cluster
+        self._uncentred = statistic.total is not None  # the rows' shares of it do not sum to zero
         n = len(statistic.weights)
         self._codes = np.zeros(n, np.intp) if statistic.groups is None else statistic.groups.codes
-        self._mass = statistic.sums(np.ones(n))
+        self._mass = statistic.mass
         # For each partition and quantity: each unit's sums, and for the jackknife its gradients.
         self._direct: list[list[Array]] = [[] for _ in inference.spec.partitions]
         self._gradients: list[list[Array]] = [[] for _ in inference.spec.partitions]
@@ -157,13 +201,15 @@ class Influence:
         mean = statistic.sums(row.values) / self._mass
         total = None
         for which, partition in enumerate(inference.spec.partitions if self.sampled else ()):
-            centred = row.values - mean[self._codes]
+            centred = row.values - mean[self._codes] if statistic.total is None else row.values
             if partition.groups is None:
                 self._direct[which].append(weights * centred)
                 continue
             cells, count = self._cells(which)
             self._direct[which].append(group_sums(centred, cells, count, weights).reshape(-1, size))
-            if inference.is_jackknifed(partition):
+            if inference.is_jackknifed(partition) or (
+                self._by_cluster and partition.sign > 0 and partition.stage == 1
+            ):
                 gradient = self._gradient(row, cells, count).reshape(-1, size, inference.size)
                 self._gradients[which].append(gradient)
                 total = gradient.sum(axis=0)
@@ -175,6 +221,11 @@ class Influence:
         if row.gradient is None:
             return np.zeros((count, self.inference.size))
         return row.gradient.by_group(codes, count, self.statistic.weights) @ self.inference.basis
+
+    def jacobian_within(self, which: int, clusters: Sequence[int]) -> Array:
+        """The part of `jacobian` that comes from the rows of some clusters of a partition."""
+        slopes = np.stack([g[list(clusters)].sum(axis=0) for g in self._gradients[which]], axis=1)
+        return (self._chain @ (slopes / self._mass[:, None, None])).reshape(len(self.value), -1)
 
     def _row_influence(self, which: int) -> Array:
         """Each row's direct influence on the results of its own group."""
@@ -202,12 +253,14 @@ class Influence:
         steps = self.inference.steps(which)
         if not self.sampled:
             return steps @ self.jacobian.T
-        cells, count = self._cells(which)
-        mass = np.bincount(cells, self.statistic.weights, count).reshape(partition.count, -1)
-        mass = partition.without(mass)[:, :, None]
         moved = partition.without(np.stack(self._direct[which], axis=-1))
         gradients = partition.without(np.stack(self._gradients[which], axis=2))
         moved += np.einsum("ugmk,uk->ugm", gradients, steps)
+        if self.statistic.total is not None:
+            return self.statistic.results(moved / self._mass[:, None]) - self.value
+        cells, count = self._cells(which)
+        mass = np.bincount(cells, self.statistic.weights, count).reshape(partition.count, -1)
+        mass = partition.without(mass)[:, :, None]
         # A group that lies wholly in the left-out cluster keeps its rows.
         change = np.einsum("gmk,uk->ugm", self._slopes, steps)
         np.divide(moved, mass, out=change, where=mass > 1e-10 * self._mass[:, None])
@@ -223,7 +276,7 @@ class Influence:
             influence = self.inference.influence(which, self.jacobian)
             if self.sampled:
                 influence += self._direct_influence(which)
-            out.append(partition.deviations(influence))
+            out.append(partition.deviations(influence, centre=self._uncentred))
         return out
 
     def covariance(self) -> Array:
@@ -238,7 +291,7 @@ class Influence:
             return combine(partitions, self.deviations())
         else:
             paths = [inference.influence(0, np.eye(inference.size)), self._direct_influence(0)]
-            joint = combine(partitions, [partitions[0].deviations(np.hstack(paths))])
+            joint = gram(partitions[0].deviations(np.hstack(paths), centre=self._uncentred))
         if inference.assumed is not None:
             joint = rebased(joint, inference.assumed)
         total = np.hstack([self.jacobian, np.eye(len(self.value))])
@@ -251,8 +304,13 @@ class Influence:
         inference = self.inference
         size = self.statistic.size
         own = self._row_influence(0)
+        rows = inference.spec.partitions[0]
+        each = np.ones(len(own)) if rows.copies is None else 1 / rows.copies
         scores = inference.equations.scores
-        cross = np.stack([scores.by_group(self._codes, size, column) for column in own.T], axis=1)
+        cross = np.stack([scores.by_group(self._codes, size, c * each) for c in own.T], axis=1)
         cross = cross.reshape(len(self.value), -1) @ inference.bread.T
-        within = block_diag(*group_grams(own, np.ones(len(own)), self._codes, size))
+        within = block_diag(*group_grams(own, each, self._codes, size))
+        if self._uncentred:
+            totals = group_sums(own, self._codes, size).ravel()
+            within -= np.outer(totals, totals) / rows.observed
         return np.block([[inference.row_sandwich, cross.T], [cross, within]])

@@ -1,4 +1,4 @@
-"""The bootstrap by row or cluster, within strata.
+"""Refits under other weights: the bootstrap by row or cluster, and a survey's replicates.
 
 A replicate is the same rows with weights that count how often each was drawn. That equals
 refitting on the resampled rows, and keeps the levels, knots and row labels of the original fit.
@@ -18,6 +18,9 @@ from twopart.base.inference.options import Bootstrap, Partition
 from twopart.base.numerics.parallel import replicate
 from twopart.base.types import Array
 
+# Up to here repeated rows are drawn one by one, so a seed gives what it would on the long data.
+MOST_COPIES = 1_000_000
+
 # How much each row counts -> the estimates, or the reason for having none.
 Estimator = Callable[[Array], Array | str]
 
@@ -26,23 +29,37 @@ def draw_counts(partition: Partition, rng: np.random.Generator) -> Array:
     """How often each row is drawn.
 
     Within a stratum of n units, n - 1 are drawn and weighted by n / (n - 1) (Rao and Wu 1988).
-    Drawing n would halve the variance of a design with two clusters per stratum.
+    Drawing n would halve the variance of a design with two clusters per stratum. A finite
+    population draws those weights towards 1.
     """
-    n = partition.count
     if partition.strata is None:
-        counts = np.bincount(rng.integers(n, size=n), minlength=n).astype(float)
-    else:
-        sizes = np.bincount(partition.strata)
-        owner = np.repeat(np.arange(len(sizes)), sizes - 1)
-        picks = (np.cumsum(sizes) - sizes)[owner] + rng.integers(sizes[owner])
-        drawn = np.bincount(np.argsort(partition.strata, kind="stable")[picks], minlength=n)
-        counts = drawn * (sizes / (sizes - 1))[partition.strata]
-    return counts if partition.groups is None else counts[partition.groups.codes]
+        return partition.to_rows(_draw_units(partition, rng))
+    sizes = np.bincount(partition.strata)
+    owner = np.repeat(np.arange(len(sizes)), (sizes - 1).clip(0))
+    picks = (np.cumsum(sizes) - sizes)[owner] + rng.integers(sizes[owner])
+    drawn = np.bincount(
+        np.argsort(partition.strata, kind="stable")[picks], minlength=partition.size
+    )
+    pull = np.sqrt(partition.share)
+    counts = 1 - pull + pull * drawn * (sizes / (sizes - 1).clip(1))[partition.strata]
+    return partition.to_rows(partition.held(counts))
+
+
+def _draw_units(partition: Partition, rng: np.random.Generator) -> Array:
+    """How often each unit is drawn, or on average each of its copies."""
+    n = partition.observed
+    copies = partition.copies
+    if copies is not None and n > MOST_COPIES:
+        return rng.multinomial(n, copies / n) / copies
+    counts = np.bincount(rng.integers(n, size=n), minlength=n).astype(float)
+    if copies is None:
+        return counts
+    return np.add.reduceat(counts, (np.cumsum(copies) - copies).astype(np.intp)) / copies
 
 
 @dataclass(frozen=True)
 class Resamples:
-    """The replicates of a bootstrap, which are the same for every fit of the same rows."""
+    """A bootstrap's or a survey's replicates, which are the same for every fit of the rows."""
 
     partition: Partition
     options: Bootstrap
@@ -52,26 +69,32 @@ class Resamples:
 
     def draws(self, number: int) -> Array:
         """How much each row counts in one replicate."""
+        if self.partition.replicates is not None:
+            return self.partition.replicates.factors[number]
         seed = np.random.SeedSequence(self.options.entropy, spawn_key=(number,))
         return draw_counts(self.partition, np.random.default_rng(seed))
 
-    def deviations(self, values: Array) -> Array:
-        """Replicates of some estimates, scaled so that D'D is their covariance."""
-        return (values - values.mean(axis=0)) / np.sqrt(len(values) - 1)
+    def deviations(self, changes: Array) -> Array:
+        """Replicates less the estimate, NaN if they failed -> D, with D'D their covariance."""
+        if self.partition.replicates is not None:
+            return self.partition.replicates.deviations(changes)
+        changes = Replicates(changes, "").usable
+        return (changes - changes.mean(axis=0)) / np.sqrt(len(changes) - 1)
 
     def run(self, estimator: Estimator, size: int) -> Replicates:
         """Apply `estimator`, which gives `size` numbers, to every replicate."""
+        kind = "bootstrap" if self.partition.replicates is None else "survey"
         done = replicate(
             partial(_attempt, self, estimator, size),
             range(len(self)),
             seed=0,
             n_jobs=self.options.n_jobs,
             progress=self.options.progress,
-            label="Bootstrap",
+            label=kind.capitalize(),
         )
         values = np.array([np.full(size, np.nan) if isinstance(v, str) else v for v in done])
         failures = Counter(value for value in done if isinstance(value, str))
-        note = f"{len(self):,} bootstrap replicates, of which {failures.total():,} failed"
+        note = f"{len(self):,} {kind} replicates, of which {failures.total():,} failed"
         if failures:
             note += " (" + "; ".join(f"{why}: {n}" for why, n in failures.most_common()) + ")"
         remedy = "Rare levels and few clusters cause this; merge the levels or simplify the model."

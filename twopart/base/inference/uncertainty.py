@@ -11,6 +11,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from twopart.base.exceptions import InferenceWarning, listing, warn
+from twopart.base.inference.blind import (
+    Blind,
+    Confinement,
+    Gaps,
+    Unseen,
+    coefficient_gaps,
+    group_gaps,
+)
 from twopart.base.inference.covariance import Inference, ScoreEquations, combine
 from twopart.base.inference.estimates import Estimates
 from twopart.base.inference.influence import Influence, Statistic
@@ -22,10 +31,25 @@ from twopart.base.types import Array, Covariates
 
 @dataclass(frozen=True)
 class Covariance:
-    """The covariance of the reported parameters, and what the summary says of it."""
+    """The covariance of the reported parameters, and what the summary says of it.
+
+    No error exists for the parameters that are `withheld`, whatever `matrix` holds for them.
+    """
 
     matrix: Array
     description: str
+    withheld: Array | None = None
+
+    def lacks(self, restrictions: Array) -> Array:
+        """Whether each restriction involves a parameter that has no error."""
+        if self.withheld is None:
+            return np.zeros(len(restrictions), dtype=bool)
+        return np.asarray(restrictions[:, self.withheld].any(axis=1))
+
+    @property
+    def errors(self) -> Array:
+        errors = np.sqrt(np.diag(self.matrix))
+        return errors if self.withheld is None else np.where(self.withheld, np.nan, errors)
 
 
 @dataclass(frozen=True)
@@ -36,6 +60,7 @@ class Spread:
     cov: Array
     note: str = ""
     df: int | None = None
+    unseen: Unseen | None = None
 
 
 @dataclass(frozen=True)
@@ -50,11 +75,13 @@ class Variation:
     deviations: Sequence[Array] = ()
     df: int | None = None
     notes: Sequence[str] = ()
+    withheld: Array | None = None  # the estimates that have no error
 
     def first(self) -> Variation:
         """The first estimate alone."""
         deviations = [d[:, :1].copy() for d in self.deviations]
-        return replace(self, value=self.value[:1], deviations=deviations)
+        withheld = None if self.withheld is None else self.withheld[:1]
+        return replace(self, value=self.value[:1], deviations=deviations, withheld=withheld)
 
 
 def errors_note(how: str, covariates: Covariates) -> str:
@@ -94,6 +121,8 @@ class Uncertainty:
         values = np.concatenate([part.value for part in parts])
         deviations = [np.hstack(d) for d in zip(*(part.deviations for part in parts), strict=True)]
         cov = self._combined(deviations) if deviations else np.full((len(values),) * 2, np.nan)
+        masks = [np.zeros(len(p.value), bool) if p.withheld is None else p.withheld for p in parts]
+        cov = Gaps(np.concatenate(masks)).applied(cov)
         df = np.array([part.df for part in parts for _ in part.value], dtype=float)
         notes = [note for part in parts for note in part.notes]
         known = None if np.isnan(df).any() else df
@@ -107,30 +136,56 @@ class Linearised(Uncertainty):
     """Errors from each unit's influence, through the estimating equations."""
 
     def __init__(
-        self, params: Array, equations: ScoreEquations, spec: CovSpec, draws: Array | None = None
+        self,
+        params: Array,
+        equations: ScoreEquations,
+        spec: CovSpec,
+        replicated: Array | None = None,
+        confinements: Sequence[Confinement] = (),
     ) -> None:
         super().__init__(params)
         self.spec = spec
-        self.inference = Inference(equations, spec, draws)
+        self.inference = Inference(equations, spec, replicated)
+        self.confinements = confinements
+        self.blind = Blind(confinements, self.inference) if confinements else None
 
     def covariance(self, size: int) -> Covariance:
         basis = self.inference.basis[:size]
         cov = basis @ self.inference.cov @ basis.T
-        return Covariance((cov + cov.T) / 2, f"Standard errors are {self.spec.description}.")
+        plain = f"Standard errors are {self.spec.description}."
+        gaps = coefficient_gaps(self.confinements)
+        notes = [self.inference.note if self.spec.uses_t else plain, *gaps.notes]
+        return Covariance((cov + cov.T) / 2, " ".join(notes), gaps.withheld)
 
     def spread(self) -> Spread:
         inference = self.inference
-        return Spread(inference.basis, inference.derived_cov, inference.note, self.spec.df)
+        unseen = self.blind.unseen if self._sees_blind() and self.blind else None
+        return Spread(inference.basis, inference.derived_cov, inference.note, self.spec.df, unseen)
+
+    def _sees_blind(self) -> bool:
+        return self.blind is not None and bool(np.isfinite(self.inference.bread).all())
+
+    def _influence(
+        self, statistic: Statistic, inference: Inference, covariates: Covariates
+    ) -> tuple[Influence, Gaps]:
+        """The statistic's influence, and which of its results have no clustered error."""
+        sampled = covariates == "sampled"
+        blind = self.blind if statistic.guarded and self._sees_blind() else None
+        influence = Influence(statistic, self.params, inference, sampled, blind is not None)
+        gaps = Gaps() if blind is None else blind.gaps(influence)
+        if sampled and statistic.guarded:
+            gaps |= group_gaps(statistic, self.spec.clusters)
+        return influence, gaps
 
     def estimate(self, statistic: Statistic, covariates: Covariates) -> Estimates:
-        influence = Influence(statistic, self.params, self.inference, covariates == "sampled")
+        influence, gaps = self._influence(statistic, self.inference, covariates)
         return Estimates(
             influence.value,
-            influence.covariance(),
+            gaps.applied(influence.covariance()),
             statistic.labels,
             df=self.spec.df,
             title=statistic.heading,
-            notes=[*statistic.notes, errors_note(self.inference.note, covariates)],
+            notes=[*statistic.notes, errors_note(self.inference.note, covariates), *gaps.notes],
         )
 
     def variation(self, statistic: Statistic, covariates: Covariates) -> Variation:
@@ -138,9 +193,10 @@ class Linearised(Uncertainty):
         inference = self.inference
         if (sandwich := self.spec.as_sandwich()) is not self.spec:
             inference = Inference(inference.equations, sandwich)
-        influence = Influence(statistic, self.params, inference, covariates == "sampled")
-        note = errors_note(inference.note, covariates)
-        return Variation(influence.value, influence.deviations(), self.spec.df, [note])
+        influence, gaps = self._influence(statistic, inference, covariates)
+        notes = [errors_note(inference.note, covariates), *gaps.notes]
+        deviations = influence.deviations()
+        return Variation(influence.value, deviations, self.spec.df, notes, gaps.withheld)
 
     def _combined(self, deviations: Sequence[Array]) -> Array:
         return combine(self.spec.partitions, deviations)
@@ -149,8 +205,9 @@ class Linearised(Uncertainty):
 class Replicated(Linearised):
     """Errors from refits under other weights.
 
-    A single statistic is linear in the parameters, with their bootstrap covariance. Statistics of
-    several fits are recomputed in each replicate, which all the fits share.
+    Statistics of several fits are recomputed in each replicate, which all the fits share. So is a
+    single one under a survey's replicates, unless the covariates are fixed. Otherwise it is linear
+    in the parameters, with their replicated covariance.
     """
 
     def __init__(
@@ -160,26 +217,54 @@ class Replicated(Linearised):
         spec: CovSpec,
         replicates: Replicates,
         size: int,
+        confinements: Sequence[Confinement] = (),
     ) -> None:
         """`replicates` are of all the `params`, and the first `size` of those are reported."""
-        super().__init__(params, equations, spec, replicates.usable[:, :size])
         assert spec.bootstrap is not None
         self.resamples = Resamples(spec.partitions[0], spec.bootstrap)
         self.replicates = replicates
+        self._surveyed = spec.cov_type == "survey"
+        changes = (replicates.values - params)[:, : None if self._surveyed else size]
+        super().__init__(params, equations, spec, self.resamples.deviations(changes), confinements)
 
     def covariance(self, size: int) -> Covariance:
         found = super().covariance(size)
         return replace(found, description=f"{found.description} {self.replicates.note}")
 
+    def estimate(self, statistic: Statistic, covariates: Covariates) -> Estimates:
+        if not self._surveyed:
+            return super().estimate(statistic, covariates)
+        found = self.variation(statistic, covariates)
+        found = replace(found, notes=[*statistic.notes, *found.notes])
+        out = self.join([found], statistic.labels, statistic.heading)
+        lost = ~np.isfinite(found.deviations[0]) & np.isfinite(found.value)
+        out.failed = int(lost.any(axis=1).sum())
+        return out
+
     def variation(self, statistic: Statistic, covariates: Covariates) -> Variation:
+        notes = [errors_note(self.inference.note, covariates), self.replicates.note]
+        if self._surveyed and covariates == "fixed":
+            influence = Influence(statistic, self.params, self.inference, sampled=False)
+            steps = self.inference.working(self.replicates.values - self.params)
+            return Variation(influence.value, [steps @ influence.jacobian.T], self.spec.df, notes)
         value = statistic.value(self.params)
         values = np.full((len(self.resamples), len(value)), np.nan)
-        for number, params in enumerate(self.replicates.values):
-            if np.isfinite(params).all():
-                draws = self.resamples.draws(number) if covariates == "sampled" else 1.0
-                values[number] = replace(statistic, weights=statistic.weights * draws).value(params)
-        note = errors_note(self.inference.note, covariates)
-        return Variation(value, [values], self.spec.df, [note, self.replicates.note])
+        fitted = np.isfinite(self.replicates.values).all(axis=1)
+        for number in np.flatnonzero(fitted).tolist():
+            draws = self.resamples.draws(number) if covariates == "sampled" else 1.0
+            own = replace(statistic, weights=statistic.weights * draws)
+            values[number] = own.value(self.replicates.values[number])
+        if (lost := ~np.isfinite(values[fitted]) & np.isfinite(value)).any():
+            notes.append(
+                f"{listing(np.array(statistic.labels)[lost.any(axis=0)])} is undefined in "
+                f"{lost.any(axis=1).sum():,} replicates, as when a group has no weight there. "
+                "Leaving them out can understate the errors; merge the small groups."
+            )
+            warn(notes[-1], InferenceWarning)
+        gaps = self._influence(statistic, self.inference, covariates)[1] if self.blind else Gaps()
+        return Variation(
+            value, [values - value], self.spec.df, [*notes, *gaps.notes], gaps.withheld
+        )
 
     def _combined(self, deviations: Sequence[Array]) -> Array:
-        return gram(self.resamples.deviations(Replicates(deviations[0], "").usable))
+        return gram(self.resamples.deviations(deviations[0]))
