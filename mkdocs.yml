@@ -37,6 +37,7 @@ nav:
   - Two-part demand:
       - Worked example: twopart/guide.md
       - Choosing an elasticity: twopart/choosing.md
+      - Hurdles, Tobit and one-part models: twopart/alternatives.md
       - Formulas: twopart/formulas.md
   - Selection:
       - Worked example: selection/guide.md

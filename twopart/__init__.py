@@ -19,6 +19,7 @@ from twopart.base.exceptions import (
 from twopart.base.inference.estimates import Estimates
 from twopart.base.persistence import load
 from twopart.base.saving.legacy import moved as _moved
+from twopart.comparison import compare
 from twopart.demand.incidence import TaxReform
 from twopart.demand.laffer import RevenueCurve
 from twopart.demand.revenue import revenue_change
@@ -26,8 +27,11 @@ from twopart.demand.tax import Tax
 from twopart.diagnostics.report import Diagnostics
 from twopart.diagnostics.specification import CalibrationTest
 from twopart.model import TwoPart
+from twopart.onepart import OnePart, OnePartResults
 from twopart.results import TwoPartResults
 from twopart.simulation import bias_grid, simulate_beer, simulate_demand
+from twopart.sisters.nesting import NestedTest
+from twopart.tobit import Tobit, TobitResults
 
 _moved.install()
 
@@ -46,6 +50,9 @@ __all__ = [
     "FormatError",
     "InferenceWarning",
     "MissingDataError",
+    "NestedTest",
+    "OnePart",
+    "OnePartResults",
     "RevenueCurve",
     "SavingWarning",
     "SeparationError",
@@ -54,9 +61,12 @@ __all__ = [
     "SurveyDesign",
     "Tax",
     "TaxReform",
+    "Tobit",
+    "TobitResults",
     "TwoPart",
     "TwoPartResults",
     "bias_grid",
+    "compare",
     "load",
     "revenue_change",
     "simulate_beer",

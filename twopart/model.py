@@ -46,6 +46,8 @@ from twopart.parts.families import FamilyName
 from twopart.parts.problem import Built, TwoPartProblem
 from twopart.parts.retransform import Retransform
 from twopart.results import TwoPartResults
+from twopart.sisters.estimation import estimate_truncated
+from twopart.sisters.problem import LAWS, TruncatedProblem, with_family
 
 
 class TwoPart(Model[TwoPartProblem]):
@@ -131,10 +133,12 @@ class TwoPart(Model[TwoPartProblem]):
         extensive : str, optional
             The right-hand side of part one; by default the same.
         link : {"logit", "probit", "cloglog"}
-        family : {"nls", "lognormal", "gamma", "poisson", "inverse_gaussian", "linear"}, optional
-            How part two is estimated. All but "linear" have an exponential mean. By default "nls",
-            unless a few large amounts rule it: then `fit` warns and uses "poisson", as
-            ``results.model.family`` says.
+        family : str, optional
+            How part two is estimated. "nls", "lognormal", "gamma", "poisson" and "inverse_gaussian"
+            have an exponential mean, and "linear" a linear one. "truncated_poisson" and
+            "truncated_negbin" are count hurdles, and "truncated_normal" is Cragg's model. By
+            default "nls", unless a few large amounts rule it: then `fit` warns and uses "poisson",
+            as ``results.model.family`` says.
         retransform : {"duan", "normal", "heteroskedastic"}, optional
             How a lognormal fit returns to levels; by default "duan".
         price, log_price : str, optional
@@ -195,11 +199,11 @@ class TwoPart(Model[TwoPartProblem]):
 
     def score_obs(self, params: Params) -> Array:
         """The derivatives of `loglikeobs`, rows by parameters."""
-        return self._problem.likelihood.derivatives(self._problem.vector(params))[0].dense()
+        return self._problem.derivatives(self._problem.vector(params))[0].dense()
 
     def hessian(self, params: Params) -> Array:
         """The second derivatives of `loglike`."""
-        return self._problem.likelihood.derivatives(self._problem.vector(params))[1]
+        return self._problem.derivatives(self._problem.vector(params))[1]
 
     def fit(
         self,
@@ -234,9 +238,13 @@ class TwoPart(Model[TwoPartProblem]):
         problem = self._problem
         spec = problem.cov_spec(cov_type, cov_kwds)
         start = None if start_params is None else problem.vector(start_params, "start_params")
-        fit = estimate(problem, start, maxiter)
-        fit = replace(fit, notes=tuple(family_notes(fit)))
-        for note in fit.notes:
+        if isinstance(problem, TruncatedProblem):
+            fit = estimate_truncated(problem, start, maxiter)
+        else:
+            fit = estimate(problem, start, maxiter)
+        notes = family_notes(fit)
+        fit = replace(fit, notes=(*fit.notes, *notes))
+        for note in notes:
             warn(note, SpecificationWarning)
         model = self if fit.problem is problem else model_of(type(self), fit.problem)
         results = TwoPartResults(model, fit.under(spec), use_t=use_t)
@@ -276,7 +284,7 @@ class _Options:
         y = checked_outcome(outcome)
         equations = checked_equations(one, two, sample.frame, y, str(outcome.name), self.collinear)
         designs = {name: equation.design for name, equation in equations.items()}
-        return TwoPartProblem(
+        problem = TwoPartProblem(
             rows=sample,
             outcome=str(outcome.name),
             endog=y,
@@ -289,3 +297,4 @@ class _Options:
             price=find_price(designs, sample.frame, self.price, self.log_price),
             market=None if self.market is None else sample.groups(self.market, "market"),
         )
+        return with_family(problem, problem.family) if problem.family in LAWS else problem

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Literal, TypedDict
@@ -24,6 +23,7 @@ from twopart.demand.elasticity import (
 )
 from twopart.demand.incidence import TaxReform
 from twopart.demand.laffer import RevenueCurve, revenue_curve
+from twopart.demand.problem import DemandProblem
 from twopart.demand.reform import Population, tax_reform
 from twopart.demand.revenue import check_number, linear_revenue, market_today, predicted_revenue
 from twopart.demand.tax import Tax
@@ -60,11 +60,15 @@ class DemandResults(Results[Fit[D_co]]):
     unless the fit's own clusters hold whole markets. `covariates` is "sampled" or "fixed".
     """
 
-    @abstractmethod
+    @property
+    def _revenue_method(self) -> Method | Literal["predicted"]:
+        return "predicted"
+
     def _by_method(
         self, analysis: Analysis[D_co], method: Method, by: Columns, which: Which
     ) -> Estimates:
         """The elasticity by one of the five methods."""
+        raise SpecificationError(no_methods(method, analysis.problem))
 
     def elasticity(
         self,
@@ -173,7 +177,7 @@ class DemandResults(Results[Fit[D_co]]):
         increase: float,
         quantity: float,
         price: float | str | None = None,
-        method: Method | Literal["predicted"] = "UPO",
+        method: Method | Literal["predicted"] | None = None,
         passthrough: float = 1.0,
         price_column: Label = None,
         log_price: Label = None,
@@ -191,10 +195,11 @@ class DemandResults(Results[Fit[D_co]]):
         price : float or str, optional
             Today's price per unit, tax included. Its unit may differ from the data's. By default
             the mean price in the sample; a string names the column to take that from.
-        method : {"UPO", "MBM", "PO", "UPOL", "AGG-LOG", "predicted"}
+        method : {"UPO", "MBM", "PO", "UPOL", "AGG-LOG", "predicted"}, optional
             The elasticity for the linear formula of `revenue_change`; or "predicted" to follow
             the fitted model's own demand curve. The linear formula warns if its change is more
-            than a tenth away from that.
+            than a tenth away from that. By default "UPO"; or "predicted" for Tobit, OnePart and the
+            truncated families, which do not have the five methods.
         passthrough : float
             The share of the increase that reaches the price.
         price_column : str, optional
@@ -210,6 +215,7 @@ class DemandResults(Results[Fit[D_co]]):
         analysis = Analysis(self._fit, column, log_price, market, covariates)
         check_number("increase", increase)
         today = market_today(analysis, tax, level, quantity, passthrough)
+        method = self._revenue_method if method is None else method
         if method == "predicted":
             return predicted_revenue(analysis, today, increase)
         name = method_name(method)
@@ -304,6 +310,14 @@ class DemandResults(Results[Fit[D_co]]):
     ) -> Axes:
         """Draw ``revenue_curve(**options)``, and return the matplotlib axes."""
         return self.revenue_curve(**options).plot(alpha, ax=ax)
+
+
+def no_methods(method: str, problem: DemandProblem) -> str:
+    return (
+        f"{method} belongs to a two-part model with an exponential mean, and this fit is "
+        f"{problem.specification}. Use elasticity() and tax_revenue() without a method, which "
+        "follow this model's own demand."
+    )
 
 
 def _finite(

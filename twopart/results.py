@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 import pandas as pd
 
 from twopart import plots
+from twopart.base.exceptions import SpecificationError
 from twopart.base.inference.estimates import Estimates
 from twopart.base.report.summary import Fact
 from twopart.base.types import Axes, Columns, Covariates, Label, NewData, Seed
@@ -22,7 +23,10 @@ from twopart.parts.draws import draw_outcomes
 from twopart.parts.families import FAMILIES, FamilyName
 from twopart.parts.problem import TwoPartProblem
 from twopart.parts.retransform import RETRANSFORMS
-from twopart.pricing import DemandResults
+from twopart.pricing import DemandResults, no_methods
+from twopart.sisters.estimation import draw_truncated
+from twopart.sisters.nesting import NestedTest, alpha_test
+from twopart.sisters.problem import TruncatedProblem
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -70,21 +74,35 @@ class TwoPartResults(DemandResults[TwoPartProblem]):
 
     def _block_title(self, equation: str) -> str:
         problem = self._fit.problem
+        if not equation:
+            return ""
         return f"{equation} ({problem.link if equation == 'extensive' else problem.family})"
 
     def _summary_notes(self) -> list[str]:
         problem = self._fit.problem
         name = problem.outcome
-        how = FAMILIES[problem.family].description
-        about = f"extensive: P({name} > 0). intensive: {name} where positive, by {how}."
+        if isinstance(problem, TruncatedProblem):
+            how = f"as {problem.law.description}"
+        else:
+            how = f"by {FAMILIES[problem.family].description}"
+        about = f"extensive: P({name} > 0). intensive: {name} where positive, {how}."
         if problem.retransform is not None:
             about += f" Predictions return to levels by {RETRANSFORMS[problem.retransform]}."
         return [about, *super()._summary_notes()]
 
+    @property
+    def _revenue_method(self) -> Method | Literal["predicted"]:
+        return "predicted" if isinstance(self._fit.problem, TruncatedProblem) else "UPO"
+
+    def _protocols(self, analysis: Analysis[TwoPartProblem], asked: str) -> Protocols:
+        if isinstance(analysis.problem, TruncatedProblem):
+            raise SpecificationError(no_methods(asked, analysis.problem))
+        return Protocols(analysis)
+
     def _by_method(
         self, analysis: Analysis[TwoPartProblem], method: Method, by: Columns, which: Which
     ) -> Estimates:
-        return Protocols(analysis).one(method, by, which)
+        return self._protocols(analysis, method).one(method, by, which)
 
     def elasticities(
         self,
@@ -99,7 +117,8 @@ class TwoPartResults(DemandResults[TwoPartProblem]):
 
         By default all five; AGG-LOG is left out, with a note, if the markets do not allow it.
         """
-        protocols = Protocols(Analysis(self._fit, price, log_price, market, covariates))
+        analysis = Analysis(self._fit, price, log_price, market, covariates)
+        protocols = self._protocols(analysis, "elasticities()")
         methods = [methods] if isinstance(methods, str) else methods
         names = list(dict.fromkeys(map(method_name, methods))) if methods else protocols.available()
         return protocols.together(names)
@@ -119,7 +138,9 @@ class TwoPartResults(DemandResults[TwoPartProblem]):
         The rows are difference (`first` - `second`), percent (of `second`) and the two methods.
         """
         analysis = Analysis(self._fit, price, log_price, market, covariates)
-        return Protocols(analysis).bias_test(method_name(first), method_name(second))
+        return self._protocols(analysis, "bias_test()").bias_test(
+            method_name(first), method_name(second)
+        )
 
     def plot_elasticities(
         self,
@@ -137,9 +158,21 @@ class TwoPartResults(DemandResults[TwoPartProblem]):
 
         Positive amounts have the predicted mean and the family's variance. They are inverse
         Gaussian for that family and gamma for the others; a lognormal fit draws normal errors
-        with ``retransform="normal"`` and resamples its own residuals otherwise.
+        with ``retransform="normal"`` and resamples its own residuals otherwise. A truncated family
+        draws from its own distribution.
         """
-        return draw_outcomes(self._fit, exog, np.random.default_rng(seed))
+        rng = np.random.default_rng(seed)
+        if isinstance(self._fit.problem, TruncatedProblem):
+            return draw_truncated(self._fit.problem, self._fit.extended, exog, rng)
+        return draw_outcomes(self._fit, exog, rng)
+
+    def alpha_test(self) -> NestedTest:
+        """Test alpha = 0, the truncated Poisson, in a fit with ``family="truncated_negbin"``.
+
+        It is the likelihood-ratio test with its tail halved; or a one-sided Wald test with sampling
+        weights, clusters or a survey design.
+        """
+        return alpha_test(self._fit)
 
     def park_test(self) -> Estimates:
         """The modified Park test of how the variance of positive outcomes grows with their mean.
@@ -170,6 +203,7 @@ class TwoPartResults(DemandResults[TwoPartProblem]):
     ) -> pd.DataFrame:
         """Cross-validate the predicted mean under each family, best first.
 
+        By default the families are the six that are not truncated.
         Rows of one cluster stay in one fold: by default this fit's clusters or markets, or else
         `groups`. The columns are rmse, mae, mean_error (observed less predicted), and excess_mse
         over the best family with its approximate standard error, excess_se.

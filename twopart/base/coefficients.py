@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
 from typing import Generic, TypeVar
 
@@ -99,12 +100,18 @@ class Coefficients(LikelihoodModelResults, Generic[F_co]):
 
     # Tests
 
+    def _tested(self, r: Array) -> Array:
+        """The estimates in a hypothesis. One that is infinite must not spoil tests of others."""
+        return np.where(r.any(axis=0), self.params, 0.0)
+
     def t_test(
         self, r_matrix: Hypothesis, cov_p: ArrayLike | None = None, use_t: bool | None = None
     ) -> ContrastResults:
         """Test linear hypotheses one by one, such as ``"extensive.age = intensive.age"``."""
         r, q = restrictions(r_matrix, self.model.exog_names)
-        test = super().t_test((r, q), cov_p=cov_p, use_t=use_t)
+        finite = copy.copy(self)
+        finite.params = self._tested(r)
+        test = super(Coefficients, finite).t_test((r, q), cov_p=cov_p, use_t=use_t)
         if cov_p is None and (lacking := self._fit.covariance.lacks(r)).any():
             for name in ("sd", "statistic", "tvalue", "pvalue"):
                 values = getattr(test, name)
@@ -122,7 +129,7 @@ class Coefficients(LikelihoodModelResults, Generic[F_co]):
     ) -> ContrastResults:
         """Test linear hypotheses jointly. The result does not depend on the regressors' units."""
         r, q = restrictions(r_matrix, self.model.exog_names)
-        difference = r @ self.params - q
+        difference = r @ self._tested(r) - q
         if invcov is None:
             cov = self.cov_params_default if cov_p is None else np.asarray(cov_p)
             lacking = cov_p is None and self._fit.covariance.lacks(r).any()
@@ -158,7 +165,9 @@ class Coefficients(LikelihoodModelResults, Generic[F_co]):
         """
         identity = np.eye(len(self.params))
         terms = {
-            f"{equation}.{term}": identity[self._fit.problem.slices[equation]][columns]
+            self._fit.problem.prefix(equation) + term: identity[self._fit.problem.slices[equation]][
+                columns
+            ]
             for equation, design in self._fit.problem.designs.items()
             for term, columns in design.terms.items()
         }
@@ -189,7 +198,11 @@ class Coefficients(LikelihoodModelResults, Generic[F_co]):
     ) -> MultiCompResult:
         """Compare every pair of levels of a factor, such as ``"intensive.C(region)"``."""
         factors = {
-            f"{equation}.{p.term}": (self._fit.problem.slices[equation].start + p.start, design, p)
+            self._fit.problem.prefix(equation) + p.term: (
+                self._fit.problem.slices[equation].start + p.start,
+                design,
+                p,
+            )
             for equation, design in self._fit.problem.designs.items()
             for p in design.products
             if len(p.factors) == 1 and p.contrasts and p.term == p.factors[0]

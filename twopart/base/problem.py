@@ -216,9 +216,13 @@ class Problem(Cached, ABC):
     def designs(self) -> dict[str, Design]:
         return {name: equation.design for name, equation in self.equations.items()}
 
+    def prefix(self, equation: str) -> str:
+        """What stands before the names of an equation's coefficients."""
+        return f"{equation}."
+
     @cached_property
     def names(self) -> list[str]:
-        own = [f"{name}.{c}" for name, design in self.designs.items() for c in design.names]
+        own = [self.prefix(name) + c for name, design in self.designs.items() for c in design.names]
         return [*own, *self.scalars]
 
     @cached_property
@@ -230,7 +234,9 @@ class Problem(Cached, ABC):
     @property
     def omitted(self) -> list[str]:
         """The redundant columns, under the names that their coefficients would have had."""
-        return [f"{name}.{c}" for name, design in self.designs.items() for c in design.omitted]
+        return [
+            self.prefix(name) + c for name, design in self.designs.items() for c in design.omitted
+        ]
 
     @property
     def design_notes(self) -> list[str]:
@@ -258,6 +264,10 @@ class Problem(Cached, ABC):
         equation = self.equations[name]
         return Index(self.slices[name], equation.matrix, equation.design)
 
+    def is_finite(self, params: Array) -> bool:
+        """A family overrides this if a bound lies at infinity."""
+        return bool(np.isfinite(params).all())
+
     def vector(self, params: Params, role: str = "params") -> Array:
         """A parameter vector from an array, or from a Series or dict that is matched by name."""
         if isinstance(params, Mapping) or (
@@ -269,7 +279,7 @@ class Problem(Cached, ABC):
                 )
             params = [params[name] for name in self.names]
         vector = np.array([] if isinstance(params, str) else params, dtype=float)
-        if vector.shape != (len(self.names),) or not np.isfinite(vector).all():
+        if vector.shape != (len(self.names),) or not self.is_finite(vector):
             raise SpecificationError(
                 f"{role} must be {len(self.names)} finite numbers, for {listing(self.names)}."
             )

@@ -229,7 +229,7 @@ class Results(Coefficients[F_co]):
         if statistic is not None:
             value = statistic(wrapped(self))
         point = _as_series(value)
-        undefined = point.isna().to_numpy()
+        undefined = ~np.isfinite(point.to_numpy())
         of_refit = partial(_statistic_of, type(self), type(self.model), statistic, undefined)
         found = fit.replicate(spec, of_refit, len(point))
         note = f"Standard errors and percentile intervals are {spec.description}. {found.note}"
@@ -312,9 +312,9 @@ def _statistic_of(
     fit: Fit[Problem],
 ) -> Array:
     """A row that is `undefined` in the whole sample does not make a replicate fail."""
-    if statistic is None:
-        return fit.params
-    values = _as_series(statistic(wrapped(kind(model_of(model, fit.problem), fit)))).to_numpy()
+    values = fit.params
+    if statistic is not None:
+        values = _as_series(statistic(wrapped(kind(model_of(model, fit.problem), fit)))).to_numpy()
     hidden = len(values) == len(undefined) and not undefined.all()
     return np.where(undefined, 0.0, values) if hidden else values
 

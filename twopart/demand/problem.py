@@ -4,17 +4,18 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from dataclasses import dataclass, replace
-from typing import ClassVar, TypeVar
+from typing import ClassVar, Literal, TypeVar
 
 from twopart.base.data.sample import Groups
 from twopart.base.exceptions import InferenceWarning, listing, warn
 from twopart.base.inference.options import CovSpec
 from twopart.base.numerics.optimize import Optimum
 from twopart.base.problem import Problem
-from twopart.base.types import CovOptions, CovType
+from twopart.base.types import Array, CovOptions, CovType
 from twopart.demand.price import Price, few_prices_note
 
 _ENOUGH_LEVELS = 10  # a dummy with fewer, such as a region, is nothing to cluster on
+Measure = Literal["density", "probability", "quasi"]
 D = TypeVar("D", bound="DemandProblem")
 
 
@@ -31,6 +32,20 @@ class DemandProblem(Problem):
     @abstractmethod
     def specification(self) -> str:
         """The model in a few words, such as "logit + gamma"."""
+
+    @property
+    def measure(self) -> Measure:
+        """What the likelihood gives a positive outcome. Only likelihoods of one kind compare."""
+        return "quasi"
+
+    @property
+    def nuisance_count(self) -> int:
+        """How many parameters the likelihood has beside the reported ones."""
+        return 0
+
+    @abstractmethod
+    def solve(self, start: Array | None, maxiter: int = 100) -> Optimum:
+        """The search, from its own first guess if there is no `start`."""
 
     def default_groups(self) -> Groups | None:
         return self.market

@@ -1,8 +1,8 @@
-"""Comparing families by how well they predict rows that they were not fitted on."""
+"""Comparing models by how well they predict rows that they were not fitted on."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,9 +22,10 @@ from twopart.base.fit import Fit
 from twopart.base.inference.covariance import combine
 from twopart.base.inference.resampling import MOST_COPIES
 from twopart.base.types import Array, Columns, Seed
+from twopart.demand.problem import DemandProblem
 from twopart.parts.estimation import TwoPartFit
 from twopart.parts.families import FAMILIES, FamilyName
-from twopart.parts.problem import TwoPartProblem
+from twopart.sisters.problem import with_family
 
 
 def assign_folds(units: Array, folds: int, seed: Seed) -> Array:
@@ -62,7 +63,7 @@ def _deal(sample: Sample, units: Groups | None, folds: int, seed: Seed) -> _Piec
     return _Pieces(rows, fold_of, dealt[rows, fold_of] / copies[rows])
 
 
-def _held_out_errors(problem: TwoPartProblem, pieces: _Pieces) -> Array:
+def _held_out_errors(problem: DemandProblem, pieces: _Pieces, label: str) -> Array:
     """The outcome less its prediction from the other folds; NaN if a fit does not converge."""
     errors = np.empty(len(pieces.rows))
     for fold in range(pieces.folds.max() + 1):
@@ -72,7 +73,7 @@ def _held_out_errors(problem: TwoPartProblem, pieces: _Pieces) -> Array:
             rest = problem.reweighted(
                 1 - np.bincount(rows, pieces.shares[held_out], len(problem.endog))
             )
-            fit: TwoPartFit = Fit.at(rest, rest.solve(None))
+            fit: Fit[DemandProblem] = Fit.at(rest, rest.solve(None))
         except DataError as error:
             raise DataError(
                 f"The model cannot be fitted without fold {fold + 1}; dummies for the clusters "
@@ -80,7 +81,7 @@ def _held_out_errors(problem: TwoPartProblem, pieces: _Pieces) -> Array:
             ) from None
         if not fit.converged:
             warn(
-                f"family={problem.family!r} did not converge in a fold, so it has no score.",
+                f"{label} did not converge in a fold, so it has no score.",
                 ConvergenceWarning,
             )
             return np.full(len(errors), np.nan)
@@ -89,7 +90,7 @@ def _held_out_errors(problem: TwoPartProblem, pieces: _Pieces) -> Array:
 
 
 def _standard_error(
-    fit: TwoPartFit, units: Groups | None, pieces: _Pieces, influence: Array
+    fit: Fit[DemandProblem], units: Groups | None, pieces: _Pieces, influence: Array
 ) -> float:
     """That of a mean over the pieces: by the survey's design, or else by the folds' units."""
     sample = fit.problem.sample
@@ -105,6 +106,56 @@ def _standard_error(
     return float(np.sqrt(influence @ influence * count / (count - 1)))
 
 
+def _units(fits: Sequence[Fit[DemandProblem]]) -> Groups | None:
+    """The coarsest of the fits' clusters or markets, which must hold the others whole."""
+    found = []
+    for fit in fits:
+        clusters = [] if fit.spec is None else fit.spec.clusters
+        found.append(min(clusters, key=len) if clusters else fit.problem.market)
+    groupings = [grouping for grouping in found if grouping is not None]
+    coarsest = min(groupings, key=len, default=None)
+    for other in groupings:
+        if coarsest is not None and other.parents(coarsest.codes) is None:
+            raise SpecificationError(
+                f"The fits are clustered by {coarsest.name!r} and by {other.name!r}, which cut "
+                "across each other. Say which to hold out with groups=."
+            )
+    return coarsest
+
+
+class CrossValidation:
+    """One set of folds, for any models of the rows that `fits` share."""
+
+    def __init__(
+        self, fits: Sequence[Fit[DemandProblem]], folds: int, groups: Columns, seed: Seed
+    ) -> None:
+        self.fit = max(fits, key=lambda fit: fit.spec is not None and fit.spec.surveyed)
+        sample = self.fit.problem.sample
+        self.units = _units(fits) if groups is None else sample.groups(groups, "groups")
+        self.pieces = _deal(sample, self.units, folds, seed)
+        self.shares = sample.weights[self.pieces.rows] * self.pieces.shares / sample.nobs
+
+    def errors(self, problem: DemandProblem, label: str) -> Array:
+        return _held_out_errors(problem, self.pieces, label)
+
+    def scores(self, errors: Mapping[str, Array]) -> pd.DataFrame:
+        """A row for each model, from its `errors`."""
+        shares = self.shares
+        best = min(errors.values(), key=lambda e: np.nan_to_num(shares @ e**2, nan=np.inf))
+        rows = {}
+        for name, error in errors.items():
+            excess = error**2 - best**2
+            influence = shares * (excess - shares @ excess)
+            rows[name] = {
+                "rmse": np.sqrt(shares @ error**2),
+                "mae": shares @ np.abs(error),
+                "mean_error": shares @ error,
+                "excess_mse": shares @ excess,
+                "excess_se": _standard_error(self.fit, self.units, self.pieces, influence),
+            }
+        return pd.DataFrame.from_dict(rows, orient="index")
+
+
 def compare_families(
     fit: TwoPartFit,
     families: FamilyName | Sequence[FamilyName] | None,
@@ -113,35 +164,18 @@ def compare_families(
     seed: Seed,
 ) -> pd.DataFrame:
     problem = fit.problem
-    sample = problem.sample
     names: list[FamilyName] = list(
         FAMILIES if families is None else [families] if isinstance(families, str) else families
     )
     if not names:
         raise SpecificationError("families is empty. Name at least one, or leave it out.")
     for name in names:
-        check_choice("family", name, FAMILIES)
-    clusters = [] if fit.spec is None else fit.spec.clusters
-    grouping = min(clusters, key=len) if clusters else problem.market
-    grouping = grouping if groups is None else sample.groups(groups, "groups")
-    pieces = _deal(sample, grouping, folds, seed)
-    shares = sample.weights[pieces.rows] * pieces.shares / sample.nobs
-    errors = {
-        name: _held_out_errors(
-            problem if name == problem.family else problem.with_family(name), pieces
+        check_choice("family", name, FamilyName)
+    validation = CrossValidation([fit], folds, groups, seed)
+    errors: dict[str, Array] = {
+        name: validation.errors(
+            problem if name == problem.family else with_family(problem, name), f"family={name!r}"
         )
         for name in names
     }
-    best = min(errors.values(), key=lambda e: np.nan_to_num(shares @ e**2, nan=np.inf))
-    rows = {}
-    for name, error in errors.items():
-        excess = error**2 - best**2
-        influence = shares * (excess - shares @ excess)
-        rows[name] = {
-            "rmse": np.sqrt(shares @ error**2),
-            "mae": shares @ np.abs(error),
-            "mean_error": shares @ error,
-            "excess_mse": shares @ excess,
-            "excess_se": _standard_error(fit, grouping, pieces, influence),
-        }
-    return pd.DataFrame.from_dict(rows, orient="index").rename_axis("family").sort_values("rmse")
+    return validation.scores(errors).rename_axis("family").sort_values("rmse")

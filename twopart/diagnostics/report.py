@@ -46,7 +46,7 @@ def diagnostics(fit: TwoPartFit, alpha: float, folds: int, seed: Seed) -> Diagno
 
     def park() -> Row:
         test = park_test(fit)
-        own = list(POWERS)[FAMILIES[family].power]
+        own = list(POWERS)[int(FAMILIES[family].power)]
         nearest = min(POWERS, key=lambda name: abs(POWERS[name] - test.estimate))
         allowed = [name for name in POWERS if not test.pvalues[name] < alpha]
         if misfit_notes(fit):
@@ -92,7 +92,7 @@ def diagnostics(fit: TwoPartFit, alpha: float, folds: int, seed: Seed) -> Diagno
         return test.statistic, test.pvalue, verdict
 
     def validated() -> Row:
-        scores = compare_families(fit, None, folds, None, seed)
+        scores = compare_families(fit, list(dict.fromkeys([*FAMILIES, family])), folds, None, seed)
         own = scores.loc[family]
         best = scores.index[0]
         if best == family:
@@ -112,6 +112,8 @@ def diagnostics(fit: TwoPartFit, alpha: float, folds: int, seed: Seed) -> Diagno
         "Modified Hosmer-Lemeshow, mean": lambda: calibrated("mean"),
         "Cross-validated RMSE": validated,
     }
+    if family not in FAMILIES:  # these two judge a quasi-likelihood
+        del checks["Modified Park"], checks["Pregibon link, part two"]
     rows = []
     for check in checks.values():
         try:

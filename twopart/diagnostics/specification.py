@@ -14,7 +14,7 @@ from twopart.base.data.limits import MOST_GROUPS
 from twopart.base.data.sample import Groups
 from twopart.base.design.identification import dependent_columns
 from twopart.base.effects.surface import Surface
-from twopart.base.exceptions import DataError, check_choice, check_count
+from twopart.base.exceptions import DataError, SpecificationError, check_choice, check_count
 from twopart.base.inference.estimates import Estimates
 from twopart.base.inference.influence import RowValues, Statistic
 from twopart.base.inference.likelihood import IndexLikelihood, Pieces
@@ -139,6 +139,11 @@ def link_test(fit: TwoPartFit, part: Part | None) -> Estimates:
     """Pregibon's test: refit a part on its own index and that index squared."""
     check_choice("part", part, (None, "extensive", "intensive"))
     parts: list[Part] = ["extensive", "intensive"] if part is None else [part]
+    if "intensive" in parts and fit.problem.family not in FAMILIES:
+        raise SpecificationError(
+            f"The link test of part two is not available for family={fit.problem.family!r}. Give "
+            "part='extensive', and check the mean with hosmer_lemeshow('mean')."
+        )
     rows = [_squared_index(fit, name) for name in parts]
     title = "Pregibon link test: the coefficient of the squared index"
     return _robust(fit, Statistic(parts, lambda *_: rows, fit.problem.weights, title=title))

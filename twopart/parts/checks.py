@@ -20,11 +20,11 @@ from twopart.base.exceptions import (
 )
 from twopart.base.numerics.matrix import Matrix
 from twopart.base.problem import Equation
-from twopart.base.types import Array, Collinear
+from twopart.base.types import Array, Collinear, Label
 
 
-def checked_outcome(outcome: pd.Series) -> Array:
-    """The outcome as numbers: never negative, with zeros and with varied positive values."""
+def checked_amounts(outcome: pd.Series) -> Array:
+    """The outcome as numbers: never negative, and not all zero."""
     name = outcome.name
     if outcome.dtype.kind == "f" and (undefined := ~(outcome.to_numpy() > -np.inf)).any():
         raise DataError(
@@ -36,27 +36,38 @@ def checked_outcome(outcome: pd.Series) -> Array:
     y = as_numbers(outcome, "The outcome")
     if (y < 0).any():
         raise DataError(
-            f"The outcome {name!r} is negative in {describe_rows(outcome.index, y < 0)}, and a "
-            "two-part model needs zeros and positive amounts. If those are codes for missing, set "
+            f"The outcome {name!r} is negative in {describe_rows(outcome.index, y < 0)}, and "
+            "the model needs zeros and positive amounts. If those are codes for missing, set "
             "them to NaN; otherwise correct them or leave the rows out."
         )
+    check_positive(y, name)
+    warn_of_heaps(y, name, outcome.index)
+    return y
+
+
+def check_positive(y: Array, name: Label) -> None:
     if not y.any():
         raise DataError(
-            f"The outcome {name!r} is zero in all {len(y):,} rows, so neither part can be fitted. "
+            f"The outcome {name!r} is zero in all {len(y):,} rows, so nothing can be fitted. "
             "Check the column, or use a sample with some positive outcomes."
         )
+
+
+def checked_outcome(outcome: pd.Series) -> Array:
+    """`checked_amounts`, with zeros and with varied positive values."""
+    name = outcome.name
+    y = checked_amounts(outcome)
     if y.all():
         raise DataError(
             f"The outcome {name!r} is positive in all {len(y):,} rows, so part one has nothing to "
             "explain. If the zeros are stored as missing, fill them in; otherwise use a one-part "
-            "model, such as statsmodels' GLM."
+            "model, such as OnePart or statsmodels' GLM."
         )
     if np.ptp(y[y > 0]) == 0:
         raise DataError(
             f"Every positive value of the outcome {name!r} is {y.max():g}, so part two has nothing "
             "to explain. Use a binary model, such as statsmodels' Logit."
         )
-    warn_of_heaps(y, name, outcome.index)
     return y
 
 
@@ -72,7 +83,7 @@ def _refuse_yes_no(outcome: pd.Series) -> None:
         if len(answers) != 2 and not words >= {"yes", "no"}:
             return
     raise DataError(
-        f"The outcome {outcome.name!r} takes only the values {listing(answers)}, but a two-part "
+        f"The outcome {outcome.name!r} takes only the values {listing(answers)}, but the "
         "model needs an amount: 0 for non-users, and how much for the others. For a yes/no "
         "outcome use a binary model, such as statsmodels' Logit or selection.ProbitSelection, "
         "with yes coded 1 and no coded 0."

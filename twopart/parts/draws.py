@@ -36,7 +36,7 @@ def draw_outcomes(
 
 
 def _draw_amounts(
-    mean: Array, index: pd.Index, power: int, dispersion: float, rng: np.random.Generator
+    mean: Array, index: pd.Index, power: float, dispersion: float, rng: np.random.Generator
 ) -> Array:
     """Positive draws with the given means and variance dispersion * mean ** power."""
     if (mean <= 0).any():
@@ -46,5 +46,20 @@ def _draw_amounts(
         )
     if power == 3:
         return rng.wald(mean, 1 / dispersion)
+    return _draw_gamma(mean, power, dispersion, rng)
+
+
+def _draw_gamma(mean: Array, power: float, dispersion: float, rng: np.random.Generator) -> Array:
     shape = mean ** (2 - power) / dispersion
     return np.maximum(rng.gamma(shape, mean / shape), np.finfo(float).tiny)
+
+
+def draw_tweedie(mean: Array, power: float, dispersion: float, rng: np.random.Generator) -> Array:
+    """A Poisson number of gamma amounts; or one gamma amount, at a power that has no zeros."""
+    if not 1 <= power < 2:
+        return _draw_gamma(mean, power, dispersion, rng)
+    events = rng.poisson(mean ** (2 - power) / (dispersion * (2 - power)))
+    if power == 1:
+        return dispersion * events
+    scale = dispersion * (power - 1) * mean ** (power - 1)
+    return rng.gamma(events * (2 - power) / (power - 1), scale)

@@ -18,11 +18,16 @@ from twopart.base.types import Array
 _LOG_2PI = np.log(2 * np.pi)
 
 
+def _log(y: Array) -> Array:
+    """A log that is finite at zero, for terms that y multiplies."""
+    return np.log(np.maximum(y, np.finfo(float).tiny))
+
+
 class Family(ABC):
     """`power` is the exponent of the mean in the variance. `pilot` is fitted first, for a start."""
 
     description: str
-    power = 0
+    power: float = 0
     log_link = True
     pilot: FamilyName | None = None
 
@@ -72,7 +77,7 @@ class Poisson(Family):
 
     def pieces(self, y: Array, eta: Array) -> tuple[Array, Array, Array]:
         mean = np.exp(eta)
-        return y * (eta - np.log(y)) + y - mean, y - mean, -mean
+        return y * (eta - _log(y)) + y - mean, y - mean, -mean
 
     def precision(self, misfit: float) -> float:
         return 1.0
@@ -81,7 +86,7 @@ class Poisson(Family):
         return 0.0, 0.0, -np.inf  # infinite curvature pins the precision
 
     def carrier(self, y: Array) -> Array:
-        return y * np.log(y) - y - special.gammaln(y + 1)
+        return y * _log(y) - y - special.gammaln(y + 1)
 
 
 class Gamma(Family):
@@ -129,6 +134,26 @@ class InverseGaussian(Family):
         return -1.5 * np.log(y)
 
 
+class Tweedie(Family):
+    """Any power up to 2, for outcomes with zeros. It has no likelihood, only a deviance."""
+
+    description = "Tweedie quasi-likelihood"
+    pilot = "poisson"
+
+    def __init__(self, power: float) -> None:
+        self.power = power
+
+    def pieces(self, y: Array, eta: Array) -> tuple[Array, Array, Array]:
+        low = 1 - self.power
+        high = 2 - self.power
+        tilted = y * np.exp(low * eta)
+        expected = np.exp(high * eta)
+        gap = eta - np.log(np.where(y > 0, y, 1.0))
+        fit = y**high * gap * (special.exprel(low * gap) - special.exprel(high * gap))
+        at_zero = -expected / high if high else -eta
+        return np.where(y > 0, fit, at_zero), tilted - expected, low * tilted - high * expected
+
+
 class Linear(Family):
     description = "least squares, linear mean"
     log_link = False
@@ -156,7 +181,18 @@ class LogNormal(Linear):
         return -np.log(y)
 
 
-FamilyName = Literal["nls", "lognormal", "gamma", "poisson", "inverse_gaussian", "linear"]
+FamilyName = Literal[
+    "nls",
+    "lognormal",
+    "gamma",
+    "poisson",
+    "inverse_gaussian",
+    "linear",
+    "truncated_poisson",
+    "truncated_negbin",
+    "truncated_normal",
+]
+# Those that need only the mean to be right. The truncated ones are whole laws, in `sisters`.
 FAMILIES: Mapping[FamilyName, Family] = {
     "nls": LeastSquares(),
     "lognormal": LogNormal(),
@@ -165,3 +201,10 @@ FAMILIES: Mapping[FamilyName, Family] = {
     "inverse_gaussian": InverseGaussian(),
     "linear": Linear(),
 }
+
+
+def family_of_power(power: float) -> Family:
+    """The exponential mean with a variance of mean ** power, for outcomes that may be zero."""
+    if power in (0, 1):
+        return FAMILIES["poisson" if power else "nls"]
+    return Tweedie(power)

@@ -13,11 +13,12 @@ from twopart.base.effects.prediction import Placement, on_new_rows
 from twopart.base.effects.surface import Index, Surface
 from twopart.base.exceptions import CollinearityError, SeparationError, describe_rows, listing
 from twopart.base.inference.covariance import ScoreEquations
+from twopart.base.numerics.derivatives import RowMatrix
 from twopart.base.numerics.links import LINKS, LinkName
 from twopart.base.numerics.matrix import Matrix
 from twopart.base.numerics.optimize import Optimum
 from twopart.base.types import Array, NewData
-from twopart.demand.problem import DemandProblem
+from twopart.demand.problem import DemandProblem, Measure
 from twopart.parts import response
 from twopart.parts.checks import check_levels, checked_equations
 from twopart.parts.families import FAMILIES, FamilyName
@@ -46,6 +47,14 @@ class TwoPartProblem(DemandProblem):
     @property
     def specification(self) -> str:
         return f"{self.link} + {self.family}"
+
+    @property
+    def measure(self) -> Measure:
+        return "quasi" if self.family == "poisson" else "density"
+
+    @property
+    def nuisance_count(self) -> int:
+        return 1  # the dispersion
 
     @cached_property
     def likelihood(self) -> Likelihood:
@@ -82,6 +91,10 @@ class TwoPartProblem(DemandProblem):
     def loglikeobs(self, params: Array) -> Array:
         return np.add(*self.likelihood.loglike_parts(params))
 
+    def derivatives(self, params: Array) -> tuple[RowMatrix, Array]:
+        """The scores and the Hessian of `loglikeobs`."""
+        return self.likelihood.derivatives(params)
+
     def figures(self, params: Array) -> dict[str, float]:
         likelihood = self.likelihood
         one, two = (float(part.sum()) for part in likelihood.loglike_parts(params))
@@ -101,10 +114,8 @@ class TwoPartProblem(DemandProblem):
         """Maximise each part, from its own start if it has one."""
         if self.sample.draws is not None and not self.sample.draws.all():
             self._check_resample(self.sample.draws > 0)
-        first = self.likelihood.fit_one(one, maxiter)
-        if first.converged or first.iterations >= 15:
-            self._check_separation(first.params)
-        second = self.likelihood.fit_two(two, maxiter)
+        first = self.fit_one(one, maxiter)
+        second = self.fit_two(two, maxiter)
         return Optimum(
             np.concatenate([first.params, second.params]),
             np.nan,
@@ -112,6 +123,15 @@ class TwoPartProblem(DemandProblem):
             max(first.iterations, second.iterations),
             np.zeros(len(self.names), dtype=bool),
         )
+
+    def fit_one(self, start: Array | None, maxiter: int) -> Optimum:
+        found = self.likelihood.fit_one(start, maxiter)
+        if found.converged or found.iterations >= 15:
+            self._check_separation(found.params)
+        return found
+
+    def fit_two(self, start: Array | None, maxiter: int) -> Optimum:
+        return self.likelihood.fit_two(start, maxiter)
 
     def _check_resample(self, used: Array) -> None:
         """A resample can lose a level, or every positive outcome."""

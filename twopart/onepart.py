@@ -1,0 +1,154 @@
+"""The one-part model: a GLM with a log link on all the rows."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from twopart.base.data.survey import SurveyDesign, Weighting
+from twopart.base.design.formula import capture_environment
+from twopart.base.exceptions import SpecificationError
+from twopart.base.model import model_of
+from twopart.base.problem import Equation
+from twopart.base.report.summary import Fact
+from twopart.base.types import (
+    Array,
+    Collinear,
+    Column,
+    Columns,
+    Condition,
+    Data,
+    Environment,
+    Label,
+    Missing,
+)
+from twopart.demand.reading import Reading, Request
+from twopart.demand.revenue import check_number
+from twopart.parts.checks import checked_amounts
+from twopart.parts.draws import draw_tweedie
+from twopart.single import SingleModel, SingleResults
+from twopart.sisters.single import OUTCOME, OnePartProblem
+
+
+class OnePartResults(SingleResults[OnePartProblem]):
+    """What `OnePart.fit` returns. It predicts the mean alone, and has no margins to split.
+
+    `llf` is Poisson's pseudo-likelihood for ``power=1``, and otherwise minus half the deviance.
+    `simulate` draws Tweedie outcomes with the fitted mean and variance: for power 1 they are
+    multiples of the dispersion, and for a power of 2 or under 1 they are gamma, without zeros.
+    """
+
+    _title = "One-Part Model Results"
+
+    @property
+    def dispersion(self) -> float:
+        """Pearson's estimate of the variance over mean ** power."""
+        return self._fit.figures["dispersion"]
+
+    @property
+    def aic(self) -> float:
+        """NaN, since a quasi-likelihood has none."""
+        return np.nan
+
+    @property
+    def bic(self) -> float:
+        """NaN, since a quasi-likelihood has none."""
+        return np.nan
+
+    def _facts(self) -> list[Fact]:
+        facts = [
+            fact for fact in super()._facts() if fact[0] not in ("Log-Likelihood", "AIC", "BIC")
+        ]
+        power = f"{self._fit.problem.power:g}"
+        return [*facts, ("Variance power", power), ("Dispersion", self.dispersion)]
+
+    def _summary_notes(self) -> list[str]:
+        about = f"E[{self._fit.problem.outcome}] = exp(x'b), by quasi-likelihood on all the rows."
+        return [about, *super()._summary_notes()]
+
+    def _draw(self, etas: list[Array], rng: np.random.Generator) -> Array:
+        return draw_tweedie(np.exp(etas[0]), self._fit.problem.power, self.dispersion, rng)
+
+
+class OnePart(SingleModel[OnePartProblem, OnePartResults]):
+    """An exponential mean for zeros and positive amounts alike, fitted by quasi-likelihood.
+
+    The coefficients have plain names. Most users want `from_formula`. The arguments other than
+    `power` are those of `TwoPart`.
+
+    Parameters
+    ----------
+    power : float
+        The variance is taken to go as the mean to this power, from 0 to 2: 1 is Poisson (PPML),
+        and between 1 and 2 is Tweedie. Any power estimates the same mean.
+    """
+
+    _results = OnePartResults
+
+    def __init__(
+        self,
+        endog: ArrayLike,
+        exog: ArrayLike,
+        *,
+        power: float = 1.0,
+        price: Label = None,
+        log_price: Label = None,
+        market: Columns = None,
+        weights: Column = None,
+        freq_weights: Column = None,
+        survey: SurveyDesign | None = None,
+        missing: Missing = "none",
+        collinear: Collinear = "raise",
+    ) -> None:
+        request = Request(
+            price, log_price, market, Weighting(weights, freq_weights, survey), missing
+        )
+        self._attach(_problem(request.arrays(endog, exog), power, collinear))
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Data,
+        *,
+        power: float = 1.0,
+        price: Label = None,
+        log_price: Label = None,
+        market: Columns = None,
+        subset: Condition | None = None,
+        weights: Column = None,
+        freq_weights: Column = None,
+        survey: SurveyDesign | None = None,
+        missing: Missing = "drop",
+        collinear: Collinear = "raise",
+        eval_env: Environment = 0,
+    ) -> OnePart:
+        """Build the model from a formula and a data frame, as `TwoPart.from_formula` does.
+
+        Examples
+        --------
+        >>> results = OnePart.from_formula("packs ~ np.log(price) + age", smokers).fit()
+        >>> results.elasticity()
+        """
+        env = capture_environment(eval_env)
+        request = Request(
+            price, log_price, market, Weighting(weights, freq_weights, survey), missing
+        )
+        reading = request.formulas(formula, [], data, subset, env)
+        return model_of(cls, _problem(reading, power, collinear))
+
+    @property
+    def power(self) -> float:
+        return self._problem.power
+
+
+def _problem(reading: Reading, power: float, collinear: Collinear) -> OnePartProblem:
+    check_number("power", power)
+    if not 0 <= power <= 2:
+        raise SpecificationError(
+            f"power={power!r} must lie from 0 to 2: 1 for Poisson, or between 1 and 2 for Tweedie."
+        )
+    y = checked_amounts(reading.outcome)
+    (given,) = reading.equations
+    equation = Equation.checked(given.design, given.matrix, "in the sample", collinear)
+    return OnePartProblem(**reading.fields(y, {OUTCOME: equation}), power=float(power))

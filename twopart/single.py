@@ -1,0 +1,81 @@
+"""What the faces of Tobit and of the one-part model share."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from typing import Generic, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from twopart.base.exceptions import check_count
+from twopart.base.fit import Fit
+from twopart.base.model import Model
+from twopart.base.report.summary import Fact
+from twopart.base.results import announced
+from twopart.base.types import Array, CovOptions, CovType, NewData, Params, Seed
+from twopart.pricing import DemandResults
+from twopart.sisters.single import OUTCOME, SingleProblem
+
+S = TypeVar("S", bound=SingleProblem)
+R = TypeVar("R", bound="SingleResults")
+
+
+class SingleResults(DemandResults[S]):
+    """The results of a model with one equation."""
+
+    @property
+    def nobs_positive(self) -> int:
+        """The rows whose outcome is above zero."""
+        return int(self._fit.figures["nobs_positive"])
+
+    def _facts(self) -> list[Fact]:
+        facts = super()._facts()
+        facts.insert(2, ("Positive outcomes", self.nobs_positive))
+        return facts
+
+    def _block_title(self, equation: str) -> str:
+        return "" if equation == OUTCOME else super()._block_title(equation)
+
+    def simulate(self, exog: NewData | None = None, *, seed: Seed = None) -> pd.Series:
+        """Draw one outcome for each row of the sample, or of new data, from the fitted model."""
+        surface, where = self._fit.problem.surface_on(exog, "mean")
+        drawn = self._draw(surface.etas(self._fit.extended), np.random.default_rng(seed))
+        return where.labelled(drawn, self._fit.problem.outcome)
+
+    @abstractmethod
+    def _draw(self, etas: list[Array], rng: np.random.Generator) -> Array:
+        """An outcome for each row, given the indexes of the surface "mean"."""
+
+
+class SingleModel(Model[S], Generic[S, R]):
+    """A model with one equation."""
+
+    _exog_equation = OUTCOME
+    _results: type[R]
+
+    def score_obs(self, params: Params) -> Array:
+        """The derivatives of `loglikeobs`, rows by parameters."""
+        return self._problem.derivatives(self._problem.vector(params))[0].dense()
+
+    def hessian(self, params: Params) -> Array:
+        """The second derivatives of `loglike`."""
+        return self._problem.derivatives(self._problem.vector(params))[1]
+
+    def fit(
+        self,
+        start_params: Params | None = None,
+        *,
+        cov_type: CovType | None = None,
+        cov_kwds: CovOptions | None = None,
+        maxiter: int = 100,
+        use_t: bool = False,
+        disp: bool = False,
+    ) -> R:
+        """Fit by Newton's method. The arguments and defaults are those of `TwoPart.fit`."""
+        check_count("maxiter", maxiter, 0)
+        problem = self._problem
+        spec = problem.cov_spec(cov_type, cov_kwds)
+        start = None if start_params is None else problem.vector(start_params, "start_params")
+        fit: Fit[S] = Fit.at(problem, problem.solve(start, maxiter))
+        return announced(self._results(self, fit.under(spec), use_t=use_t), disp)

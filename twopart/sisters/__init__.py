@@ -1,0 +1,1 @@
+"""Count hurdles, Cragg, Tobit and one-part models: each a row function and a surface."""

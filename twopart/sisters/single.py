@@ -1,0 +1,211 @@
+"""The models of one equation, Tobit and the one-part GLM, as records."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from twopart.base.design.identification import check_separation
+from twopart.base.effects.surface import Surface
+from twopart.base.exceptions import SpecificationError, check_choice
+from twopart.base.inference.covariance import ScoreEquations
+from twopart.base.inference.likelihood import Indexes, Terms
+from twopart.base.numerics.derivatives import RowMatrix
+from twopart.base.numerics.matrix import Matrix
+from twopart.base.numerics.optimize import Optimum
+from twopart.base.numerics.threads import by_row
+from twopart.base.problem import Equation
+from twopart.base.types import Array, Params
+from twopart.demand.elasticity import Which
+from twopart.demand.problem import DemandProblem, Measure
+from twopart.parts import response
+from twopart.parts.checks import check_positive
+from twopart.parts.families import FAMILIES, Family, family_of_power
+from twopart.parts.fitting import fit_positive
+from twopart.sisters.equations import (
+    check_scalars,
+    derivatives,
+    from_working,
+    in_working,
+    row_terms,
+    score_equations,
+)
+from twopart.sisters.normal import CensoredNormal, TruncatedNormal, positive_share
+
+OUTCOME = "outcome"
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SingleProblem(DemandProblem):
+    """The equation is `OUTCOME`, and its coefficients have plain names.
+
+    `mean_amount` is the mean of the positive outcomes.
+    """
+
+    mean_amount: float
+
+    @abstractmethod
+    def terms(self, params: Array) -> Terms:
+        """The weighted terms of every row."""
+
+    @abstractmethod
+    def maximize(
+        self, y: Array, x: Matrix, weights: Array, start: Array | None, maxiter: int
+    ) -> Optimum:
+        """The search, in working coordinates, on the rows that have weight."""
+
+    @property
+    def equation(self) -> Equation:
+        return self.equations[OUTCOME]
+
+    @property
+    def _stages(self) -> list[Equation]:
+        return [self.equation, *(Equation.constant(len(self.endog)) for _ in self.scalars)]
+
+    def prefix(self, equation: str) -> str:
+        return "" if equation == OUTCOME else super().prefix(equation)
+
+    def vector(self, params: Params, role: str = "params") -> Array:
+        return check_scalars(self, super().vector(params, role), role)
+
+    def loglikeobs(self, params: Array) -> Array:
+        return self.terms(params).value
+
+    def derivatives(self, params: Array) -> tuple[RowMatrix, Array]:
+        """The scores and the Hessian of `loglikeobs`."""
+        return derivatives(self._stages, self.terms(params))
+
+    def score_equations(self, extended: Array, at_bound: Array) -> ScoreEquations:
+        return score_equations(self._stages, self.terms(extended), self.weights, at_bound)
+
+    def figures(self, params: Array) -> dict[str, float]:
+        return {**super().figures(params), "nobs_positive": self.sample.count(self.endog > 0)}
+
+    def solve(self, start: Array | None, maxiter: int = 100) -> Optimum:
+        equation = self.equation
+        rows = slice(None) if self.weights.all() else np.flatnonzero(self.weights)
+        y = self.endog[rows]
+        if self.sample.draws is not None:  # a resample can lose a level, or every positive outcome
+            check_positive(y, self.outcome)
+            Equation.checked(equation.design, equation.matrix.take(rows), "in the resample")
+        x = equation.working.take(rows)
+        found = self.maximize(y, x, self.weights[rows], in_working(equation, start), maxiter)
+        params = from_working(equation, found.params)
+        if found.converged or found.iterations >= 15:
+            self._check_separation(params)
+        return replace(found, params=params)
+
+    @abstractmethod
+    def shortfall(self, params: Array) -> Array:
+        """How far each row's prediction is from a certain zero, on a scale of 0 to about 1."""
+
+    def _check_separation(self, params: Array) -> None:
+        """The index runs to minus infinity in rows that a column marks out, if all are zero."""
+        x = self.equation.matrix
+        miss = np.where(self.endog > 0, 1.0, self.shortfall(params)) * (self.weights > 0)
+        event = f"that {self.outcome!r} is zero"
+        names = self.equation.design.names
+        check_separation(x, miss, params[: x.width], names, self.sample.index, event)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class TobitProblem(SingleProblem):
+    """The outcome is the larger of zero and a normal variable."""
+
+    scalars: tuple[str, ...] = ("sigma",)
+
+    @property
+    def specification(self) -> str:
+        return "Tobit"
+
+    @property
+    def measure(self) -> Measure:
+        return "density"
+
+    def _etas(self, params: Array) -> list[Array]:
+        return Indexes([stage.matrix for stage in self._stages]).values(params)
+
+    def terms(self, params: Array) -> Terms:
+        return row_terms(CensoredNormal().terms, self.endog, self._etas(params), self.weights)
+
+    def maximize(
+        self, y: Array, x: Matrix, weights: Array, start: Array | None, maxiter: int
+    ) -> Optimum:
+        return CensoredNormal().maximize(y, x, weights, start, maxiter)
+
+    def shortfall(self, params: Array) -> Array:
+        z = self.equation.matrix.index(params[:-1]) / params[-1]
+        return np.exp(-0.5 * np.minimum(z, 0) ** 2)
+
+    def surface(self, which: str) -> Surface:
+        """Both margins have the same index, which splits effects as McDonald and Moffitt do."""
+        indexes = [replace(self.index(OUTCOME), unit=0.1 * self.mean_amount), self.index("sigma")]
+        one = response.Margin(indexes, positive_share)
+        two = response.Margin(indexes, TruncatedNormal().mean)
+        return response.product(which, one, two, self.frame, self.outcome, "log")
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class OnePartProblem(SingleProblem):
+    """The mean is the exponential of the index, and the variance goes as its `power`."""
+
+    power: float
+
+    @property
+    def specification(self) -> str:
+        return f"one-part GLM with variance power {self.power:g}"
+
+    @property
+    def family(self) -> Family:
+        return family_of_power(self.power)
+
+    def _eta(self, params: Array) -> Array:
+        return self.equation.matrix.index(params)
+
+    def terms(self, params: Array) -> Terms:
+        """Minus half the deviance, but for power 1 the whole of Poisson's likelihood."""
+        value, slope, bend = by_row(self.family.pieces, self.endog, self._eta(params))
+        if self.family is FAMILIES["poisson"]:
+            value = value + self.family.carrier(self.endog)
+        return Terms(self.weights * value, [self.weights * slope], {(0, 0): self.weights * bend})
+
+    def dispersion(self, params: Array) -> float:
+        """Pearson's estimate, corrected for degrees of freedom."""
+        squares = self.family.pearson(self.endog, self._eta(params)) ** 2
+        return max(float(self.weights @ squares) / (self.census.nobs - len(params)), 1e-150)
+
+    def figures(self, params: Array) -> dict[str, float]:
+        return {**super().figures(params), "dispersion": self.dispersion(params)}
+
+    def score_equations(self, extended: Array, at_bound: Array) -> ScoreEquations:
+        """Conventional errors use expected information and Pearson's dispersion, as GLMs do."""
+        eta = self._eta(extended)
+        weights = self.weights / self.dispersion(extended)
+        value, slope, bend = by_row(self.family.pieces, self.endog, eta)
+        terms = Terms(value, [weights * slope], {(0, 0): weights * bend})
+        return replace(
+            score_equations(self._stages, terms, self.weights, at_bound),
+            information=lambda: self.equation.working.gram(weights * self.family.information(eta)),
+        )
+
+    def maximize(
+        self, y: Array, x: Matrix, weights: Array, start: Array | None, maxiter: int
+    ) -> Optimum:
+        return fit_positive(self.family, y, x, weights, start, maxiter)
+
+    def shortfall(self, params: Array) -> Array:
+        """A zero's share of the deviance, which is what the search drives to nothing."""
+        relative = self._eta(params) - np.log(self.mean_amount)
+        return np.exp(np.minimum(relative, 0) * max(2 - self.power, 1))
+
+    def surface(self, which: str) -> Surface:
+        check_choice("which", which, Which)
+        if which != "mean":
+            raise SpecificationError(
+                f"A one-part model has no which={which!r}: it says nothing of who buys. Use "
+                "TwoPart for the two margins."
+            )
+        label = f"E[{self.outcome}]"
+        return Surface([self.index(OUTCOME)], response.exponential, self.frame, label, scale="log")

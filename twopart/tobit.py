@@ -1,0 +1,137 @@
+"""The Tobit model."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from twopart.base.data.survey import SurveyDesign, Weighting
+from twopart.base.design.formula import capture_environment
+from twopart.base.exceptions import DataError
+from twopart.base.model import model_of
+from twopart.base.problem import Equation
+from twopart.base.types import (
+    Array,
+    Collinear,
+    Column,
+    Columns,
+    Condition,
+    Data,
+    Environment,
+    Label,
+    Missing,
+)
+from twopart.demand.reading import Reading, Request
+from twopart.parts.checks import checked_amounts
+from twopart.single import SingleModel, SingleResults
+from twopart.sisters.nesting import NestedTest, cragg_test
+from twopart.sisters.single import OUTCOME, TobitProblem
+
+
+class TobitResults(SingleResults[TobitProblem]):
+    """What `Tobit.fit` returns.
+
+    `predict` and its relatives take ``which="mean"`` for E[y], zeros included, ``"prob"`` for
+    P(y > 0) and ``"conditional"`` for E[y | y > 0].
+    """
+
+    _title = "Tobit Results"
+
+    def _summary_notes(self) -> list[str]:
+        name = self._fit.problem.outcome
+        about = (
+            f"{name} is a normal variable where that is positive, and otherwise 0. The "
+            f"coefficients are effects on that latent variable; get_margeff() has those on {name}."
+        )
+        return [about, *super()._summary_notes()]
+
+    def _draw(self, etas: list[Array], rng: np.random.Generator) -> Array:
+        return np.maximum(rng.normal(etas[0], etas[1]), 0.0)
+
+    def cragg_test(self) -> NestedTest:
+        """Test Tobit against Cragg's model, where who buys has coefficients of its own.
+
+        It is the likelihood-ratio test. With sampling weights, clusters or a survey design it is
+        the Wald test, under this fit's covariance type, that part one is part two over sigma.
+        """
+        return cragg_test(self._fit)
+
+
+class Tobit(SingleModel[TobitProblem, TobitResults]):
+    """A normal regression censored at zero: one index decides both whether and how much.
+
+    The parameters are the coefficients, under their plain names, and then sigma. Most users want
+    `from_formula`. The arguments are those of `TwoPart`.
+    """
+
+    _results = TobitResults
+
+    def __init__(
+        self,
+        endog: ArrayLike,
+        exog: ArrayLike,
+        *,
+        price: Label = None,
+        log_price: Label = None,
+        market: Columns = None,
+        weights: Column = None,
+        freq_weights: Column = None,
+        survey: SurveyDesign | None = None,
+        missing: Missing = "none",
+        collinear: Collinear = "raise",
+    ) -> None:
+        request = Request(
+            price, log_price, market, Weighting(weights, freq_weights, survey), missing
+        )
+        self._attach(_problem(request.arrays(endog, exog), collinear))
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Data,
+        *,
+        price: Label = None,
+        log_price: Label = None,
+        market: Columns = None,
+        subset: Condition | None = None,
+        weights: Column = None,
+        freq_weights: Column = None,
+        survey: SurveyDesign | None = None,
+        missing: Missing = "drop",
+        collinear: Collinear = "raise",
+        eval_env: Environment = 0,
+    ) -> Tobit:
+        """Build the model from a formula and a data frame, as `TwoPart.from_formula` does.
+
+        It takes neither absorbed effects nor instruments.
+
+        Examples
+        --------
+        >>> results = Tobit.from_formula("hours ~ educ + age", women).fit()
+        >>> results.get_margeff("educ", split=True)
+        >>> results.cragg_test()
+        """
+        env = capture_environment(eval_env)
+        request = Request(
+            price, log_price, market, Weighting(weights, freq_weights, survey), missing
+        )
+        return model_of(cls, _problem(request.formulas(formula, [], data, subset, env), collinear))
+
+
+def _problem(reading: Reading, collinear: Collinear) -> TobitProblem:
+    y = checked_amounts(reading.outcome)
+    name = reading.outcome.name
+    if y.all():
+        raise DataError(
+            f"The outcome {name!r} is positive in all {len(y):,} rows, so nothing is censored. If "
+            "the zeros are stored as missing, fill them in; otherwise use least squares."
+        )
+    if np.ptp(y[y > 0]) == 0:
+        raise DataError(
+            f"Every positive value of the outcome {name!r} is {y.max():g}, so it is no amount. Use "
+            "a binary model, such as statsmodels' Probit."
+        )
+    (given,) = reading.equations
+    equation = Equation.checked(given.design, given.matrix, "in the sample", collinear)
+    return TobitProblem(**reading.fields(y, {OUTCOME: equation}))
