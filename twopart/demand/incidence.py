@@ -29,6 +29,12 @@ MEASURES = {
 _PANELS = ("prevalence.percent", "consumption.percent", "revenue.change")
 
 
+def is_summed(row: str) -> bool:
+    """Whether a row adds up over people, and so grows with the population."""
+    quantity, measure = row.split(".")
+    return measure != "percent" and quantity not in ("price", "prevalence")
+
+
 class TaxReform(Estimates):
     """What `tax_reform` returns: `Estimates` whose `plot` sets the groups side by side."""
 
@@ -87,7 +93,7 @@ class TaxReform(Estimates):
         ax.hlines(lines, *self.conf_int(alpha).to_numpy()[own].T, color="C0")
         ax.plot(self.params.to_numpy()[own], lines, "o", color="C0")
         label = MEASURES[measure]
-        if measure != "percent" and quantity not in ("price", "prevalence"):
+        if is_summed(row):
             label += " per head" if self._per_head else " in total"
         ax.set_title(QUANTITIES[quantity], fontsize="medium")
         ax.set_xlabel(label)

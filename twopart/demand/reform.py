@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import TypeAlias
 
 import numpy as np
@@ -19,11 +20,11 @@ from twopart.base.exceptions import (
     listing,
     warn,
 )
-from twopart.base.inference.estimates import Estimates, with_covariance
+from twopart.base.inference.estimates import Estimates, transformed, with_covariance
 from twopart.base.inference.influence import RowValues, Statistic
 from twopart.base.types import Array, Columns, Label
 from twopart.demand.analysis import Analysis
-from twopart.demand.incidence import MEASURES, QUANTITIES, TaxReform
+from twopart.demand.incidence import MEASURES, QUANTITIES, TaxReform, is_summed
 from twopart.demand.revenue import check_number
 from twopart.demand.tax import PriceShift, Schedule, Tax
 
@@ -77,7 +78,7 @@ def _regimes(analysis: Analysis, before: Tax, after: Tax, passthrough: float) ->
     return [_Regime(old, today, mean, prob), _Regime(new, prices, price.moved(mean, prices), moved)]
 
 
-def _table(means: Array, heads: Array) -> Array:
+def _table(heads: Array, means: Array) -> Array:
     """Both regimes' means, (..., group, quantity), as the rows of the table."""
     regimes = []
     for own in np.split(means, 2, axis=-1):
@@ -118,24 +119,42 @@ def _key(label: Label) -> Label:
     return ", ".join(map(str, label)) if isinstance(label, tuple) else label
 
 
-def _shared_out(whole: Statistic, groups: Groups, heads: Array) -> Statistic:
-    """By group, where each group's share of the population is itself estimated from the sample."""
+def _shared_out(analysis: Analysis, per_head: Statistic, population: float) -> Estimates:
+    """Totals by group, where each group's share of the population comes from the sample."""
+    groups = per_head.groups
+    assert groups is not None
+    if _fills_a_cluster(analysis, groups):
+        heads = population * per_head.mass / per_head.mass.sum()
+        note = "Each group's share of the population is the sample's, and is taken as known."
+        known = replace(per_head, combine=partial(_table, heads), notes=[*per_head.notes, note])
+        return analysis.estimate(known)
 
     def rows(params: Array, gradients: bool) -> Iterator[RowValues]:
-        quantities = list(whole.rows(params, gradients))
-        for group in range(len(groups)):
-            inside = (groups.codes == group).astype(float)
-            yield RowValues(inside)
-            yield from (quantity.scaled(inside) for quantity in quantities)
+        yield RowValues(np.ones(len(per_head.weights)))
+        yield from per_head.rows(params, gradients)
 
-    def combine(means: Array) -> Array:
-        own = means.reshape(*means.shape[:-1], len(groups), -1)
-        table = _table(own[..., 1:] / own[..., :1], heads * own[..., 0])
-        return table.reshape(*means.shape[:-1], -1)
+    def combine(sums: Array) -> Array:
+        size = sums[..., :1]
+        return np.concatenate([size, _table(size[..., 0], sums[..., 1:] / size)], axis=-1)
 
-    names = [f"{name}[{label}]" for label in groups.labels for name in whole.names]
-    title = f"{whole.title}, by {groups.name}"
-    return Statistic(names, rows, whole.weights, None, combine, title, whole.notes)
+    def scaled(values: Array) -> Array:
+        table = values.reshape(*values.shape[:-1], len(groups), -1)
+        factor = population / table[..., :1].sum(axis=-2, keepdims=True)
+        return (table[..., 1:] * np.where(summed, factor, 1)).reshape(*values.shape[:-1], -1)
+
+    summed = [is_summed(name) for name in per_head.names]
+    names = ["size", *per_head.names]
+    found = analysis.estimate(replace(per_head, names=names, rows=rows, combine=combine, total=1.0))
+    return transformed(found, scaled, per_head.labels, title=found.title, notes=found.notes)
+
+
+def _fills_a_cluster(analysis: Analysis, groups: Groups) -> bool:
+    """Whether a group lies within one cluster, so that its size has no sampling error to find."""
+    spec = analysis.fit.spec
+    for clusters in [] if spec is None else spec.clusters:
+        if pd.Series(clusters.codes).groupby(groups.codes).nunique().min() == 1:
+            return True
+    return False
 
 
 def _range_notes(analysis: Analysis, today: Array, prices: Array) -> list[str]:
@@ -216,11 +235,12 @@ def tax_reform(
         rows,
         analysis.sample.weights,
         groups,
-        lambda means: _table(means, heads),
+        partial(_table, heads),
         f"Tax reform for {analysis.problem.outcome}, through {analysis.price.label}",
         notes,
     )
     if groups is not None and population is not None and len(heads) < len(groups):
-        statistic = _shared_out(statistic, groups, heads)
-    out = _tidied(analysis.estimate(statistic))
-    return TaxReform(out, quantities, groups, per_head=population is None)
+        out = _shared_out(analysis, statistic, heads[0])
+    else:
+        out = analysis.estimate(statistic)
+    return TaxReform(_tidied(out), quantities, groups, per_head=population is None)

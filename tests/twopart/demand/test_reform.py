@@ -66,6 +66,15 @@ def test_groups_share_a_population_or_have_their_own(results):
     assert_allclose(cells.params.iloc[-24:], own, rtol=1e-9)
 
 
+def test_a_group_inside_one_cluster_does_not_cost_the_others_their_errors():
+    results = fitted(cov_kwds={"groups": "market"})
+    alone = DATA.market == 0
+    sizes = 1000 * DATA.groupby(alone).w.sum() / DATA.w.sum()
+    one, each = (results.tax_reform(BEFORE, AFTER, by=alone, population=n) for n in (1000, sizes))
+    assert_allclose([one.params, one.bse], [each.params, each.bse], rtol=1e-9)
+    assert one.bse.filter(like="[False]").notna().all()
+
+
 def test_errors_are_the_derivatives_in_each_clusters_weight():
     def answers(frame):
         fit = fitted(frame, cov_type="cluster", cov_kwds={"groups": "market", "jackknife": False})
