@@ -207,6 +207,9 @@ class TwoPartResults(DemandResults[TwoPartProblem]):
         Rows of one cluster stay in one fold: by default this fit's clusters or markets, or else
         `groups`. The columns are rmse, mae, mean_error (observed less predicted), and excess_mse
         over the best family with its approximate standard error, excess_se.
+
+        If the clusters have dummies of their own, rows are folded instead. A row whose level the
+        other folds lack is left out of every family's score, and a column unscored counts those.
         """
         return crossvalidation.compare_families(self._fit, families, folds, groups, seed)
 

@@ -85,6 +85,10 @@ class SelectionProblem(Problem):
     def informative(self, equation: str) -> Array | None:
         return self.selected if equation == "outcome" else None
 
+    @property
+    def unmixed(self) -> list[Label]:
+        return [self.prices.variable] if self.prices else []
+
     def fill(self, frame: pd.DataFrame, known: Array) -> pd.DataFrame:
         """The frame with borrowed values for the outcome's regressors where they are not known."""
         if known.all():

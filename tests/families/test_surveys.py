@@ -187,7 +187,8 @@ def test_methods_and_diagnostics_follow_replicates():
 
 
 def test_failed_replicates_are_counted():
-    data = DATA.assign(rare=(DATA.cluster == 0) * DATA.far)
+    # Without cluster 0, everyone who is rare buys.
+    data = DATA.assign(rare=(DATA.cluster == 0) | ((DATA.cluster == 1) & (DATA.spend > 0)))
     with pytest.warns(InferenceWarning, match="12 survey replicates, of which 1 failed"):
         results = fit("TwoPart", data, "income + rare", survey=replicated(data))
     assert results.counterfactual(CHANGE).failed == 1

@@ -219,6 +219,12 @@ RESULTS = {
     "counts-arrays": stores_arrays,
     "counts-ill-conditioned": partial(stores, right="calendar + I(calendar**2) + dollars"),
     "heckman-unasked": lambda: selected(Heckman, "wage", unasked).fit(),
+    "offset-omitted-bootstrap": partial(
+        demand,
+        "price + C(zone) + I(zone > 0) + C(unit < 2) + offset(np.log(income))",
+        collinear="drop",
+        fit=clustered("unit", "bootstrap", reps=20, seed=1),
+    ),
     "duan-bootstrap": partial(
         demand,
         family="lognormal",

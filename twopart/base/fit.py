@@ -29,6 +29,8 @@ from twopart.base.inference.uncertainty import (
     Uncertainty,
     Variation,
 )
+from twopart.base.inference.unidentified import dependence
+from twopart.base.lacking import solve_present
 from twopart.base.numerics.optimize import Optimum
 from twopart.base.problem import Cached, Problem
 from twopart.base.types import Array, Covariates, NewData
@@ -53,7 +55,8 @@ class Fit(Cached, Generic[P_co]):
 
     `extended` are the reported parameters, followed by any that are estimated after them.
     `notes` go under the summary. `replicates` are those of `extended`, if it is refitted.
-    `origin` is the fit of the whole sample, if this is a replicate or a fold of it.
+    `origin` is the fit of the whole sample, if this is a replicate or a fold of it. If that lacks a
+    level, `nudge` is a step from `extended` to another solution that fits its rows as well.
     """
 
     problem: P_co
@@ -63,6 +66,7 @@ class Fit(Cached, Generic[P_co]):
     spec: CovSpec | None = None
     replicates: Replicates | None = None
     origin: Fit[Problem] | None = None
+    nudge: Array | None = None
     kept: Kept = field(default_factory=Kept)
 
     @classmethod
@@ -107,13 +111,27 @@ class Fit(Cached, Generic[P_co]):
     def refit(self: F, draws: Array) -> F:
         """The point estimates when each row counts `draws` times."""
         problem = self.problem.reweighted(draws)
-        return replace(self.at(problem, problem.solve(self.params)), origin=self)
+        start = np.append(self.params, self.extended[len(self.params) :])
+        optimum, extended, nudge = solve_present(problem, start)
+        kind = type(self)
+        return kind(problem=problem, optimum=optimum, extended=extended, origin=self, nudge=nudge)
+
+    def nudged(self: F) -> F:
+        """An equal solution. Whatever differs there is not identified."""
+        assert self.nudge is not None
+        optimum = replace(self.optimum, params=self.params + self.nudge[: len(self.params)])
+        twin = replace(self, optimum=optimum, extended=self.extended + self.nudge)
+        vars(twin)["related"] = self.related
+        return twin
 
     def replicate(self: F, spec: CovSpec, statistic: Callable[[F], Array], size: int) -> Replicates:
         """A function of the refit in each resample of `spec`."""
         assert spec.bootstrap is not None
         resamples = Resamples(spec.partitions[0], spec.bootstrap)
-        return resamples.run(partial(_of_refit, self, statistic), size)
+        found = resamples.run(partial(_of_refit, self, statistic), 2 * size)
+        values, nudges = np.hsplit(found.values, 2)
+        nudges = np.nan_to_num(nudges)
+        return replace(found, values=values, nudges=nudges if nudges.any() else None)
 
     def under(self: F, spec: CovSpec | None) -> F:
         """The same estimates with another covariance."""
@@ -191,7 +209,9 @@ class Fit(Cached, Generic[P_co]):
     def covariance(self) -> Covariance:
         if self.kept.covariance is not None:
             return self.kept.covariance
-        return self.uncertainty.covariance(len(self.params))
+        found = self.uncertainty.covariance(len(self.params))
+        lacks = self.replicates.gaps_note(self.problem.names) if self.replicates else ""
+        return replace(found, description=found.description + lacks)
 
     @property
     def spread(self) -> Spread:
@@ -264,5 +284,14 @@ def _extended(fit: Fit[Problem]) -> Array:
 
 
 def _of_refit(fit: F, statistic: Callable[[F], Array], draws: Array) -> Array | str:
+    """The statistic, followed by how far each entry moves with what the rows leave free."""
     refit = fit.refit(draws)
-    return statistic(refit) if refit.converged else "the fit did not converge"
+    if not refit.converged:
+        return "the fit did not converge"
+    if refit.nudge is None:
+        values = statistic(refit)
+        return np.append(values, np.zeros(len(values)))
+    with np.errstate(invalid="ignore"):  # the mean of a group that is absent
+        values = statistic(refit)
+        nudges = dependence(values, statistic(refit.nudged()))
+    return np.append(np.where(np.isnan(values), 0.0, values), nudges)

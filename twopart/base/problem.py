@@ -153,6 +153,16 @@ class Problem(Cached, ABC):
         """`params` followed by whatever is estimated after them, such as a smearing factor."""
         return params
 
+    @property
+    def unmixed(self) -> list[Label]:
+        """The variables whose columns an equation's basis must not mix into the others."""
+        return []
+
+    @property
+    def coefficient_slices(self) -> list[tuple[str, slice]]:
+        """Each run of the extended parameters that multiplies an equation's matrix."""
+        return list(self.slices.items())
+
     def default_groups(self) -> Groups | None:
         """The clusters of the default covariance, if the model has any."""
         return None

@@ -210,7 +210,8 @@ class Results(Coefficients[F_co]):
         -------
         Estimates
             The original estimates with bootstrap errors and percentile intervals. `draws` holds
-            the replicates and `failed` counts those that could not be used.
+            the replicates and `failed` counts those that could not be used. A replicate that lacks
+            a level has NaN for what it does not identify, and counts for the rest.
         """
         if statistic is not None and not callable(statistic):
             raise SpecificationError(
@@ -233,13 +234,15 @@ class Results(Coefficients[F_co]):
         of_refit = partial(_statistic_of, type(self), type(self.model), statistic, undefined)
         found = fit.replicate(spec, of_refit, len(point))
         note = f"Standard errors and percentile intervals are {spec.description}. {found.note}"
+        note += found.gaps_note(list(point.index))
         out = from_draws(
-            np.where(undefined, np.nan, found.usable),
+            np.where(undefined, np.nan, found.identified),
             list(point.index),
             point.to_numpy(),
             df=spec.df,
             title=value.title if isinstance(value, Estimates) else "Bootstrap",
             notes=[note],
+            gaps=found.nudges is not None,
         )
         out.failed = reps - len(found.usable)
         return out

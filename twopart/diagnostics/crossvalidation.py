@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,11 +16,14 @@ from twopart.base.exceptions import (
     SpecificationError,
     check_choice,
     check_count,
+    describe_rows,
     warn,
 )
 from twopart.base.fit import Fit
 from twopart.base.inference.covariance import combine
 from twopart.base.inference.resampling import MOST_COPIES
+from twopart.base.lacking import solve_present, unseen_rows
+from twopart.base.problem import P, Problem
 from twopart.base.types import Array, Columns, Seed
 from twopart.demand.problem import DemandProblem
 from twopart.parts.estimation import TwoPartFit
@@ -63,29 +66,63 @@ def _deal(sample: Sample, units: Groups | None, folds: int, seed: Seed) -> _Piec
     return _Pieces(rows, fold_of, dealt[rows, fold_of] / copies[rows])
 
 
+def _training(problem: P, pieces: _Pieces) -> Iterator[tuple[Array, P]]:
+    """Each fold's pieces, and the problem without them."""
+    for fold in range(pieces.folds.max() + 1):
+        held_out = pieces.folds == fold
+        gone = np.bincount(pieces.rows[held_out], pieces.shares[held_out], len(problem.endog))
+        yield held_out, problem.reweighted(1 - gone)
+
+
+def _choose_folds(
+    problems: Sequence[Problem], units: Groups | None, asked: bool, folds: int, seed: Seed
+) -> tuple[_Pieces, Array]:
+    """The pieces, and which go unscored because the other folds lack their level in a model.
+
+    Clusters that have dummies of their own cannot be held out whole, so their rows are folded,
+    unless the user `asked` for those groups.
+    """
+    sample = problems[0].sample
+    pieces = _deal(sample, units, folds, seed)
+    unscored = np.zeros(len(pieces.rows), bool)
+    for problem in problems:
+        for held_out, rest in _training(problem, pieces):
+            unscored |= held_out & unseen_rows(rest)[pieces.rows]
+    if unscored.mean() <= 0.5:
+        return pieces, unscored
+    where = describe_rows(sample.index[pieces.rows], unscored)
+    if units is None:
+        raise DataError(
+            f"The other folds lack the levels of {where}, which is too many to leave unscored. "
+            "Raise folds=, or merge the rare levels."
+        )
+    if asked:
+        raise SpecificationError(
+            f"Folds of whole groups of {units.name!r} hold out whole levels of the model, so "
+            f"{where} could not be predicted. Leave out groups=, or remove those dummies."
+        )
+    return _choose_folds(problems, None, False, folds, seed)
+
+
 def _held_out_errors(problem: DemandProblem, pieces: _Pieces, label: str) -> Array:
     """The outcome less its prediction from the other folds; NaN if a fit does not converge."""
     errors = np.empty(len(pieces.rows))
-    for fold in range(pieces.folds.max() + 1):
-        held_out = pieces.folds == fold
+    for fold, (held_out, rest) in enumerate(_training(problem, pieces)):
         rows = pieces.rows[held_out]
         try:
-            rest = problem.reweighted(
-                1 - np.bincount(rows, pieces.shares[held_out], len(problem.endog))
-            )
-            fit: Fit[DemandProblem] = Fit.at(rest, rest.solve(None))
+            optimum, extended, _ = solve_present(rest, None)
         except DataError as error:
             raise DataError(
-                f"The model cannot be fitted without fold {fold + 1}; dummies for the clusters "
-                f"themselves, or rare levels, cause this. {error}"
+                f"The model cannot be fitted without fold {fold + 1}; rare levels cause this. "
+                f"{error}"
             ) from None
-        if not fit.converged:
+        if not optimum.converged:
             warn(
                 f"{label} did not converge in a fold, so it has no score.",
                 ConvergenceWarning,
             )
             return np.full(len(errors), np.nan)
-        errors[held_out] = (problem.endog - fit.surface().values(fit.extended))[rows]
+        errors[held_out] = (problem.endog - rest.surface("mean").values(extended))[rows]
     return errors
 
 
@@ -94,6 +131,8 @@ def _standard_error(
 ) -> float:
     """That of a mean over the pieces: by the survey's design, or else by the folds' units."""
     sample = fit.problem.sample
+    if units is not None:  # their rows may have been folded, each in several pieces
+        influence = np.bincount(pieces.rows, influence, len(sample))
     if fit.spec is not None and fit.spec.surveyed:
         partitions = fit.spec.partitions
         deviations = [partition.row_deviations(influence[:, None]) for partition in partitions]
@@ -132,11 +171,14 @@ class CrossValidation:
         self.fit = max(fits, key=lambda fit: fit.spec is not None and fit.spec.surveyed)
         sample = self.fit.problem.sample
         self.units = _units(fits) if groups is None else sample.groups(groups, "groups")
-        self.pieces = _deal(sample, self.units, folds, seed)
-        self.shares = sample.weights[self.pieces.rows] * self.pieces.shares / sample.nobs
+        problems = [fit.problem for fit in fits]
+        asked = groups is not None
+        self.pieces, self.unscored = _choose_folds(problems, self.units, asked, folds, seed)
+        weights = sample.weights[self.pieces.rows] * self.pieces.shares * ~self.unscored
+        self.shares = weights / weights.sum()
 
     def errors(self, problem: DemandProblem, label: str) -> Array:
-        return _held_out_errors(problem, self.pieces, label)
+        return np.where(self.unscored, 0.0, _held_out_errors(problem, self.pieces, label))
 
     def scores(self, errors: Mapping[str, Array]) -> pd.DataFrame:
         """A row for each model, from its `errors`."""
@@ -153,7 +195,12 @@ class CrossValidation:
                 "excess_mse": shares @ excess,
                 "excess_se": _standard_error(self.fit, self.units, self.pieces, influence),
             }
-        return pd.DataFrame.from_dict(rows, orient="index")
+        table = pd.DataFrame.from_dict(rows, orient="index")
+        if self.unscored.any():
+            frequencies = self.fit.problem.sample.frequencies
+            copies = 1 if frequencies is None else frequencies[self.pieces.rows]
+            table["unscored"] = round((copies * self.pieces.shares) @ self.unscored)
+        return table
 
 
 def compare_families(

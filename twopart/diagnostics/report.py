@@ -95,13 +95,14 @@ def diagnostics(fit: TwoPartFit, alpha: float, folds: int, seed: Seed) -> Diagno
         scores = compare_families(fit, list(dict.fromkeys([*FAMILIES, family])), folds, None, seed)
         own = scores.loc[family]
         best = scores.index[0]
+        left = f" Rows of unseen levels left out: {own.unscored:,.0f}." if "unscored" in own else ""
         if best == family:
-            return own.rmse, np.nan, f"{family!r} predicts best."
+            return own.rmse, np.nan, f"{family!r} predicts best.{left}"
         clear = "clearly" if not own.excess_mse <= threshold * own.excess_se else "but not clearly"
         return (
             own.rmse,
             np.nan,
-            f"{best!r} predicts better (RMSE {scores.rmse.iloc[0]:.4g}), {clear}.",
+            f"{best!r} predicts better (RMSE {scores.rmse.iloc[0]:.4g}), {clear}.{left}",
         )
 
     checks: dict[str, Callable[[], Row]] = {

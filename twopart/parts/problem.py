@@ -155,6 +155,16 @@ class TwoPartProblem(DemandProblem):
     def extend(self, params: Array) -> Array:
         return params if self.retransform is None else self.likelihood.extend(params)
 
+    @property
+    def _smearing(self) -> slice:
+        """The coefficients of a heteroskedastic smearing factor."""
+        return slice(len(self.names), len(self.names) + len(self.designs["intensive"].names))
+
+    @property
+    def coefficient_slices(self) -> list[tuple[str, slice]]:
+        varying = self.retransform == "heteroskedastic"
+        return super().coefficient_slices + [("intensive", self._smearing)] * varying
+
     def score_equations(self, extended: Array, at_bound: Array) -> ScoreEquations:
         return self.likelihood.equations(extended)
 
@@ -180,11 +190,9 @@ class TwoPartProblem(DemandProblem):
         two = self.index("intensive")
         unit = 1.0 if family.log_link else 1e-3 * self.mean_amount
         indexes = [self.index("extensive"), replace(two, unit=unit)]
-        size = len(self.names)
         if self.retransform == "heteroskedastic":
             design = self.designs["intensive"].without_offsets()
-            own = slice(size, size + two.matrix.width)
-            indexes.append(Index(own, two.matrix.linear, design, unit=unit))
+            indexes.append(Index(self._smearing, two.matrix.linear, design, unit=unit))
         elif self.retransform is not None:
-            indexes.append(Index.scalar(size, len(self.endog)))
+            indexes.append(Index.scalar(len(self.names), len(self.endog)))
         return response.surface(which, indexes, self.frame, LINKS[self.link], family, self.outcome)

@@ -115,19 +115,15 @@ class Design:
         """The names of the redundant columns that were left out."""
         return [self.aliases.names[j] for j in self.aliases.omitted] if self.aliases else []
 
+    def without(self, columns: Array) -> Design:
+        """The design less some columns, in increasing order. It refuses no rows."""
+        products = [product.without(columns) for product in self.products]
+        names = np.delete(np.array(self.names, object), columns).tolist()
+        return replace(self, names=names, products=products, aliases=None)
+
     def omitting(self, aliases: Aliases) -> Design:
-        """The design without some redundant columns."""
-        products = []
-        for p in self.products:
-            before, through = np.searchsorted(
-                aliases.omitted, [p.start, p.start + p.width]
-            ).tolist()
-            own = tuple((aliases.omitted[before:through] - p.start).tolist())
-            products.append(
-                replace(p, start=p.start - before, width=p.width - len(own), omitted=own)
-            )
-        names = [self.names[j] for j in aliases.kept]
-        return replace(self, names=names, products=products, aliases=aliases)
+        """The design without its redundant columns."""
+        return replace(self.without(aliases.omitted), aliases=aliases)
 
     def undetermined(self, frame: pd.DataFrame) -> Array:
         """Whether each of some complete, normalised rows would need an omitted column."""

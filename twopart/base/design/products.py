@@ -36,6 +36,16 @@ class Product:
         size = self.width + len(self.omitted)
         return replace(self, width=size, omitted=()) if self.omitted else self
 
+    def without(self, columns: Array) -> Product:
+        """The product in a design that loses `columns`, which are in increasing order."""
+        before, through = np.searchsorted(columns, [self.start, self.start + self.width]).tolist()
+        kept = [j for j in range(self.whole.width) if j not in self.omitted]
+        lost = [kept[j - self.start] for j in columns[before:through]]
+        omitted = tuple(sorted([*self.omitted, *lost]))
+        return replace(
+            self, start=self.start - before, width=len(kept) - len(lost), omitted=omitted
+        )
+
     @cached_property
     def _dummies(self) -> dict[str, Array] | None:
         """For each category, the column of each level or -1; None unless all are plain dummies."""

@@ -112,6 +112,8 @@ class Estimates:
         limits = np.column_stack([self.params.to_numpy() - half, self.params.to_numpy() + half])
         if self.draws is not None:
             limits = np.quantile(self.draws.to_numpy(), [alpha / 2, 1 - alpha / 2], axis=0).T
+            if (gaps := np.isnan(limits[:, 0]) & np.isfinite(half)).any():
+                limits[gaps] = self.draws.loc[:, gaps].quantile([alpha / 2, 1 - alpha / 2]).T
         return pd.DataFrame(limits, index=self.params.index)
 
     def t_test(self, r_matrix: Hypothesis) -> ContrastResults:
@@ -180,10 +182,14 @@ def from_draws(
     df: Array | float | None = None,
     title: str = "",
     notes: Sequence[str] = (),
+    gaps: bool = False,
 ) -> Estimates:
-    """Bootstrap draws around the estimate `params`, or posterior draws if that is None."""
+    """Bootstrap draws around the estimate `params`, or posterior draws if that is None.
+
+    With `gaps`, each estimate rests on the draws that have it.
+    """
     centre = draws.mean(axis=0) if params is None else params
-    cov = np.atleast_2d(np.cov(draws, rowvar=False))
+    cov = np.atleast_2d(pd.DataFrame(draws).cov() if gaps else np.cov(draws, rowvar=False))
     out = Estimates(centre, cov, names, df=df, title=title, notes=notes)
     out.draws = pd.DataFrame(draws, columns=out.params.index)
     out._posterior = params is None

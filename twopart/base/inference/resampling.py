@@ -7,16 +7,17 @@ refitting on the resampled rows, and keeps the levels, knots and row labels of t
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import compress
 
 import numpy as np
 
-from twopart.base.exceptions import DataError, InferenceWarning, warn
+from twopart.base.exceptions import DataError, InferenceWarning, listing, warn
 from twopart.base.inference.options import Bootstrap, Partition
 from twopart.base.numerics.parallel import replicate
-from twopart.base.types import Array
+from twopart.base.types import Array, Label
 
 # Up to here repeated rows are drawn one by one, so a seed gives what it would on the long data.
 MOST_COPIES = 1_000_000
@@ -107,14 +108,35 @@ class Resamples:
 
 @dataclass(frozen=True)
 class Replicates:
-    """An estimate in each replicate, NaN in those that failed, and a sentence that counts them."""
+    """An estimate in each replicate, NaN in those that failed, and a sentence that counts them.
+
+    Where `nudges` is not zero the replicate lacks a level, and its value is one of many that fit.
+    """
 
     values: Array
     note: str
+    nudges: Array | None = None
 
     @property
     def usable(self) -> Array:
         return self.values[np.isfinite(self.values).all(axis=1)]
+
+    @property
+    def identified(self) -> Array:
+        """The usable replicates, with NaN for what each does not identify."""
+        if self.nudges is None:
+            return self.usable
+        return np.where(self.nudges, np.nan, self.values)[np.isfinite(self.values).all(axis=1)]
+
+    def gaps_note(self, names: Sequence[Label]) -> str:
+        """Count the replicates that lack a level, and name the estimates concerned."""
+        if self.nudges is None:
+            return ""
+        concerned = list(compress(names, np.ravel(self.nudges.any(axis=0))))
+        return (
+            f" {self.nudges.any(axis=1).sum():,} lack a level, and count only for what they "
+            f"identify: not always for {listing(concerned, 3)}."
+        )
 
 
 def _attempt(

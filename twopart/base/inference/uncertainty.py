@@ -25,6 +25,7 @@ from twopart.base.inference.estimates import Estimates
 from twopart.base.inference.influence import Influence, Statistic
 from twopart.base.inference.options import CovSpec
 from twopart.base.inference.resampling import Replicates, Resamples
+from twopart.base.inference.unidentified import completed, dependence, deviations_with_gaps
 from twopart.base.numerics.linalg import gram
 from twopart.base.types import Array, Covariates
 
@@ -206,8 +207,8 @@ class Replicated(Linearised):
     """Errors from refits under other weights.
 
     Statistics of several fits are recomputed in each replicate, which all the fits share. So is a
-    single one under a survey's replicates, unless the covariates are fixed. Otherwise it is linear
-    in the parameters, with their replicated covariance.
+    single one under a survey's replicates, or if one lacks a level, unless the covariates are
+    fixed. Otherwise it is linear in the parameters, with their replicated covariance.
     """
 
     def __init__(
@@ -224,7 +225,10 @@ class Replicated(Linearised):
         self.resamples = Resamples(spec.partitions[0], spec.bootstrap)
         self.replicates = replicates
         self._surveyed = spec.cov_type == "survey"
-        changes = (replicates.values - params)[:, : None if self._surveyed else size]
+        self._changes = replicates.values - params
+        if replicates.nudges is not None:
+            self._changes = completed(self._changes, replicates.nudges != 0, equations)
+        changes = self._changes[:, : None if self._surveyed else size]
         super().__init__(params, equations, spec, self.resamples.deviations(changes), confinements)
 
     def covariance(self, size: int) -> Covariance:
@@ -232,7 +236,7 @@ class Replicated(Linearised):
         return replace(found, description=f"{found.description} {self.replicates.note}")
 
     def estimate(self, statistic: Statistic, covariates: Covariates) -> Estimates:
-        if not self._surveyed:
+        if not self._surveyed and (self.replicates.nudges is None or covariates == "fixed"):
             return super().estimate(statistic, covariates)
         found = self.variation(statistic, covariates)
         found = replace(found, notes=[*statistic.notes, *found.notes])
@@ -245,15 +249,13 @@ class Replicated(Linearised):
         notes = [errors_note(self.inference.note, covariates), self.replicates.note]
         if self._surveyed and covariates == "fixed":
             influence = Influence(statistic, self.params, self.inference, sampled=False)
-            steps = self.inference.working(self.replicates.values - self.params)
+            steps = self.inference.working(self._changes)
             return Variation(influence.value, [steps @ influence.jacobian.T], self.spec.df, notes)
         value = statistic.value(self.params)
         values = np.full((len(self.resamples), len(value)), np.nan)
         fitted = np.isfinite(self.replicates.values).all(axis=1)
         for number in np.flatnonzero(fitted).tolist():
-            draws = self.resamples.draws(number) if covariates == "sampled" else 1.0
-            own = replace(statistic, weights=statistic.weights * draws)
-            values[number] = own.value(self.replicates.values[number])
+            values[number] = self._recomputed(statistic, covariates, number)
         if (lost := ~np.isfinite(values[fitted]) & np.isfinite(value)).any():
             notes.append(
                 f"{listing(np.array(statistic.labels)[lost.any(axis=0)])} is undefined in "
@@ -266,5 +268,19 @@ class Replicated(Linearised):
             value, [values - value], self.spec.df, [*notes, *gaps.notes], gaps.withheld
         )
 
+    def _recomputed(self, statistic: Statistic, covariates: Covariates, number: int) -> Array:
+        """The statistic in one replicate, with NaN for what that does not identify."""
+        if covariates == "fixed":
+            return statistic.value(self.params + self._changes[number])
+        own = replace(statistic, weights=statistic.weights * self.resamples.draws(number))
+        params = self.replicates.values[number]
+        value = own.value(params)
+        nudges = self.replicates.nudges
+        if nudges is None or not nudges[number].any():
+            return value
+        return np.where(dependence(value, own.value(params + nudges[number])), np.nan, value)
+
     def _combined(self, deviations: Sequence[Array]) -> Array:
+        if self.replicates.nudges is not None and not self._surveyed:
+            return gram(deviations_with_gaps(deviations[0]))
         return gram(self.resamples.deviations(deviations[0]))
