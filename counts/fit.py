@@ -15,7 +15,7 @@ from twopart.base.exceptions import BoundaryWarning, InferenceWarning, warn
 from twopart.base.fit import Fit
 from twopart.base.inference.estimates import Estimates, with_covariance
 from twopart.base.inference.influence import Statistic
-from twopart.base.inference.uncertainty import Covariance, Spread, Uncertainty
+from twopart.base.inference.uncertainty import Covariance, Spread, Uncertainty, Variation
 from twopart.base.numerics.parallel import progress_bar
 from twopart.base.types import Array, Covariates
 
@@ -51,6 +51,9 @@ class Widened(Uncertainty):
             slope = (up - down) / (2 * step)
             cov = cov + variance * np.outer(slope, slope)
         return with_covariance(out, cov)
+
+    def variation(self, statistic: Statistic, covariates: Covariates) -> Variation:
+        return self.inner.variation(statistic, covariates)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

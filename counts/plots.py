@@ -62,7 +62,7 @@ def plot_paths(
         ax.plot(x, values["entry"], linestyle="--", label="Through entry")
         ax.plot(x, values["exit"], linestyle=":", label="Through exit")
     title = "Expected paths" if show == "paths" else "Counterfactual less baseline"
-    ax.set(ylabel=f"Mean of {literal(name)}", title=title)
+    ax.set(ylabel=f"Mean {literal(name)}", title=title)
     legend(ax)
     return ax
 

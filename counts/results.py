@@ -13,6 +13,7 @@ from counts.effects import diagnostics, paths
 from counts.effects.elasticities import ElasticityMethod, rate_elasticities, shock_moments
 from counts.fit import EntryExitFit
 from counts.fitting import nested
+from counts.fitting.search import Search
 from counts.forecast import Forecast
 from counts.likelihood.objective import Objective
 from counts.likelihood.transition import RATES
@@ -24,6 +25,7 @@ from twopart.base.data.sample import Groups
 from twopart.base.effects.prediction import Placement
 from twopart.base.exceptions import InferenceWarning, check_choice, check_count, warn
 from twopart.base.inference.estimates import Estimates
+from twopart.base.likelihoods import constants_only
 from twopart.base.report.summary import Fact
 from twopart.base.results import Results
 from twopart.base.types import (
@@ -358,6 +360,13 @@ class EntryExitResults(Results[EntryExitFit]):
 
     def _block_title(self, equation: str) -> str:
         return f"Log {equation} rate" if equation else "Heterogeneity"
+
+    def _ratios(self) -> Sequence[str]:
+        return RATES
+
+    def _fit_constants(self) -> tuple[float, int]:
+        null = constants_only(self._fit.problem)
+        return null.maximum(Search(null.objective), None)[0].value, len(null.names)
 
     def _summary_notes(self) -> list[str]:
         problem = self._fit.problem

@@ -16,6 +16,7 @@ from selection.policy.scenarios import ACCESS, Access
 from selection.predict import effects, rows
 from selection.predict.responses import Which
 from selection.prices.mixture import PriceMixture, distribution_of
+from twopart.base.effects.grid import Grid
 from twopart.base.exceptions import SpecificationError, check_choice
 from twopart.base.fit import Fit
 from twopart.base.inference.estimates import Estimates
@@ -175,6 +176,25 @@ class FittedSelection(Results[F_co]):
             self._fit.problem, which, category, variables, method, at, atexog, by, split
         )
         return self._fit.estimate(statistic, covariates if at == "overall" else "fixed")
+
+    def margins(  # type: ignore[override]
+        self,
+        at: Changes | None = None,
+        *,
+        by: Columns = None,
+        which: Which = "mean",
+        total: bool = False,
+        versus: Changes | None = None,
+        category: Label = None,
+        covariates: Covariates = "sampled",
+    ) -> Estimates:
+        """Predictive margins over a grid, as for every model; `category` is as in `get_margeff`.
+
+        An unobserved price that `at` sets to a value has no spread.
+        """
+        grid = Grid.of(at, versus)
+        statistic, label = effects.margins(self._fit.problem, which, category, grid, by, total)
+        return grid.placed(self._fit.estimate(statistic, covariates), label, total)
 
     def counterfactual(  # type: ignore[override]
         self,

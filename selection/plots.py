@@ -7,7 +7,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from twopart.base.report.plotting import axes, literal, pyplot
+from twopart.base.report.names import in_words
+from twopart.base.report.plotting import axes, legend, literal, pyplot
 from twopart.base.types import Array, Axes, Figure
 
 
@@ -19,8 +20,12 @@ def profile(
     ax.plot(llf.index, llf.to_numpy(), marker=".")
     ax.axvspan(*interval, alpha=0.15, linewidth=0, label=f"{100 * (1 - alpha):g}% interval")
     ax.axhline(cutoff, color="0.5", linewidth=0.8, linestyle="--")
-    ax.set(xlabel="rho", ylabel="Log-likelihood", title="Profile likelihood of rho")
-    ax.legend(frameon=False)
+    ax.set(
+        xlabel="Correlation of the errors (rho)",
+        ylabel="Log-likelihood",
+        title="Profile likelihood of rho",
+    )
+    legend(ax)
     return ax
 
 
@@ -34,7 +39,7 @@ def _panels(names: Sequence[str], columns: int, width: float) -> tuple[Figure, l
     for ax in grid.flat[len(names) :]:
         ax.remove()
     for ax, name in zip(grid.flat, names, strict=False):
-        ax.set_title(literal(name), fontsize="medium")
+        ax.set_title(literal(in_words(name)), fontsize="medium")
         ax.spines[["top", "right"]].set_visible(False)
     return figure, list(grid.flat[: len(names)])
 

@@ -16,6 +16,7 @@ from selection.mcmc.fit import LEAST_ESS, MOST_RHAT, PosteriorFit, Sampler
 from selection.priors import Priors
 from twopart.base.data.frames import suggestion
 from twopart.base.exceptions import SpecificationError, check_count
+from twopart.base.inference.estimates import Estimates, from_draws
 from twopart.base.inference.hypotheses import critical_value
 from twopart.base.report.summary import Fact
 from twopart.base.report.tables import interval_headers
@@ -119,6 +120,10 @@ class PosteriorResults(FittedSelection[PosteriorFit]):
         raise SpecificationError(
             "A posterior is not bootstrapped. Use its draws, or fit().bootstrap()."
         )
+
+    def _parameter_estimates(self) -> Estimates:
+        notes = [self.cov_kwds["description"], *self._fit.caveats()]
+        return from_draws(self._fit.pooled, self.model.exog_names, notes=notes)
 
     # Summary
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -16,10 +16,11 @@ from selection.data.layout import RHO
 from selection.fitted import FittedSelection
 from selection.likelihood.target import Target
 from selection.ml import maxima
-from selection.ml.fit import SelectionFit
+from selection.ml.fit import SelectionFit, independent_fit
 from selection.ml.ridge import move
 from twopart.base.exceptions import InferenceWarning, SpecificationError, check_choice, warn
 from twopart.base.inference.hypotheses import critical_value
+from twopart.base.likelihoods import constants_only
 from twopart.base.numerics.linalg import inverse
 from twopart.base.report.summary import Fact
 from twopart.base.types import Axes
@@ -89,6 +90,11 @@ class SelectionResults(FittedSelection[SelectionFit]):
     @property
     def _trusts_likelihood(self) -> bool:
         return self.cov_type in ("nonrobust", "opg") and not self._fit.problem.census.weighted
+
+    def _fit_constants(self) -> tuple[float, int]:
+        null = replace(constants_only(self._fit.problem), prices=None)
+        params = null.reported(independent_fit(null)).params
+        return float(null.loglikeobs(params).sum()), len(null.names) - 1
 
     def _design_effect(self) -> float:
         """By how much weights or clusters inflate a likelihood ratio (Rao and Scott, 1984)."""

@@ -17,7 +17,11 @@ from twopart.base.exceptions import (
     SpecificationWarning,
 )
 from twopart.base.inference.estimates import Estimates
+from twopart.base.inference.pooling import pool
+from twopart.base.inference.stacking import stack
 from twopart.base.persistence import load
+from twopart.base.report import ecosystem as _ecosystem
+from twopart.base.report.ecosystem import row_order
 from twopart.base.saving.legacy import moved as _moved
 from twopart.comparison import compare
 from twopart.demand.incidence import TaxReform
@@ -28,12 +32,14 @@ from twopart.diagnostics.report import Diagnostics
 from twopart.diagnostics.specification import CalibrationTest
 from twopart.model import TwoPart
 from twopart.onepart import OnePart, OnePartResults
+from twopart.plots import plot_estimates
 from twopart.results import TwoPartResults
 from twopart.simulation import bias_grid, simulate_beer, simulate_demand
 from twopart.sisters.nesting import NestedTest
 from twopart.tobit import Tobit, TobitResults
 
 _moved.install()
+_ecosystem.install()
 
 __version__ = "0.1.0"
 
@@ -68,7 +74,11 @@ __all__ = [
     "bias_grid",
     "compare",
     "load",
+    "plot_estimates",
+    "pool",
     "revenue_change",
+    "row_order",
     "simulate_beer",
     "simulate_demand",
+    "stack",
 ]

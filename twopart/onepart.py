@@ -62,6 +62,9 @@ class OnePartResults(SingleResults[OnePartProblem]):
         power = f"{self._fit.problem.power:g}"
         return [*facts, ("Variance power", power), ("Dispersion", self.dispersion)]
 
+    def _ratios(self) -> list[str]:
+        return [OUTCOME]
+
     def _summary_notes(self) -> list[str]:
         about = f"E[{self._fit.problem.outcome}] = exp(x'b), by quasi-likelihood on all the rows."
         return [about, *super()._summary_notes()]

@@ -1,13 +1,50 @@
-"""The demand curve and the calibration plot."""
+"""Several models' estimates side by side, the demand curve and the calibration plot."""
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
 import pandas as pd
 
-from twopart.base.inference.estimates import Estimates
+from twopart.base.exceptions import SpecificationError
+from twopart.base.inference.estimates import Estimable, Estimates, estimates_of
 from twopart.base.inference.hypotheses import critical_value
-from twopart.base.report.plotting import axes, legend, literal, plot_band
+from twopart.base.report.figures import plot_rows
+from twopart.base.report.names import Patterns, average_of, picked, plain
+from twopart.base.report.plotting import axes, legend, level, literal, plot_band
 from twopart.base.types import Axes
+
+
+def plot_estimates(
+    estimates: Mapping[str, Estimable],
+    *,
+    keep: Patterns = None,
+    drop: Patterns = None,
+    alpha: float = 0.05,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw several Estimates, or the parameters of several results, side by side.
+
+    They need no joint covariance. `keep` and `drop` pick rows, as in `Estimates.select`. It
+    returns the matplotlib axes.
+    """
+    if not isinstance(estimates, Mapping) or not estimates:
+        raise SpecificationError("plot_estimates takes a dict, such as {'men': a, 'women': b}.")
+    places = []
+    names = []
+    values = []
+    titles = set()
+    for key, value in estimates.items():
+        found = estimates_of(value, repr(key))
+        places += [replace(place, keys=(str(key), *place.keys)) for place in found.places]
+        names += list(found.params.index)
+        values.append(np.column_stack([found.params, value.conf_int(alpha)]))
+        titles.add(found.title)
+    rows = picked(names, keep, drop)
+    title = titles.pop() if len(titles) == 1 else ""
+    return plot_rows([places[j] for j in rows], np.vstack(values)[rows], title, alpha, ax)
 
 
 def plot_demand(curve: Estimates, label: str, price: str, alpha: float, ax: Axes | None) -> Axes:
@@ -16,7 +53,7 @@ def plot_demand(curve: Estimates, label: str, price: str, alpha: float, ax: Axes
     plot_band(
         ax, prices, curve.params.to_numpy(), curve.conf_int(alpha).to_numpy(), "Demand", alpha
     )
-    ax.set(xlabel=literal(price), ylabel=literal(f"Mean of {label}"))
+    ax.set(xlabel=literal(plain(price)), ylabel=literal(average_of(label)))
     legend(ax)
     return ax
 
@@ -28,8 +65,9 @@ def plot_calibration(
     ends = [table.predicted.min(), table.predicted.max()]
     ax.plot(ends, ends, color="0.6", linewidth=1, label="Perfect calibration")
     half = critical_value(alpha, df) * table.se
-    points = f"{len(table)} groups, with {1 - alpha:.0%} intervals"
+    points = f"{len(table)} groups, with {level(alpha)} intervals"
     ax.errorbar(table.predicted, table.observed, half, fmt="o", markersize=4, label=points)
-    ax.set(xlabel=literal(f"Predicted {label}"), ylabel="Observed")
+    quantity = literal(average_of(label))
+    ax.set(xlabel=f"{quantity}, predicted", ylabel=f"{quantity}, observed")
     legend(ax)
     return ax

@@ -10,6 +10,7 @@ from twopart import plots
 from twopart.base.exceptions import SpecificationError, check_choice
 from twopart.base.fit import Fit
 from twopart.base.inference.estimates import Estimates
+from twopart.base.likelihoods import constants_only
 from twopart.base.results import Results
 from twopart.base.types import Axes, Columns, Covariates, Label
 from twopart.demand.analysis import Analysis, D_co, PriceOptions
@@ -69,6 +70,10 @@ class DemandResults(Results[Fit[D_co]]):
     ) -> Estimates:
         """The elasticity by one of the five methods."""
         raise SpecificationError(no_methods(method, analysis.problem))
+
+    def _fit_constants(self) -> tuple[float, int]:
+        null = constants_only(self._fit.problem)
+        return float(null.loglikeobs(null.solve(None).params).sum()), len(null.names)
 
     def elasticity(
         self,

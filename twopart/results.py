@@ -78,6 +78,13 @@ class TwoPartResults(DemandResults[TwoPartProblem]):
             return ""
         return f"{equation} ({problem.link if equation == 'extensive' else problem.family})"
 
+    def _ratios(self) -> list[str]:
+        problem = self._fit.problem
+        odds = ["extensive"] if problem.link == "logit" else []
+        if isinstance(problem, TruncatedProblem):
+            return odds if problem.family == "truncated_normal" else [*odds, "intensive"]
+        return [*odds, "intensive"] if FAMILIES[problem.family].log_link else odds
+
     def _summary_notes(self) -> list[str]:
         problem = self._fit.problem
         name = problem.outcome

@@ -9,7 +9,7 @@ from typing import Literal
 import numpy as np
 
 from selection.likelihood.prior import Priors
-from selection.mcmc import convergence, derived
+from selection.mcmc import convergence, derived, joining
 from selection.ml.problem import LikelihoodProblem
 from selection.predict.surfaces import NodeSurface, means
 from twopart.base.effects.prediction import Placement
@@ -17,6 +17,7 @@ from twopart.base.effects.surface import Surface
 from twopart.base.fit import Fit
 from twopart.base.inference.estimates import Estimates, from_draws
 from twopart.base.inference.influence import Statistic
+from twopart.base.inference.tracing import described
 from twopart.base.inference.uncertainty import Covariance, Uncertainty, errors_note
 from twopart.base.types import Array, Covariates
 
@@ -113,6 +114,13 @@ class PosteriorFit(Fit[LikelihoodProblem]):
     @cached_property
     def uncertainty(self) -> Posterior:
         return Posterior(self.pooled, self.most_draws, self.seed)
+
+    def traced(self, out: Estimates, statistic: Statistic, covariates: Covariates) -> Estimates:
+        if self.problem.has_rows:
+            out.lineage = joining.lineage(
+                out, self.problem.sample, self.uncertainty, statistic, covariates
+            )
+        return described(out, self.problem, statistic)
 
     def predicted(self, surface: Surface, where: Placement, average: bool) -> Estimates:
         assert isinstance(surface, NodeSurface)

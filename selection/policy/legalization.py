@@ -49,6 +49,9 @@ class Legalization(Estimates):
             extra=pd.DataFrame({"sd_people": spreads}),
         )
         self.draws = shares.draws
+        self.lineage = shares.lineage
+        self.places = shares.places
+        self.nobs = shares.nobs
         self._posterior = shares.draws is not None
         self._captions = captions
         self._groups = None if groups is None else (groups.name, groups.labels)

@@ -11,6 +11,7 @@ from selection.data.problem import SelectionProblem
 from selection.predict.rows import on_sample, usable
 from selection.predict.surfaces import means
 from twopart.base.data.sample import Sample
+from twopart.base.effects.grid import Grid, predictive_margins
 from twopart.base.effects.margins import marginal_effects
 from twopart.base.exceptions import (
     MissingDataError,
@@ -24,7 +25,9 @@ from twopart.base.inference.influence import Statistic
 from twopart.base.types import Changes, Columns, EffectMethod, EffectPlace, Label
 
 
-def _averaged_over(problem: SelectionProblem, which: str) -> tuple[Sample, list[str]]:
+def _averaged_over(
+    problem: SelectionProblem, which: str, by: Columns = None
+) -> tuple[Sample, list[str]]:
     """The sample over which to average a prediction, with a note if rows are left out."""
     sample = problem.sample
     rows = usable(problem, which)
@@ -36,7 +39,15 @@ def _averaged_over(problem: SelectionProblem, which: str) -> tuple[Sample, list[
         "those in to cover everyone."
     )
     warn(note, SpecificationWarning)
-    return replace(problem.filled, weights=sample.weights * rows), [note]
+    sample = replace(problem.filled, weights=sample.weights * rows)
+    if by is not None:
+        groups = sample.groups(by, "by")
+        if (empty := np.bincount(groups.codes, sample.weights) == 0).any():
+            raise MissingDataError(
+                f"No one in group {listing(np.array(groups.labels)[empty])} of {groups.name!r} has "
+                "the outcome's regressors. Fill them in, or use other groups."
+            )
+    return sample, [note]
 
 
 def average(problem: SelectionProblem, which: str, category: Label) -> Statistic:
@@ -59,22 +70,31 @@ def marginal(
     prices = problem.prices
     certain = prices is not None and isinstance(atexog, Mapping) and prices.variable in atexog
     surface = on_sample(problem, which, category, certain=certain)
-    sample, notes = _averaged_over(problem, which)
+    sample, notes = _averaged_over(problem, which, by)
     if split and not surface.margins:
         raise SpecificationError(
             f"split=True needs two margins, and which={which!r} depends on one equation only. "
             "Use which='joint' or 'conditional'."
         )
-    if notes and by is not None:
-        groups = sample.groups(by, "by")
-        if (empty := np.bincount(groups.codes, sample.weights) == 0).any():
-            raise MissingDataError(
-                f"No one in group {listing(np.array(groups.labels)[empty])} of {groups.name!r} has "
-                "the outcome's regressors. Fill them in, or use other groups."
-            )
     statistic = marginal_effects(
         surface, sample, variables, method=method, at=at, atexog=atexog, by=by, split=split
     )
     if split:
         notes.append("extensive: through the selection equation. intensive: the outcome's.")
     return replace(statistic, notes=[*statistic.notes, *notes])
+
+
+def margins(
+    problem: SelectionProblem, which: str, category: Label, grid: Grid, by: Columns, total: bool
+) -> tuple[Statistic, str]:
+    """Predictive margins, and the name of the prediction."""
+    certain = problem.prices is not None and problem.prices.variable in grid.axes
+    if problem.prices is not None and problem.prices.variable in grid.others:
+        raise SpecificationError(
+            f"{problem.prices.variable!r} is unobserved, so at= takes only values for it. For a "
+            "function of it use counterfactual()."
+        )
+    surface = on_sample(problem, which, category, certain=certain)
+    sample, notes = _averaged_over(problem, which, by)
+    statistic = predictive_margins(surface, sample, grid, by, total)
+    return replace(statistic, notes=[*statistic.notes, *notes]), surface.label

@@ -1,5 +1,7 @@
 """One simulated frame that every model can be fitted on, and how to fit each."""
 
+from functools import cache
+
 import numpy as np
 import pandas as pd
 
@@ -62,3 +64,9 @@ def fit(name, data, right=RIGHT, fit_options=None, **options):
     if name == "posterior":
         return model.fit_mcmc(draws=600, burn=300, chains=2, seed=1)
     return model.fit(**({"method": "twostep"} if name == "twostep" else {}), **(fit_options or {}))
+
+
+@cache
+def standard(name):
+    """One fit of each results class on `clean()`, for tests that leave it as it is."""
+    return fit(name, clean())

@@ -1,236 +1,35 @@
-"""The coefficient table of a fitted model, and tests on it."""
+"""The coefficient table of a fitted model."""
 
 from __future__ import annotations
 
-import copy
-from collections.abc import Sequence
-from typing import Generic, TypeVar
+from collections.abc import Collection, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
-from statsmodels.base.model import LikelihoodModelResults
-from statsmodels.stats.contrast import (
-    ContrastResults,
-    MultiCompResult,
-    WaldTestResults,
-    t_test_multi,
-)
 
-from twopart.base.exceptions import SpecificationError, check_choice
-from twopart.base.fit import Fit
-from twopart.base.inference.hypotheses import critical_value, restrictions, two_sided, wald
-from twopart.base.model import Model
-from twopart.base.problem import Problem
+from twopart.base.contrasts import Contrasts, F_co
+from twopart.base.exceptions import SpecificationError
+from twopart.base.inference.estimates import Estimates
+from twopart.base.inference.parameters import Parameters
+from twopart.base.inference.tracing import parameters
+from twopart.base.report.figures import plot_rows
+from twopart.base.report.names import Patterns, Place, picked
 from twopart.base.report.summary import Block, Fact, Summary, Summary2
-from twopart.base.report.tables import interval_headers
-from twopart.base.types import Array, Hypothesis
+from twopart.base.report.tables import exponentiated, interval_headers
+from twopart.base.types import Axes
 
 FEW_CLUSTERS = 50
-F_co = TypeVar("F_co", bound=Fit[Problem], covariant=True)
 
 
-class Coefficients(LikelihoodModelResults, Generic[F_co]):
-    """The part of `Results` that needs only the estimates and their covariance.
+class Coefficients(Contrasts[F_co]):
+    """The part of `Results` that reports the parameters.
 
-    A family shapes the summary through `_title`, `_facts`, `_block_title`, `_table` and
+    A family shapes the summary through `_title`, `_facts`, `_block_title`, `_table`, `_ratios` and
     `_summary_notes`.
     """
 
     _title: str = "Results"
-    model: Model
-
-    def __init__(self, model: Model, fit: F_co, *, use_t: bool = False) -> None:
-        super().__init__(model, fit.params)
-        self._fit = fit
-        self.use_t = use_t or (fit.spec is not None and fit.spec.uses_t)
-        self.converged = fit.converged
-        self.mle_retvals = {"converged": fit.converged, "iterations": fit.optimum.iterations}
-        self.nobs = model.nobs
-        self.df_model = model.df_model
-        self.df_resid = model.df_resid
-        self.df_resid_inference = fit.df or self.df_resid
-        self.cov_type = fit.cov_type
-        self.cov_kwds = {"description": fit.covariance.description}
-        self.cov_params_default = self.normalized_cov_params = fit.covariance.matrix
-
-    @property
-    def llf(self) -> float:
-        """The log-likelihood; with sampling weights, the weighted pseudo-likelihood."""
-        return self._fit.figures["llf"]
-
-    @property
-    def _comparable_llf(self) -> float:
-        """`llf`, or NaN under a survey design, where no information criterion is valid."""
-        return np.nan if self._fit.problem.census.surveyed else self.llf
-
-    @property
-    def aic(self) -> float:
-        """Akaike's information criterion."""
-        return -2 * self._comparable_llf + 2 * len(self.params)
-
-    @property
-    def bic(self) -> float:
-        """The Bayesian information criterion."""
-        return float(-2 * self._comparable_llf + np.log(self.nobs) * len(self.params))
-
-    @property
-    def _df(self) -> float | None:
-        return self.df_resid_inference if self.use_t else None
-
-    @property
-    def bse(self) -> Array:
-        """Standard errors. A parameter on a bound has none, and the others condition on it."""
-        return np.where(self._fit.optimum.at_bound, np.nan, self._fit.covariance.errors)
-
-    @property
-    def tvalues(self) -> Array:
-        """The estimates over their standard errors."""
-        return self.params / np.where(self.bse > 0, self.bse, np.nan)
-
-    @property
-    def pvalues(self) -> Array:
-        """Two-sided p-values."""
-        return two_sided(self.tvalues, self._df)
-
-    def conf_int(self, alpha: float = 0.05) -> Array:
-        """Lower and upper limits of the 1 - `alpha` intervals."""
-        half = critical_value(alpha, self._df) * self.bse
-        return np.column_stack([self.params - half, self.params + half])
-
-    # Tests
-
-    def _tested(self, r: Array) -> Array:
-        """The estimates in a hypothesis. One that is infinite must not spoil tests of others."""
-        return np.where(r.any(axis=0), self.params, 0.0)
-
-    def t_test(
-        self, r_matrix: Hypothesis, cov_p: ArrayLike | None = None, use_t: bool | None = None
-    ) -> ContrastResults:
-        """Test linear hypotheses one by one, such as ``"extensive.age = intensive.age"``."""
-        r, q = restrictions(r_matrix, self.model.exog_names)
-        finite = copy.copy(self)
-        finite.params = self._tested(r)
-        test = super(Coefficients, finite).t_test((r, q), cov_p=cov_p, use_t=use_t)
-        if cov_p is None and (lacking := self._fit.covariance.lacks(r)).any():
-            for name in ("sd", "statistic", "tvalue", "pvalue"):
-                values = getattr(test, name)
-                setattr(test, name, np.where(lacking.reshape(np.shape(values)), np.nan, values))
-        return test
-
-    def wald_test(
-        self,
-        r_matrix: Hypothesis,
-        cov_p: ArrayLike | None = None,
-        invcov: ArrayLike | None = None,
-        use_f: bool | None = None,
-        df_constraints: int | None = None,
-        scalar: bool = True,
-    ) -> ContrastResults:
-        """Test linear hypotheses jointly. The result does not depend on the regressors' units."""
-        r, q = restrictions(r_matrix, self.model.exog_names)
-        difference = r @ self._tested(r) - q
-        if invcov is None:
-            cov = self.cov_params_default if cov_p is None else np.asarray(cov_p)
-            lacking = cov_p is None and self._fit.covariance.lacks(r).any()
-            value, rank = wald(difference, r @ cov @ r.T * (np.nan if lacking else 1.0))
-        else:
-            value = float(difference @ np.asarray(invcov) @ difference)
-            rank = len(q)
-        rank = df_constraints or rank
-        statistic = value if scalar else np.array([[value]])
-        if self.use_t if use_f is None else use_f:
-            return ContrastResults(
-                F=statistic / rank, df_denom=self.df_resid_inference, df_num=rank
-            )
-        return ContrastResults(
-            chi2=statistic,
-            df_denom=rank,
-            statistic=statistic,
-            distribution="chi2",
-            distargs=(rank,),
-        )
-
-    def wald_test_terms(
-        self,
-        skip_single: bool = False,
-        extra_constraints: Sequence[tuple[str, Hypothesis]] | None = None,
-        combine_terms: Sequence[str] | None = None,
-        scalar: bool = True,
-    ) -> WaldTestResults:
-        """A joint test of each term of each equation.
-
-        Each string in `combine_terms` adds one test of all the terms, in every equation, whose
-        names contain it.
-        """
-        identity = np.eye(len(self.params))
-        terms = {
-            self._fit.problem.prefix(equation) + term: identity[self._fit.problem.slices[equation]][
-                columns
-            ]
-            for equation, design in self._fit.problem.designs.items()
-            for term, columns in design.terms.items()
-        }
-        tests: list[tuple[str, Hypothesis]] = [
-            (name, r) for name, r in terms.items() if len(r) > 1 or not skip_single
-        ]
-        for text in combine_terms or ():
-            matching = [r for name, r in terms.items() if text in name]
-            if not matching:
-                raise SpecificationError(f"No term contains {text!r}. The terms are {list(terms)}.")
-            tests.append((text, np.vstack(matching)))
-        tests += extra_constraints or []
-        rows = []
-        for _, r in tests:
-            test = self.wald_test(r)
-            df = [int(test.df_num), test.df_denom] if self.use_t else [int(test.df_denom)]
-            rows.append([test.statistic, float(test.pvalue), *df])
-        columns = ["statistic", "pvalue", "df_constraint", *(["df_denom"] if self.use_t else [])]
-        table = pd.DataFrame(rows, index=[name for name, _ in tests], columns=columns)
-        return WaldTestResults(None, "F" if self.use_t else "chi2", None, table=table)
-
-    def t_test_pairwise(
-        self,
-        term_name: str,
-        method: str | Sequence[str] = "hs",
-        alpha: float = 0.05,
-        factor_labels: Sequence[str] | None = None,
-    ) -> MultiCompResult:
-        """Compare every pair of levels of a factor, such as ``"intensive.C(region)"``."""
-        factors = {
-            self._fit.problem.prefix(equation) + p.term: (
-                self._fit.problem.slices[equation].start + p.start,
-                design,
-                p,
-            )
-            for equation, design in self._fit.problem.designs.items()
-            for p in design.products
-            if len(p.factors) == 1 and p.contrasts and p.term == p.factors[0]
-        }
-        check_choice("term_name", term_name, factors)
-        start, design, product = factors[term_name]
-        if product.omitted:
-            raise SpecificationError(
-                f"Columns of {term_name!r} were omitted as collinear, so its levels cannot all be "
-                "compared. Refit without the terms that made them redundant."
-            )
-        known = design.factors[product.term].levels or []
-        levels = list(known if factor_labels is None else factor_labels)
-        first, second = np.triu_indices(len(levels), 1)
-        coding = product.contrasts[product.term]
-        r = np.zeros((len(first), len(self.params)))
-        r[:, start : start + product.width] = coding[second] - coding[first]
-        labels = [f"{levels[b]}-{levels[a]}" for a, b in zip(first, second, strict=True)]
-        frame = t_test_multi(self, r, method=method, alpha=alpha, contrast_names=labels)
-        return MultiCompResult(
-            result_frame=frame,
-            contrasts=r,
-            term=term_name,
-            contrast_labels=labels,
-            term_encoding_matrix=coding,
-        )
-
-    # Tables
 
     def _facts(self) -> list[Fact]:
         """The header of the summary, which is laid out in two columns."""
@@ -295,28 +94,69 @@ class Coefficients(LikelihoodModelResults, Generic[F_co]):
             facts[0] = (facts[0][0], yname)
         return facts, table if xname is None else table.set_axis(list(xname))
 
+    def _ratios(self) -> Collection[str]:
+        """The equations whose coefficients are logs of ratios: of odds, of means or of rates."""
+        return ()
+
+    def _blocks(
+        self, table: pd.DataFrame, keep: Patterns, drop: Patterns, eform: bool
+    ) -> tuple[dict[str, pd.DataFrame], list[str]]:
+        """The rows of each equation that are wanted, then the scalars'; and the notes."""
+        notes = self._summary_notes()
+        slices = dict(self._fit.problem.slices)
+        ratios = [name for name in slices if name in self._ratios()] if eform else []
+        if eform and not ratios:
+            raise SpecificationError(
+                "eform=True needs a logit or a log link, and this model has neither. Use "
+                "get_margeff() for effects that can be read."
+            )
+        if ratios:
+            notes.append(
+                f"Exponentiated: {', '.join(ratios)}. Their errors are by the delta method, and "
+                "their tests are of a ratio of 1."
+            )
+        shown = picked(list(table.index), keep, drop)
+        if hidden := len(table) - len(shown):
+            notes.append(f"Not shown: {hidden:,} of the {len(table):,} parameters.")
+        slices[""] = slice(max(own.stop for own in slices.values()), len(table))
+        blocks = {}
+        for name, own in slices.items():
+            block = table.iloc[shown[(shown >= own.start) & (shown < own.stop)]]
+            if len(block):
+                blocks[name] = exponentiated(block) if name in ratios else block
+        return blocks, notes
+
     def summary(
         self,
         yname: str | None = None,
         xname: Sequence[str] | None = None,
         title: str | None = None,
         alpha: float = 0.05,
+        *,
+        keep: Patterns = None,
+        drop: Patterns = None,
+        eform: bool = False,
     ) -> Summary:
-        """The regression table, with a block per equation. It has `as_latex` and `as_html`."""
+        """The regression table, with a block per equation. It has `as_latex` and `as_html`.
+
+        Parameters
+        ----------
+        keep, drop : str or list, optional
+            Show only, or leave out, the parameters whose names have these whole words, such as
+            "price", "C(state)" or "intensive". Where none has, it is a regular expression.
+        eform : bool
+            Show odds ratios for a logit, and ratios of means or rates for a log link.
+        """
         facts, table = self._labelled(yname, xname, alpha)
         if self._fit.optimum.at_bound.any():
             table = table.astype(object)
             table.iloc[np.flatnonzero(self._fit.optimum.at_bound), 1] = "on bound"
+        found, notes = self._blocks(table, keep, drop, eform)
         blocks: list[Block] = []
-        end = 0
-        for equation, rows in self._fit.problem.slices.items():
-            block = table.iloc[rows]
-            end = rows.stop
+        for equation, block in found.items():
             names = [name.removeprefix(f"{equation}.") for name in block.index]
             blocks.append((self._block_title(equation), block.set_axis(names)))
-        if end < len(table):
-            blocks.append((self._block_title(""), table.iloc[end:]))
-        return Summary(title or self._title, facts, blocks, self._summary_notes())
+        return Summary(title or self._title, facts, blocks, notes)
 
     def summary2(
         self,
@@ -325,11 +165,70 @@ class Coefficients(LikelihoodModelResults, Generic[F_co]):
         title: str | None = None,
         alpha: float = 0.05,
         float_format: str | None = None,
+        *,
+        keep: Patterns = None,
+        drop: Patterns = None,
+        eform: bool = False,
     ) -> Summary2:
         """The regression table in one block; ``tables[1]`` is the coefficients as a DataFrame."""
         facts, table = self._labelled(yname, xname, alpha)
         table = table.rename(columns={"coef": "Coef.", "std err": "Std.Err."})
-        return Summary2(title or self._title, facts, table, self._summary_notes(), float_format)
+        blocks, notes = self._blocks(table, keep, drop, eform)
+        headers = {tuple(block.columns) for block in blocks.values()}
+        columns = list(headers.pop()) if len(headers) == 1 else table.columns
+        table = pd.concat([block.set_axis(columns, axis=1) for block in blocks.values()])
+        return Summary2(title or self._title, facts, table, notes, float_format)
+
+    def plot_coefficients(
+        self,
+        keep: Patterns = None,
+        drop: Patterns = None,
+        *,
+        alpha: float = 0.05,
+        ax: Axes | None = None,
+    ) -> Axes:
+        """Draw the coefficients with the equations side by side, and return the matplotlib axes.
+
+        `keep` and `drop` are as in `summary`. By default the constants are left out, and so are
+        parameters of no equation.
+        """
+        problem = self._fit.problem
+        places = [
+            Place(column, keys=(self._block_title(name),), quantity="Coefficient")
+            for name, design in problem.designs.items()
+            for column in design.names
+        ]
+        places += [Place(name, keys=("Other",), quantity="Coefficient") for name in problem.scalars]
+        rows = picked(problem.names, keep, drop).tolist()
+        if keep is None:
+            rows = [
+                j for j in rows if places[j].name not in ("Intercept", *problem.scalars)
+            ] or rows
+        values = np.column_stack([self.params, self.conf_int(alpha)])[rows]
+        title = f"Coefficients for {problem.outcome}"
+        return plot_rows([places[j] for j in rows], values, title, alpha, ax)
+
+    def _specification(self) -> list[str]:
+        """The model apart from its regressors."""
+        return [self._title, *map(self._block_title, self._fit.problem.slices)]
+
+    def _parameter_estimates(self) -> Estimates:
+        cov = self.cov_params_default.copy()
+        cov[np.isnan(self.bse)] = cov[:, np.isnan(self.bse)] = np.nan
+        notes = [self.cov_kwds["description"], *self._fit.caveats()]
+        return Estimates(
+            self.params, cov, self.model.exog_names, df=self._fit.df or self._df, notes=notes
+        )
+
+    def to_estimates(self) -> Estimates:
+        """The parameters as `Estimates`, with the table's errors; under clusters they use t."""
+        fit = self._fit
+        out = self._parameter_estimates()
+        out.title = "Parameters"
+        if fit.spec is not None and fit.cov_type == "cluster" and fit.problem.has_rows:
+            fit = fit.under(replace(fit.spec, jackknife=False))
+        out = fit.traced(out, parameters(self.model.exog_names), "fixed")
+        return Parameters(out, self._specification(), fit.problem.designs)
 
     def __repr__(self) -> str:
         return self.summary().as_text()

@@ -21,6 +21,7 @@ from twopart.base.inference.estimates import Estimates
 from twopart.base.inference.influence import Statistic
 from twopart.base.inference.options import CovSpec
 from twopart.base.inference.resampling import Replicates, Resamples
+from twopart.base.inference.tracing import traced
 from twopart.base.inference.uncertainty import (
     Covariance,
     Linearised,
@@ -240,7 +241,11 @@ class Fit(Cached, Generic[P_co]):
         check_choice("covariates", covariates, Covariates)
         out = self.uncertainty.estimate(statistic, covariates)
         out.notes += self.caveats()
-        return out
+        return self.traced(out, statistic, covariates)
+
+    def traced(self, out: Estimates, statistic: Statistic, covariates: Covariates) -> Estimates:
+        """The estimates of a statistic, with what `stack` needs to join them to others."""
+        return traced(out, self, statistic, covariates)
 
     def variation(self, statistic: Statistic, covariates: Covariates = "sampled") -> Variation:
         """A statistic that `uncertainty.join` can set beside those of other fits."""
@@ -274,9 +279,10 @@ class Fit(Cached, Generic[P_co]):
             gaps = errors.unseen.of(rows.gradient.total()[None], ["mean"])
         cov = gaps.applied(slope @ errors.cov @ slope.T)
         value = rows.values.mean(keepdims=True)
-        return Estimates(
-            value, cov, ["mean"], df=errors.df, title=title, notes=[errors.note, *gaps.notes]
-        )
+        notes = [errors.note, *gaps.notes]
+        out = Estimates(value, cov, ["mean"], df=errors.df, title=title, notes=notes)
+        mean = Statistic(["mean"], lambda p, _: [surface.rows(p)], np.ones(len(surface)))
+        return self.traced(out, mean, "fixed")
 
 
 def _extended(fit: Fit[Problem]) -> Array:

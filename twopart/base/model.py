@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
+import sys
 from functools import cached_property
-from typing import ClassVar, Generic, TypeVar, cast
+from typing import ClassVar, Generic, NoReturn, TypeVar, cast
 
 import pandas as pd
 from statsmodels.base.data import ModelData, PandasData
 from statsmodels.base.model import LikelihoodModel
 
 from twopart.base import format1
+from twopart.base.exceptions import SpecificationError
 from twopart.base.problem import Cached, P, Problem
 from twopart.base.types import Array, NewData, Params
 
 M = TypeVar("M", bound="Model")
+_PAIRING = ("statsmodels.graphics", "statsmodels.stats", "statsmodels.sandbox")
 
 
 class _Data(ModelData):
@@ -101,7 +104,21 @@ class Model(Cached, LikelihoodModel, Generic[P]):
 
     @property
     def exog(self) -> Array | None:
-        """The design matrix of the main equation, with every dummy spelled out."""
+        """The design matrix of the main equation, with every dummy spelled out.
+
+        `exog_names` names the parameters of all equations. statsmodels' plots and diagnostics pair
+        the two by position, so they are refused.
+        """
+        frame = sys._getframe(1)
+        while frame.f_back and frame.f_code.co_name == "exog":  # a family's own property
+            frame = frame.f_back
+        caller = frame.f_globals.get("__name__", "")
+        if caller.startswith(_PAIRING) and len(self._problem.equations) > 1:
+            raise SpecificationError(
+                f"{caller} is for models of one equation, and would take the wrong column here. "
+                "Draw results.margins(at={'x': [...]}).plot() or results.plot_coefficients(). "
+                f"model.data.orig_exog has the {self._exog_equation} equation's columns by name."
+            )
         return self.data.exog
 
     @property
@@ -121,6 +138,23 @@ class Model(Cached, LikelihoodModel, Generic[P]):
     def loglike(self, params: Params) -> float:
         """The weighted log-likelihood."""
         return float(self.loglikeobs(params).sum())
+
+    def nloglike(self, params: Params) -> float:
+        """Minus `loglike`."""
+        return -self.loglike(params)
+
+    def expandparams(self, params: Params) -> NoReturn:
+        """Not available, and nor is `reduceparams`: statsmodels' fixed_params are not used."""
+        raise SpecificationError(
+            "These models take no fixed_params. To hold a coefficient at a value, write its term "
+            "as an offset(), such as offset(0.5 * x)."
+        )
+
+    reduceparams = expandparams
+
+    def hessian_factor(self, params: Params, *args: object, **kwargs: object) -> NoReturn:
+        """Not available: with several indexes the Hessian is not one weight for each row."""
+        raise SpecificationError("These models have no hessian_factor. Use hessian(params).")
 
     def score(self, params: Params) -> Array:
         """The gradient of `loglike`."""

@@ -11,6 +11,7 @@ from statsmodels.base import wrapper
 
 from twopart.base import format1, snapshot
 from twopart.base.exceptions import DataError, FormatError
+from twopart.base.report.ecosystem import Tabled
 from twopart.base.saving import files, values
 from twopart.base.saving.container import Envelope
 from twopart.base.saving.scalars import UnstorableError
@@ -59,7 +60,7 @@ def load(fname: File, *, names: Mapping[str, object] | None = None) -> Any:
     return ResultsWrapper(_read(envelope.version, envelope.payload).results(names or {}))
 
 
-class ResultsWrapper(wrapper.ResultsWrapper):
+class ResultsWrapper(Tabled, wrapper.ResultsWrapper):
     """Attaches names and row labels to the arrays of any results class, as statsmodels does.
 
     The wrapped methods are looked up on the results when called, so overrides are respected.

@@ -8,17 +8,20 @@ from typing import TypeAlias, TypeVar, cast
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
-from twopart.base.coefficients import Coefficients, F_co
+from twopart.base.contrasts import F_co
 from twopart.base.effects.counterfactual import counterfactual
+from twopart.base.effects.grid import Grid, predictive_margins
 from twopart.base.effects.margins import marginal_effects
 from twopart.base.exceptions import ConvergenceWarning, SpecificationError, check_choice, warn
 from twopart.base.fit import Fit
 from twopart.base.inference.estimates import Estimates, from_draws
+from twopart.base.inference.functions import Named, as_series
+from twopart.base.inference.tracing import traced_bootstrap
 from twopart.base.model import Model, model_of
 from twopart.base.persistence import ResultsWrapper, load
 from twopart.base.problem import Problem
+from twopart.base.ratios import Ratios
 from twopart.base.snapshot import without_rows
 from twopart.base.types import (
     Array,
@@ -38,10 +41,10 @@ from twopart.base.types import (
 )
 
 R = TypeVar("R", bound="Results")
-Numbers: TypeAlias = Estimates | pd.Series | dict[str, float] | ArrayLike
+Numbers: TypeAlias = Estimates | Named
 
 
-class Results(Coefficients[F_co]):
+class Results(Ratios[F_co]):
     """A fitted model: its covariance, predictions, marginal effects and counterfactuals.
 
     Attributes
@@ -139,6 +142,40 @@ class Results(Coefficients[F_co]):
             split=split,
         )
         return self._fit.estimate(statistic, covariates if at == "overall" else "fixed")
+
+    def margins(
+        self,
+        at: Changes | None = None,
+        *,
+        by: Columns = None,
+        which: str = "mean",
+        total: bool = False,
+        versus: Changes | None = None,
+        covariates: Covariates = "sampled",
+    ) -> Estimates:
+        """Predictive margins: the mean prediction with some columns set, over a grid.
+
+        Parameters
+        ----------
+        at : dict, optional
+            Maps columns of the data to a value, a list of values or a function of the frame. There
+            is a row for each combination, the first column varying slowest, such as
+            ``mean[race=a, age=20]``. Without it there is one row, for the data as they are.
+        by : column name, Series or list of them, optional
+            Average within each group.
+        which : str
+            The prediction, as in `predict`.
+        total : bool
+            Give population totals, by the weights as they were before scaling.
+        versus : dict, optional
+            A reference value for columns of `at`. Each row is then a ``difference`` from the same
+            row at that value, as in an event study with ``versus={"event": -1}``.
+        covariates : {"sampled", "fixed"}
+        """
+        grid = Grid.of(at, versus)
+        surface = self._fit.surface(which)
+        statistic = predictive_margins(surface, self._fit.problem.sample, grid, by, total)
+        return grid.placed(self._fit.estimate(statistic, covariates), surface.label, total)
 
     def counterfactual(
         self,
@@ -245,7 +282,7 @@ class Results(Coefficients[F_co]):
             gaps=found.nudges is not None,
         )
         out.failed = reps - len(found.usable)
-        return out
+        return traced_bootstrap(out, fit.problem, spec, found, value)
 
     # Rows
 
@@ -323,17 +360,4 @@ def _statistic_of(
 
 
 def _as_series(value: Numbers) -> pd.Series:
-    """What a user's statistic returned, as named numbers."""
-    if isinstance(value, Estimates):
-        return value.params
-    try:
-        if isinstance(value, pd.Series | dict):
-            return pd.Series(value, dtype=float)
-        numbers = np.atleast_1d(np.asarray(value, dtype=float))
-        names = ["statistic"] if np.ndim(value) == 0 else [f"s{j}" for j in range(len(numbers))]
-        return pd.Series(numbers, index=names)
-    except (TypeError, ValueError):
-        raise SpecificationError(
-            f"The statistic returned {type(value).__name__}. Return Estimates, a Series, a vector "
-            "or a number."
-        ) from None
+    return value.params if isinstance(value, Estimates) else as_series(value)

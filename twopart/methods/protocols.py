@@ -21,6 +21,7 @@ from twopart.base.exceptions import (
 from twopart.base.inference.estimates import Estimates, transformed
 from twopart.base.inference.influence import Statistic
 from twopart.base.inference.options import CovSpec
+from twopart.base.inference.tracing import traced_join
 from twopart.base.inference.uncertainty import Variation
 from twopart.base.types import Array, Columns
 from twopart.demand.analysis import Analysis
@@ -173,7 +174,7 @@ class Protocols:
         parts, specifications = zip(*map(self._total, methods), strict=True)
         extra = pd.DataFrame({"specification": specifications})
         joined = analysis.fit.uncertainty.join(parts, names, title, extra)
-        return analysis.annotated(joined), specifications
+        return analysis.annotated(traced_join(joined, analysis.fit, parts)), specifications
 
     def _total(self, method: Method) -> tuple[Variation, str]:
         if method == "AGG-LOG":

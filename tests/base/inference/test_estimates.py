@@ -38,4 +38,18 @@ def test_names_stay_text_in_every_format():
 
 def test_small_and_large_numbers_keep_their_digits():
     text = repr(Estimates([3.21e-9, 5.128e9], np.diag([1e-20, 1e14]), ["small", "large"]))
-    assert "3.210e-09" in text and "5,128,000,000" in text
+    assert "3.210e-09" in text and "5.128e+09" in text
+
+
+@pytest.mark.parametrize(
+    ("values", "errors", "shown"),
+    [
+        ([12.5, -0.000032], [3.0, 0.000011], ["12.5000000", "-0.0000320"]),
+        ([5.128e9, 2e6], [1e7, 4e4], ["5,128,000,000", "2,000,000"]),
+        ([25000.0, 0.31], [900.0, 0.05], ["25,000.0000", "0.3100"]),
+        ([1.5, -1e-17], [0.2, 1e-18], ["1.5000", "0.0000"]),
+    ],
+)
+def test_a_column_has_one_number_format(values, errors, shown):
+    lines = repr(Estimates(values, np.diag(errors) ** 2, ["a", "b"])).splitlines()
+    assert [line.split()[1] for line in lines[2:]] == shown

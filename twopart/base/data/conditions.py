@@ -5,6 +5,7 @@ from __future__ import annotations
 import ast
 import numbers
 import re
+import sys
 from collections.abc import Iterator, Mapping
 
 import pandas as pd
@@ -12,17 +13,41 @@ import pandas as pd
 from twopart.base.data.frames import get_column, has_column, suggestion
 from twopart.base.data.labels import READ_CODES, split_levels
 from twopart.base.data.transport import plain_literals
-from twopart.base.exceptions import DataError, SpecificationWarning, listing, warn
+from twopart.base.exceptions import PACKAGES, DataError, SpecificationWarning, listing, warn
 
 _TOKEN = re.compile(r"""`([^`]*)`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|[&|]""")
+_VARIABLE = re.compile(r"""`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|@(\w+)""")
 _MATCHING = (ast.Eq, ast.NotEq, ast.In, ast.NotIn)
+
+
+def _callers_variables(code: str, role: str) -> dict[str, object]:
+    """What each @name of a condition stands for in the user's code that made the call."""
+    caller = sys._getframe()
+    while caller.f_back and caller.f_globals.get("__name__", "").split(".")[0] in PACKAGES:
+        caller = caller.f_back
+    names = [name for name in _VARIABLE.findall(code) if name]
+    known = {**caller.f_globals, **caller.f_locals} if names else {}
+    if absent := [name for name in names if name not in known]:
+        raise DataError(
+            f"{role}={code!r} uses @{absent[0]}, but there is no such variable where the call is "
+            "made. Define it there, or write its value into the condition."
+        )
+    return {name: known[name] for name in names}
 
 
 def query(frame: pd.DataFrame, condition: str, role: str, source: pd.DataFrame) -> object:
     """The value of a pandas condition in `frame`, which has some or all rows of `source`."""
     code = plain_literals(condition)
+    variables = _callers_variables(code, role)
+
+    def written_out(token: re.Match[str]) -> str:
+        value = variables.get(token[1])
+        plain = isinstance(value, str | int | float | list | tuple)
+        return token[0] if token[1] is None else repr(value) if plain else "_variable"
+
     try:
-        tree = ast.parse(_TOKEN.sub(_as_python, code).strip(), mode="eval")
+        literal = _VARIABLE.sub(written_out, code)
+        tree = ast.parse(_TOKEN.sub(_as_python, literal).strip(), mode="eval")
     except SyntaxError:
         pass  # pandas may still read it, and otherwise says why not
     else:
@@ -30,7 +55,7 @@ def query(frame: pd.DataFrame, condition: str, role: str, source: pd.DataFrame) 
         columns = {n: get_column(source, n) for n in names if n and has_column(source, n)}
         check_comparisons(tree, columns, f"{role}={condition!r}")
     try:
-        return frame.eval(code, engine="python")
+        return frame.eval(code, engine="python", local_dict=variables, global_dict={})
     except (NameError, SyntaxError, TypeError, KeyError) as error:
         raise DataError(
             f"{role}={condition!r} cannot be evaluated: {error}. Write a condition on the data's "

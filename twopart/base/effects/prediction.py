@@ -11,9 +11,10 @@ from scipy.special import expit, logit
 from twopart.base.design.design import new_rows
 from twopart.base.effects.surface import Scale, Surface
 from twopart.base.exceptions import DataError, MissingDataError, describe_rows
-from twopart.base.inference.estimates import Estimates, standard_errors
+from twopart.base.inference.estimates import Estimates
 from twopart.base.inference.hypotheses import critical_value
 from twopart.base.inference.influence import RowValues
+from twopart.base.inference.table import standard_errors
 from twopart.base.inference.uncertainty import Spread
 from twopart.base.numerics.linalg import CHUNK
 from twopart.base.numerics.memory import memory_limit

@@ -3,34 +3,28 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Protocol, TypeAlias
 
 import numpy as np
 import pandas as pd
 from statsmodels.stats.contrast import ContrastResults
 
-from twopart.base.exceptions import InferenceWarning, warn
-from twopart.base.inference.hypotheses import critical_value, restrictions, two_sided
+from twopart.base.exceptions import SpecificationError, listing
+from twopart.base.inference.functions import Named, UserFunction
+from twopart.base.inference.hypotheses import check_testable, joint_test, restrictions, wald
 from twopart.base.inference.influence import complex_step
-from twopart.base.report.plotting import plot_intervals
-from twopart.base.report.tables import Printed, interval_headers, report
-from twopart.base.types import Array, Axes, Hypothesis, Label
+from twopart.base.inference.lineage import Lineage
+from twopart.base.inference.table import RowDraws, Table
+from twopart.base.report.names import Patterns, Place, picked
+from twopart.base.types import Array, Hypothesis, Label
 
 
-def standard_errors(variances: Array, values: Array) -> Array:
-    """Square roots. A variance that is negative by more than rounding gives NaN, never zero."""
-    negative = variances < -((1e-7 * values) ** 2) - 1e-28
-    if negative.any():
-        warn(
-            f"Two-way clustering gives {negative.sum():,} of these estimates a negative variance, "
-            "so they have no standard error. Cluster one way, on the coarser column.",
-            InferenceWarning,
-        )
-    return np.where(negative, np.nan, np.sqrt(np.maximum(variances, 0)))
-
-
-class Estimates:
+class Estimates(Table):
     """Named estimates with a joint covariance: what every derived quantity is returned as.
+
+    They keep their fit in memory, so that `stack` can join them. A pickle leaves it out.
 
     Attributes
     ----------
@@ -46,132 +40,145 @@ class Estimates:
         The number of bootstrap replicates that could not be used.
     notes : list of str
         What was estimated and how. They are printed under the table.
+    outcome : str
+        The name of the model's outcome.
+    nobs : int or None
+        The number of rows of data behind the estimates.
     """
 
-    def __init__(
-        self,
-        params: Array,
-        cov: Array,
-        names: Sequence[Label] | pd.Index,
-        *,
-        df: Array | float | None = None,
-        title: str = "",
-        notes: Sequence[str] = (),
-        extra: pd.DataFrame | None = None,
-    ) -> None:
-        self.params = pd.Series(np.asarray(params, dtype=float), index=names, name="estimate")
-        self.df = None if df is None else np.broadcast_to(df, len(self.params)).astype(float)
-        self.title = title
-        self.notes = list(dict.fromkeys(notes))
-        self.draws: pd.DataFrame | None = None
-        self.failed = 0
-        self._cov = cov
-        self._extra = extra  # further columns of the table
-        self._posterior = False
+    lineage: Lineage | None = None
 
-    def _series(self, values: Array, name: str) -> pd.Series:
-        return pd.Series(values, index=self.params.index, name=name)
-
-    @property
-    def bse(self) -> pd.Series:
-        return self._series(standard_errors(np.diag(self._cov), self.params.to_numpy()), "se")
-
-    @property
-    def tvalues(self) -> pd.Series:
-        bse = self.bse.to_numpy()
-        return self._series(self.params.to_numpy() / np.where(bse > 0, bse, np.nan), "statistic")
-
-    @property
-    def pvalues(self) -> pd.Series:
-        if self._posterior and self.draws is not None:  # twice the mass on the other side of zero
-            tail = np.minimum((self.draws <= 0).mean(), (self.draws >= 0).mean())
-            return self._series(np.minimum(2 * np.asarray(tail), 1.0), "pvalue")
-        return self._series(two_sided(self.tvalues.to_numpy(), self.df), "pvalue")
-
-    @property
-    def estimate(self) -> float:
-        return float(self.params.iloc[0])
-
-    @property
-    def se(self) -> float:
-        return float(self.bse.iloc[0])
-
-    @property
-    def pvalue(self) -> float:
-        return float(self.pvalues.iloc[0])
-
-    def cov_params(self) -> pd.DataFrame:
-        """The joint covariance of the rows."""
-        return pd.DataFrame(
-            self._cov, index=self.params.index, columns=self.params.index, copy=True
-        )
-
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Lower and upper limits of the 1 - `alpha` intervals, in columns 0 and 1."""
-        half = critical_value(alpha, self.df) * self.bse.to_numpy()
-        limits = np.column_stack([self.params.to_numpy() - half, self.params.to_numpy() + half])
-        if self.draws is not None:
-            limits = np.quantile(self.draws.to_numpy(), [alpha / 2, 1 - alpha / 2], axis=0).T
-            if (gaps := np.isnan(limits[:, 0]) & np.isfinite(half)).any():
-                limits[gaps] = self.draws.loc[:, gaps].quantile([alpha / 2, 1 - alpha / 2]).T
-        return pd.DataFrame(limits, index=self.params.index)
+    def _restrictions(self, r_matrix: Hypothesis | None) -> tuple[Array, Array]:
+        if r_matrix is not None:
+            return restrictions(r_matrix, [str(name) for name in self.params.index])
+        r = np.eye(len(self))[((self.params != 0) | (self.bse != 0)).to_numpy()]
+        if not len(r):
+            raise SpecificationError("Every row is zero by construction. Select other rows.")
+        return r, np.zeros(len(r))
 
     def t_test(self, r_matrix: Hypothesis) -> ContrastResults:
         """Test linear hypotheses about the rows, such as ``"extensive = intensive"``."""
-        r, q = restrictions(r_matrix, [str(name) for name in self.params.index])
-        used = r.any(axis=0)
-        r = r[:, used]
-        cov = self.cov_params().to_numpy()[np.ix_(used, used)]
-        effect = r @ self.params.to_numpy()[used]
-        sd = standard_errors(np.diag(r @ cov @ r.T), effect)
+        r, q = self._restrictions(r_matrix)
+        found = linear(self, r)
+        effect = found.params.to_numpy()
+        sd = found.bse.to_numpy()
         statistic = (effect - q) / np.where(sd > 0, sd, np.nan)
-        if self.df is None:
+        if found.df is None:
             return ContrastResults(effect=effect, statistic=statistic, sd=sd, distribution="norm")
-        return ContrastResults(effect=effect, t=statistic, sd=sd, df_denom=self.df[used].min())
+        return ContrastResults(effect=effect, t=statistic, sd=sd, df_denom=found.df.min())
 
-    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Columns estimate, se, statistic, pvalue, ci_lower and ci_upper."""
-        limits = self.conf_int(alpha).to_numpy()
-        columns = {
-            s.name: s.to_numpy() for s in (self.params, self.bse, self.tvalues, self.pvalues)
-        }
-        columns.update(ci_lower=limits[:, 0], ci_upper=limits[:, 1])
-        if self._extra is not None:
-            columns.update({name: column.to_numpy() for name, column in self._extra.items()})
-        return pd.DataFrame(columns, index=self.params.index)
+    def wald_test(
+        self, r_matrix: Hypothesis | None = None, *, use_f: bool | None = None
+    ) -> ContrastResults:
+        """Test linear hypotheses jointly, such as ``"a = b, c = 0"``; by default that all are 0.
 
-    def _table(self, alpha: float) -> pd.DataFrame:
-        letter = "z" if self.df is None else "t"
-        lower, upper = interval_headers(alpha)
-        headers = {"se": "std err", "statistic": letter, "pvalue": f"P>|{letter}|"}
-        frame = self.summary_frame(alpha)
-        if self._posterior:
-            frame = frame.drop(columns=["statistic", "pvalue"])
-            headers = {"estimate": "mean", "se": "sd"}
-        return frame.rename(columns={**headers, "ci_lower": lower, "ci_upper": upper})
+        Under clusters or a design it is the adjusted F, and otherwise or with ``use_f=False``
+        chi-squared. Draws are treated as normal.
+        """
+        r, q = self._restrictions(r_matrix)
+        found = linear(self, r)
+        df = None if found.df is None else float(found.df.min())
+        use_f = df is not None if use_f is None else use_f
+        check_testable(r, df if use_f else None)
+        value, rank = wald(found.params.to_numpy() - q, found.cov_params().to_numpy())
+        return joint_test(value, rank, df, use_f=use_f)
 
-    def summary(self, alpha: float = 0.05, *, tablefmt: str = "simple") -> Printed:
-        """The table with its title and notes, in any format of tabulate ("latex", "html", ...)."""
-        return report(self._table(alpha), self.title, self.notes, tablefmt)
+    def transform(self, function: Callable[[pd.Series], Named]) -> Estimates:
+        """A smooth function of the rows, by the delta method or else draw by draw.
 
-    def plot(self, alpha: float = 0.05, *, ax: Axes | None = None) -> Axes:
-        """Draw the rows side by side with their intervals, and return the matplotlib axes."""
-        return plot_intervals(self.params, self.conf_int(alpha), self.title, alpha, ax)
+        `function` takes the estimates as a Series and returns a dict, a Series or a number, as
+        ``lambda p: {"ratio": p["a"] / p["b"]}`` does.
+        """
+        found = UserFunction(function, self.params)
+        title = f"Derived from: {self.title}" if self.title else ""
+        if self.draws is not None:
+            return transformed(self, found, list(found.value.index), title=title, notes=self.notes)
+        out = linear(self, found.jacobian(self.bse.to_numpy()), found.value)
+        out.title = title
+        return out
 
-    def __len__(self) -> int:
-        return len(self.params)
+    def select(self, keep: Patterns = None, drop: Patterns = None) -> Estimates:
+        """The rows that match `keep` and not `drop`, each a pattern or a list of them.
 
-    def _preview(self) -> Printed:
-        if len(self) <= 200:
-            return self.summary()
-        more = f"The first 20 of {len(self):,} rows. summary_frame() has them all."
-        return report(self._table(0.05).head(20), self.title, [more, *self.notes], "simple")
+        A pattern is whole words of a name, such as "price" or "C(state)". If no name has those
+        words it is a regular expression.
+        """
+        return self._take(picked(list(self.params.index), keep, drop))
 
-    def __repr__(self) -> str:
-        return str(self._preview())
+    def rename(self, names: Mapping[str, str]) -> Estimates:
+        """The same estimates with other names for some rows; a name stands for all its groups."""
+        stems = [replace(place, by=None).label for place in self.places]
+        if odd := [old for old in names if old not in stems and old not in self.params.index]:
+            raise SpecificationError(f"There is no row {listing(odd)}, only {listing(stems, 12)}.")
+        places = []
+        for place, stem, label in zip(self.places, stems, self.params.index, strict=True):
+            if stem in names:
+                place = replace(place, name=names[stem], keys=())
+            elif label in names:
+                place = replace(place, name=names[label], keys=(), by=None)
+            places.append(place)
+        return self._take(np.arange(len(self)), places)
 
-    def _repr_html_(self) -> str | None:
-        return self._preview().html
+    def unstack(self) -> dict[str, Estimates]:
+        """The estimates of each `by=` group, or else each block of a stack: a table's columns."""
+        places = self.places
+        if all(place.by is not None for place in places):
+            keys = [str(place.group) for place in places]
+            places = [replace(place, by=None, group=None) for place in places]
+        elif all(place.keys for place in places):
+            keys = [place.keys[0] for place in places]
+            places = [replace(place, keys=place.keys[1:]) for place in places]
+        else:
+            raise SpecificationError("unstack needs estimates with by=, or from stack().")
+        rows = {key: np.flatnonzero(np.array(keys) == key) for key in dict.fromkeys(keys)}
+        return {key: self._take(own, [places[j] for j in own]) for key, own in rows.items()}
+
+    def _take(self, rows: Array, places: Sequence[Place] | None = None) -> Estimates:
+        """Some rows exactly as they were; with `places`, under the names that those give."""
+        names = self.params.index[rows] if places is None else pd.Index([p.label for p in places])
+        if names.has_duplicates and places is not None:
+            raise SpecificationError(f"Two rows would be {listing(names[names.duplicated()])}.")
+        out = Estimates(
+            self.params.to_numpy()[rows],
+            self.cov_params().to_numpy()[np.ix_(rows, rows)],
+            names,
+            df=None if self.df is None else self.df[rows],
+            title=self.title,
+            notes=self.notes,
+            extra=None if self._extra is None else self._extra.iloc[rows],
+        )
+        if self.draws is not None:
+            out.draws = self.draws.iloc[:, rows].set_axis(names, axis=1)
+        if self._row_draws is not None:
+            out._row_draws = [self._row_draws[j] for j in rows]
+        out.failed = self.failed
+        out._posterior = self._posterior
+        everywhere = self.places
+        out.places = [everywhere[j] for j in rows] if places is None else places
+        counts = {place.nobs for place in out.places}
+        out.nobs = counts.pop() if len(counts) == 1 and len(rows) < len(self) else self.nobs
+        out.lineage = self.lineage and self.lineage.then(lambda values: values[..., rows])
+        return out
+
+    def _adopt(self, blocks: Sequence[Estimates], draws: Array | None) -> None:
+        if any(block.draws is not None or block._row_draws for block in blocks):
+            self._row_draws = [row for b in blocks for row in b._each_row()]
+        self._posterior = all(block._posterior for block in blocks)
+        self.failed = max(block.failed for block in blocks)
+        if draws is not None:
+            self.draws = pd.DataFrame(draws, columns=self.params.index)
+
+    def _set_covariance(self, cov: Array) -> None:
+        self._cov = cov
+
+    def _each_row(self) -> Sequence[RowDraws | None]:
+        return self._drawn() or [None] * len(self)
+
+
+def side_by_side(out: Estimates, blocks: Sequence[Estimates], draws: Array | None) -> Estimates:
+    """`out`, whose rows are those of `blocks`, with the intervals that they had and joint draws."""
+    out._adopt(blocks, draws)
+    return out
 
 
 def from_draws(
@@ -196,6 +203,35 @@ def from_draws(
     return out
 
 
+def _derived(out: Estimates, source: Estimates, function: Callable[[Array], Array]) -> Estimates:
+    """`out`, remembered as a function of `source`."""
+    outcome = source.outcome
+    out.nobs = source.nobs
+    out.places = [replace(place, outcome=outcome) for place in out.places]
+    out.lineage = source.lineage and source.lineage.then(function)
+    return out
+
+
+def linear(source: Estimates, jacobian: Array, value: pd.Series | None = None) -> Estimates:
+    """Linear combinations of the rows, or with `value` the delta method for it.
+
+    Each has the fewest degrees of freedom of the rows that it uses, and an error if they all do.
+    """
+    used = jacobian != 0
+    if value is None:
+        value = pd.Series((jacobian * np.where(used, source.params.to_numpy(), 0.0)).sum(axis=1))
+    own = source.cov_params().to_numpy()
+    cov = jacobian @ np.nan_to_num(own) @ jacobian.T
+    rounding = np.abs(np.diag(cov)) < 1e-14 * (jacobian**2 @ np.nan_to_num(np.diag(own)))
+    cov[rounding] = cov[:, rounding] = 0.0
+    unknown = used[:, np.isnan(np.diag(own))].any(axis=1)
+    cov[unknown] = cov[:, unknown] = np.nan
+    df = None if source.df is None else np.where(used, source.df, source.df.max()).min(axis=1)
+    df = None if df is None or np.isinf(df).all() else df
+    out = Estimates(value.to_numpy(), cov, value.index, df=df, notes=source.notes)
+    return _derived(out, source, lambda values: values @ jacobian.T)
+
+
 def transformed(
     source: Estimates,
     function: Callable[[Array], Array],
@@ -214,14 +250,37 @@ def transformed(
         if source.draws is not None:
             draws = function(source.draws.to_numpy())
             centre = None if source._posterior else value
-            return from_draws(draws, names, centre, df=df, title=title, notes=notes)
+            out = from_draws(draws, names, centre, df=df, title=title, notes=notes)
+            return _derived(out, source, function)
     jacobian = complex_step(function, point)
-    cov = jacobian @ source._cov @ jacobian.T
-    return Estimates(value, cov, names, df=df, title=title, notes=notes)
+    cov = linear(source, jacobian).cov_params().to_numpy()
+    out = Estimates(value, cov, names, df=df, title=title, notes=notes)
+    return _derived(out, source, lambda values: values @ jacobian.T)
 
 
 def with_covariance(source: Estimates, cov: Array) -> Estimates:
     """The same estimates with another covariance."""
     out = copy.copy(source)
-    out._cov = cov
+    out._set_covariance(cov)
     return out
+
+
+class Fitted(Protocol):
+    """Results, whose parameters can stand as estimates."""
+
+    def to_estimates(self) -> Estimates: ...
+    def conf_int(self, alpha: float = ...) -> Array: ...
+
+
+Estimable: TypeAlias = Estimates | Fitted
+
+
+def estimates_of(value: Estimable, role: str) -> Estimates:
+    """Estimates as they are, or the parameters of results."""
+    if isinstance(value, Estimates):
+        return value
+    if not hasattr(value, "to_estimates"):
+        raise SpecificationError(
+            f"{role} is of type {type(value).__name__}. Give Estimates, or the results of fit()."
+        )
+    return value.to_estimates()

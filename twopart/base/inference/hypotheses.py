@@ -2,23 +2,40 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 
 import numpy as np
 import patsy
 from scipy import stats
+from statsmodels.stats.contrast import ContrastResults
 
 from twopart.base.exceptions import InferenceWarning, SpecificationError, listing, warn
 from twopart.base.numerics.linalg import unit_scale
 from twopart.base.types import Array, Hypothesis
+
+LARGE = 1e12  # degrees of freedom that stand for infinity, which scipy's F does not take
+
+
+class TooManyRestrictionsError(SpecificationError):
+    """The clusters are too few for a joint test."""
 
 
 def restrictions(hypothesis: Hypothesis, names: Sequence[str]) -> tuple[Array, Array]:
     """R and q of R @ params = q, from a string, a matrix or a pair, as statsmodels takes them."""
     if isinstance(hypothesis, list) and not all(isinstance(h, str) for h in hypothesis):
         hypothesis = np.asarray(hypothesis, dtype=float)
+    if isinstance(hypothesis, list):
+        hypothesis = ", ".join(map(str, hypothesis))
+    known = list(names)
+    for j in sorted(range(len(known)), key=lambda j: -len(known[j])):
+        # patsy would read the start of a name such as 2010.total as a number.
+        if isinstance(hypothesis, str) and re.match(r"[-+(\d].*[^\d.,e+-]", known[j]):
+            pattern = rf"(?<![\w.]){re.escape(known[j])}(?![\w\[])"
+            known[j] = f"row_{j}_"
+            hypothesis = re.sub(pattern, known[j], hypothesis)
     try:
-        parsed = patsy.DesignInfo(list(names)).linear_constraint(hypothesis)
+        parsed = patsy.DesignInfo(known).linear_constraint(hypothesis)
     except (patsy.PatsyError, ValueError) as error:
         raise SpecificationError(
             f"The hypothesis cannot be read: {error}\nThe names are {listing(names, 12)}."
@@ -43,6 +60,32 @@ def wald(difference: Array, cov: Array) -> tuple[float, int]:
         return np.nan, len(difference)
     rotated = vectors[:, kept].T @ (difference / scale)
     return float(rotated @ (rotated / values[kept])), int(kept.sum())
+
+
+def check_testable(r: Array, df: float | None) -> None:
+    """Refuse more independent restrictions than the covariance has degrees of freedom."""
+    if df is not None and len(r) > df and (count := np.linalg.matrix_rank(r)) > df:
+        raise TooManyRestrictionsError(
+            f"A joint test of {count} restrictions needs as many degrees of freedom, and the "
+            f"clusters or the design give {df:g}. Test fewer restrictions at a time."
+        )
+
+
+def joint_test(
+    value: float | Array, rank: int, df: float | None, *, use_f: bool
+) -> ContrastResults:
+    """The test of a Wald statistic for `rank` restrictions.
+
+    As an F it is Hotelling's: a covariance with `df` degrees of freedom is itself uncertain, the
+    more so the more restrictions there are.
+    """
+    if not use_f:
+        return ContrastResults(
+            chi2=value, df_denom=rank, statistic=value, distribution="chi2", distargs=(rank,)
+        )
+    df = LARGE if df is None else min(df, LARGE)
+    left = df - rank + 1
+    return ContrastResults(F=value * left / (rank * df), df_num=rank, df_denom=left)
 
 
 def critical_value(alpha: float, df: Array | float | None) -> Array:

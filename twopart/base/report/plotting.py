@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import math
 import textwrap
 from types import ModuleType
 from typing import TYPE_CHECKING
 
 import numpy as np
-import pandas as pd
 
+from twopart.base.report.names import plain
 from twopart.base.types import Array, Axes
 
 if TYPE_CHECKING:
@@ -46,31 +47,51 @@ def legend_label(text: object) -> str:
     return _GUARD + label if label.startswith("_") or not label else label
 
 
+def wrapped(text: object, width: int) -> str:
+    return textwrap.fill(literal(text), width)
+
+
+def heading(ax: Axes, title: str) -> None:
+    ax.set_title(wrapped(plain(title), 56), fontsize="medium")
+
+
+def level(alpha: float) -> str:
+    return f"{100 * (1 - alpha):g}%"
+
+
 def legend(ax: Axes, title: object = None) -> None:
-    """Draw the legend of artists that were labelled through `legend_label`."""
-    drawn = ax.legend(title=None if title is None else literal(title), frameon=False)
+    """Draw the legend of artists that were labelled through `legend_label`, clear of the data.
+
+    It goes under the axes if the figure makes room there. Otherwise the axes make room inside.
+    """
+    found = ax.get_legend_handles_labels()
+    handles = {label: handle for handle, label in reversed(list(zip(*found, strict=True)))}
+    labels = list(dict.fromkeys(found[1]))
+    letters = ax.bbox.width / ax.figure.dpi * 13
+    columns = int(np.clip(letters // (max(map(len, labels), default=0) + 6), 1, len(labels) or 1))
+    drawn = ax.legend(
+        [handles[label] for label in labels],
+        labels,
+        title=None if title is None else literal(title),
+        frameon=False,
+        loc="upper center",
+        ncols=math.ceil(len(labels) / math.ceil(len(labels) / columns)) if labels else 1,
+    )
     for text in drawn.get_texts():
         text.set_text(text.get_text().removeprefix(_GUARD))
+    if ax.figure.figure.get_layout_engine() is not None:
+        from matplotlib.transforms import ScaledTranslation
+
+        below = ScaledTranslation(0, -0.48, ax.figure.dpi_scale_trans)
+        drawn.set_bbox_to_anchor((0.5, 0), ax.transAxes + below)
+        return
+    share = min((drawn.get_window_extent().height + 12) / ax.bbox.height, 0.7)
+    bottom, top = ax.get_ylim()
+    ax.set_ylim(bottom, bottom + (top - bottom) / (1 - share))
 
 
 def plot_band(ax: Axes, x: Array, centre: Array, limits: Array, label: str, alpha: float) -> None:
     """A curve inside its pointwise band."""
     (line,) = ax.plot(x, centre, label=legend_label(label))
-    band = f"{1 - alpha:.0%} interval"
+    band = f"{level(alpha)} interval"
     ax.fill_between(x, *limits.T, color=line.get_color(), alpha=0.2, linewidth=0, label=band)
-
-
-def plot_intervals(
-    params: pd.Series, limits: pd.DataFrame, title: str, alpha: float, ax: Axes | None
-) -> Axes:
-    """Estimates one under another, each with its interval."""
-    ax = axes(ax, (6.4, min(1.6 + 0.4 * len(params), 12)))
-    rows = np.arange(len(params))
-    ax.axvline(0, color="0.7", linewidth=0.8)
-    ax.hlines(rows, limits[0], limits[1], color="C0")
-    ax.plot(params.to_numpy(), rows, "o", color="C0")
-    ax.set_yticks(rows, [literal(name) for name in params.index])
-    ax.set_ylim(len(params) - 0.5, -0.5)
-    ax.set_xlabel(f"Estimate with {1 - alpha:.0%} interval")
-    ax.set_title(textwrap.fill(literal(title), 60))
-    return ax

@@ -5,7 +5,9 @@ from __future__ import annotations
 import copy
 import html
 from collections.abc import Callable, Sequence
-from itertools import zip_longest
+from dataclasses import dataclass
+from functools import partial
+from itertools import chain, groupby, islice, repeat, zip_longest
 
 import pandas as pd
 from statsmodels.iolib import summary, summary2
@@ -14,74 +16,54 @@ from statsmodels.iolib.table import SimpleTable
 from twopart.base.report.markup import csv_text, latex_escape, without_math
 from twopart.base.report.tables import (
     cells,
-    common_decimals,
+    formats,
     latex_tabular,
     number,
     paragraphs,
     render,
 )
 
+Cells = list[list[str]]
 Block = tuple[str, pd.DataFrame]
 Fact = tuple[str, str | float]
 
 
-class _Rendering:
-    """Text, LaTeX and HTML of one table. statsmodels' own renderers do not escape names."""
+def _paired(facts: Sequence[Fact]) -> Cells:
+    """The facts in two columns."""
+    pairs = [[f"{name}:", number(value)] for name, value in facts]
+    half = (len(pairs) + 1) // 2
+    return [a + b for a, b in zip_longest(pairs[:half], pairs[half:], fillvalue=["", ""])]
 
-    def _store(
-        self,
-        title: str,
-        facts: Sequence[Fact],
-        blocks: Sequence[Block],
-        notes: Sequence[str],
-    ) -> None:
-        pairs = [[f"{name}:", number(value)] for name, value in facts]
-        half = (len(pairs) + 1) // 2
-        self.title = title
-        self.notes = list(notes)
-        self._facts = [
-            a + b for a, b in zip_longest(pairs[:half], pairs[half:], fillvalue=["", ""])
-        ]
-        decimals = common_decimals([frame for _, frame in blocks])
-        self._blocks = [cells(frame, name, decimals) for name, frame in blocks]
-        self._align = "l" + "r" * blocks[0][1].shape[1]
 
-    def as_text(self) -> str:
-        """Plain text."""
-        body = _padded([row for block in self._blocks for row in block], self._align, 0)
-        width = max(78, len(body[0]), len(_padded(self._facts, "lrlr", 0)[0]))
-        body = _padded([row for block in self._blocks for row in block], self._align, width)
-        lines = [
-            self.title.center(width).rstrip(),
-            "=" * width,
-            *_padded(self._facts, "lrlr", width),
-        ]
-        for block in self._blocks:
-            head, *rest = body[: len(block)]
-            body = body[len(block) :]
-            lines += ["=" * width, head, "-" * width, *rest]
-        lines += ["=" * width, *paragraphs(self.notes, "simple", width)]
-        return "\n".join(line.rstrip() for line in lines)
+@dataclass(frozen=True)
+class _Section:
+    """Blocks with the same columns, each under its own header if they have one."""
 
-    def as_latex(self, label: str = "") -> str:
-        """LaTeX, which needs the booktabs package."""
-        parts = [
-            r"\begin{center}",
-            rf"\textbf{{{latex_escape(self.title)}}}" + (rf"\label{{{label}}}" if label else ""),
-            r"\par\medskip",
-            latex_tabular([self._facts], "lrlr", header=False),
-            r"\par\medskip",
-            latex_tabular(self._blocks, self._align),
-            r"\end{center}",
-        ]
-        return "\n".join([*parts, *paragraphs(self.notes, "latex")])
+    blocks: list[Cells]
+    header: bool
 
-    def as_html(self) -> str:
-        """HTML."""
-        title = without_math(f"<p><strong>{html.escape(self.title)}</strong></p>")
-        facts = render(self._facts, "html", "lrlr", header=False)
+    @property
+    def rows(self) -> Cells:
+        return [row for block in self.blocks for row in block]
+
+    @property
+    def align(self) -> str:
+        width = len(self.rows[0])
+        return "l" + "r" * (width - 1) if self.header else ("lr" * width)[:width]
+
+    def text(self, width: int) -> list[str]:
+        body = iter(_padded(self.rows, self.align, width))
+        lines = []
+        for block in self.blocks:
+            head, *rest = islice(body, len(block))
+            lines += ["=" * width, head, *["-" * width] * self.header, *rest]
+        return lines
+
+    def html(self) -> str:
+        if not self.header:
+            return render(self.rows, "html", self.align, header=False)
         lines = ["<table>"]
-        for block in self._blocks:
+        for block in self.blocks:
             for position, row in enumerate(block):
                 tag = "td" if position else "th"
                 lines.append(
@@ -93,12 +75,53 @@ class _Rendering:
                     )
                     + "</tr>"
                 )
-        body = without_math("\n".join([*lines, "</table>"]))
-        return "\n".join([title, facts, body, *paragraphs(self.notes, "html")])
+        return without_math("\n".join([*lines, "</table>"]))
+
+
+class _Rendering:
+    """Text, LaTeX and HTML of the tables as they stand, with any edits that the user has made.
+
+    statsmodels' own renderers do not escape names.
+    """
+
+    title: str
+    notes: list[str]
+
+    def _parts(self) -> list[tuple[Cells, bool]]:
+        """Each table's cells, and whether its first row is a header."""
+        raise NotImplementedError
+
+    def _sections(self) -> list[_Section]:
+        parts = [part for part in self._parts() if part[0]]
+        runs = groupby(parts, lambda part: (part[1], len(part[0][0])))
+        return [_Section([rows for rows, _ in run], header) for (header, _), run in runs]
+
+    def as_text(self) -> str:
+        """Plain text."""
+        sections = self._sections()
+        width = max([78, *(len(section.text(0)[1]) for section in sections)])
+        lines = [(self.title or "").center(width)]
+        lines += [line for section in sections for line in section.text(width)]
+        lines += ["=" * width, *paragraphs(self.notes, "simple", width)]
+        return "\n".join(line.rstrip() for line in lines)
+
+    def as_latex(self, label: str = "") -> str:
+        """LaTeX, which needs the booktabs package."""
+        title = rf"\textbf{{{latex_escape(self.title or '')}}}"
+        parts = [r"\begin{center}", title + (rf"\label{{{label}}}" if label else "")]
+        for section in self._sections():
+            parts += [r"\par\medskip", latex_tabular(section.blocks, section.align, section.header)]
+        return "\n".join([*parts, r"\end{center}", *paragraphs(self.notes, "latex")])
+
+    def as_html(self) -> str:
+        """HTML."""
+        title = without_math(f"<p><strong>{html.escape(self.title or '')}</strong></p>")
+        tables = [section.html() for section in self._sections()]
+        return "\n".join([title, *tables, *paragraphs(self.notes, "html")])
 
     def as_csv(self) -> str:
         """Comma-separated values."""
-        return csv_text([[self.title], *self._facts, *(r for b in self._blocks for r in b)])
+        return csv_text([[self.title], *(row for part in self._sections() for row in part.rows)])
 
     def add_extra_txt(self, etext: Sequence[str]) -> None:
         """Add notes below the table."""
@@ -176,14 +199,26 @@ class Summary(_Rendering, summary.Summary):
         notes: Sequence[str],
     ) -> None:
         summary.Summary.__init__(self)
-        self._store(title, facts, blocks, notes)
-        self.tables = [_Table(self._facts, title=title)] + [
-            _Table(block[1:], headers=block[0]) for block in self._blocks
+        self.title = title
+        self.notes = list(notes)
+        specs = formats([frame for _, frame in blocks])
+        shown = [cells(frame, name, specs) for name, frame in blocks]
+        self.tables = [_Table(_paired(facts), title=title)]
+        self.tables += [_Table(rows[1:], headers=rows[0]) for rows in shown]
+
+    def _parts(self) -> list[tuple[Cells, bool]]:
+        return [
+            ([[str(cell.data) for cell in row] for row in table], table[0][-1].datatype == "header")
+            for table in self.tables
+            if len(table)
         ]
 
 
 class Summary2(_Rendering, summary2.Summary):
-    """What `summary2()` returns. `tables` holds the header and the coefficients as DataFrames."""
+    """What `summary2()` returns. `tables` holds the header and the coefficients as DataFrames.
+
+    Edits to them, and whatever `add_df`, `add_dict` and `add_text` add, show in every format.
+    """
 
     def __init__(
         self,
@@ -194,7 +229,25 @@ class Summary2(_Rendering, summary2.Summary):
         float_format: str | None = None,
     ) -> None:
         summary2.Summary.__init__(self)
-        shown = table if float_format is None else table.map(lambda v: float_format % v)
-        self._store(title, facts, [("", shown)], notes)
-        self.add_df(pd.DataFrame(self._facts), index=False, header=False)
-        self.add_df(table)
+        self.title = title
+        self.extra_txt = list(notes)
+        self.add_df(pd.DataFrame(_paired(facts)), index=False, header=False)
+        self.add_df(table, float_format=float_format)
+
+    @property
+    def notes(self) -> list[str]:  # type: ignore[override]
+        return self.extra_txt
+
+    def _parts(self) -> list[tuple[Cells, bool]]:
+        parts = []
+        usual = {"index": True, "header": True, "float_format": None}
+        for frame, settings in zip(self.tables, chain(self.settings, repeat(usual)), strict=False):
+            if form := settings["float_format"]:
+                frame = frame.map(partial(_formatted, str(form)))
+            rows = [row[not settings["index"] :] for row in cells(frame)]
+            parts.append((rows[not settings["header"] :], bool(settings["header"])))
+        return parts
+
+
+def _formatted(form: str, value: object) -> object:
+    return form % value if isinstance(value, float) else value

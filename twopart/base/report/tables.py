@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import re
 import textwrap
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -11,15 +12,18 @@ from tabulate import tabulate, tabulate_formats
 
 from twopart.base.exceptions import check_choice
 from twopart.base.report.markup import (
+    csv_text,
     escape,
     html_paragraph,
     is_light_markup,
     latex_escape,
     without_math,
 )
+from twopart.base.types import Array
 
 Cell = str | float | None
 _ERRORS = ("std err", "Std.Err.", "sd", "se")
+_LIMIT = re.compile(r"\[[\d.e-]+|[\d.]+\]")
 
 
 def number(value: Cell) -> str:
@@ -40,41 +44,72 @@ def number(value: Cell) -> str:
     return f"{value:.3e}"
 
 
-def _needed_decimals(frame: pd.DataFrame) -> list[int | None]:
-    """For each row, the decimals that show three digits of its error; None if that is over six."""
-    errors: Iterable[float] = next(
-        (frame[name] for name in _ERRORS if name in frame), [np.nan] * len(frame)
-    )
-    usable = (isinstance(e, float) and 1e-4 <= e < 1e3 for e in errors)
-    return [
-        2 - int(np.floor(np.log10(e))) if ok else None for e, ok in zip(errors, usable, strict=True)
-    ]
+def _decimals(values: Array, errors: Array) -> int | None:
+    """The decimals that show three digits of each error, or None if only exponents can.
+
+    `values` are the sizes of all the numbers that will be written so.
+    """
+    largest = values[np.isfinite(values)].max(initial=0.0)
+    errors = errors[np.isfinite(errors) & (errors > 0)]
+    needed = 2 - int(np.floor(np.log10(errors.min()))) if len(errors) else 4
+    decimals = max(needed, 4 if largest < 1e3 else 2 if largest < 1e6 else 0)
+    return decimals if decimals <= 9 and np.log10(largest + 1) + decimals <= 15 else None
 
 
-def common_decimals(frames: Sequence[pd.DataFrame]) -> int:
-    """The decimals that the rows of ordinary size share, so that their columns line up."""
-    return max([4, *(d for frame in frames for d in _needed_decimals(frame) if d is not None)])
+def _sizes(column: pd.Series) -> Array:
+    return np.abs([value if isinstance(value, float) else np.nan for value in column])
 
 
-def cells(frame: pd.DataFrame, corner: str = "", decimals: int | None = None) -> list[list[str]]:
-    """A frame as rows of strings, header first. Test statistics and p-values get 3 decimals."""
-    decimals = decimals or common_decimals([frame])
+def formats(frames: Sequence[pd.DataFrame]) -> list[str]:
+    """One format for each column of frames that stand under one another.
 
-    def cell(name: str, value: Cell, ordinary: bool) -> str:
-        if not isinstance(value, float) or not abs(value) < 1e4:
+    An estimate, its error and its limits share one. Statistics and p-values get three decimals.
+    """
+    names = [str(name) for name in frames[0].columns]
+    sizes = [np.concatenate([_sizes(f.iloc[:, j]) for f in frames]) for j in range(len(names))]
+    error = next((j for j, name in enumerate(names) if name in _ERRORS), None)
+    family = [j for j, name in enumerate(names) if _LIMIT.fullmatch(name)]
+    family = [] if error is None else [max(error - 1, 0), error, *family]
+    out = []
+    for j, name in enumerate(names):
+        if name in ("z", "t", "statistic", "pvalue", "fmi") or name.startswith("P>"):
+            decimals = 3 if not (sizes[j] >= 1e9).any() else None
+        elif name == "df":
+            decimals = 1 if not (sizes[j][np.isfinite(sizes[j])] >= 1e9).any() else None
+        elif error is not None and j in family:
+            real = sizes[error] > np.fmax(1e-9 * sizes[family[0]], 1e-15)  # not mere rounding
+            decimals = _decimals(np.concatenate([sizes[k] for k in family]), sizes[error][real])
+        else:
+            least = 1e-3 * sizes[j][np.isfinite(sizes[j])].max(initial=0.0)
+            decimals = _decimals(sizes[j], np.maximum(sizes[j], least))
+        out.append(".3e" if decimals is None else f",.{decimals}f")
+    return out
+
+
+def cells(frame: pd.DataFrame, corner: str = "", specs: Sequence[str] = ()) -> list[list[str]]:
+    """A frame as rows of strings, header first. `specs` are the `formats` of its columns."""
+
+    def cell(value: Cell, spec: str) -> str:
+        if not isinstance(value, float) or np.isnan(value):
             return number(value)
-        if name in ("z", "t", "statistic", "pvalue") or name.startswith("P>"):
-            return f"{value:.3f}"
-        return f"{value + 0.0:.{decimals}f}" if ordinary else number(value)
+        text = format(value, spec)
+        return text if text.strip("-0.") else text.removeprefix("-")
 
-    names = [str(name) for name in frame.columns]
-    body = [
-        [str(label), *(cell(n, v, needed is not None) for n, v in zip(names, row, strict=True))]
-        for (label, *row), needed in zip(
-            frame.itertuples(name=None), _needed_decimals(frame), strict=True
-        )
-    ]
-    return [[corner, *names], *body]
+    specs = specs or formats([frame])
+    body = [[str(label), *map(cell, row, specs)] for label, *row in frame.itertuples(name=None)]
+    return [[corner, *map(str, frame.columns)], *body]
+
+
+def exponentiated(table: pd.DataFrame) -> pd.DataFrame:
+    """A table of estimates and errors as their exponentials. The tests stay as they are."""
+    out = table.copy()
+    estimate, error = table.columns[:2]
+    for name in (estimate, *(name for name in table.columns if _LIMIT.fullmatch(name))):
+        with np.errstate(over="ignore"):
+            out[name] = np.exp(table[name].astype(float))
+    pairs = zip(table[error], out[estimate], strict=True)
+    out[error] = [se if isinstance(se, str) else se * ratio for se, ratio in pairs]
+    return out.rename(columns={estimate: f"exp({estimate})"})
 
 
 def interval_headers(alpha: float) -> list[str]:
@@ -137,6 +172,24 @@ class Printed(str):
     """A rendered table: a string that shows as it prints, and as HTML in a notebook."""
 
     html: str | None = None
+    source: tuple[pd.DataFrame, str, Sequence[str]]
+
+    def as_text(self) -> str:
+        """Plain text."""
+        return _text(*self.source, "simple")
+
+    def as_latex(self) -> str:
+        """LaTeX, which needs the booktabs package."""
+        return _text(*self.source, "latex_booktabs")
+
+    def as_html(self) -> str:
+        """HTML."""
+        return _text(*self.source, "html")
+
+    def as_csv(self) -> str:
+        """Comma-separated values."""
+        frame, title, _ = self.source
+        return csv_text([[title], *cells(frame)] if title else cells(frame))
 
     def __repr__(self) -> str:
         return str(self)
@@ -145,16 +198,17 @@ class Printed(str):
         return self.html
 
 
-def report(frame: pd.DataFrame, title: str, notes: Sequence[str], tablefmt: str) -> Printed:
-    """A frame with its title above and its notes below."""
+def _text(frame: pd.DataFrame, title: str, notes: Sequence[str], tablefmt: str) -> str:
     align = "l" + "".join(
         "l" if all(isinstance(v, str) for v in column) else "r" for _, column in frame.items()
     )
+    above = paragraphs([title] if title else [], tablefmt)
+    return "\n".join([*above, render(cells(frame), tablefmt, align), *paragraphs(notes, tablefmt)])
 
-    def text(form: str) -> str:
-        above = paragraphs([title] if title else [], form)
-        return "\n".join([*above, render(cells(frame), form, align), *paragraphs(notes, form)])
 
-    printed = Printed(text(tablefmt))
-    printed.html = text("html") if tablefmt == "simple" else None
+def report(frame: pd.DataFrame, title: str, notes: Sequence[str], tablefmt: str) -> Printed:
+    """A frame with its title above and its notes below."""
+    printed = Printed(_text(frame, title, notes, tablefmt))
+    printed.source = (frame, title, tuple(notes))
+    printed.html = printed.as_html() if tablefmt == "simple" else None
     return printed

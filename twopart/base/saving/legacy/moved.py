@@ -23,7 +23,7 @@ _BASE: Mapping[str, Sequence[str]] = MappingProxyType(
         "counterfactual": ["effects.counterfactual"],
         "covariance": ["inference.covariance"],
         "derivative": ["design.derivative"],
-        "estimates": ["inference.estimates"],
+        "estimates": ["inference.estimates", "inference.table"],
         "factors": ["design.factors"],
         "formula": ["design.formula"],
         "frames": ["data.frames"],

@@ -1,0 +1,159 @@
+"""Predictive margins: the mean prediction with some columns set, at each point of a grid."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import cast
+
+import numpy as np
+
+from twopart.base.data.frames import with_columns
+from twopart.base.data.limits import check_grid
+from twopart.base.data.sample import Sample
+from twopart.base.effects.counterfactual import changed_frame, check_used
+from twopart.base.effects.surface import Surface
+from twopart.base.effects.twins import by_notes, twin_notes
+from twopart.base.exceptions import SpecificationError, listing
+from twopart.base.inference.estimates import Estimates
+from twopart.base.inference.influence import RowValues, Statistic
+from twopart.base.report.names import average_of
+from twopart.base.types import Array, Changes, Column, Columns, Label, is_vector
+
+_KEPT_ROWS = 500_000
+
+
+def _shown(values: Sequence[Label]) -> list[str]:
+    """The values as they stand in names: numbers to six digits, if that tells them apart."""
+    short = [f"{v:.6g}" if isinstance(v, float) and abs(v) < 1e6 else str(v) for v in values]
+    return short if len(set(short)) == len(short) else [str(value) for value in values]
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The `axes` hold each column's values, and the `others` are set by functions of the frame.
+
+    `versus` gives the values against which each point is measured.
+    """
+
+    axes: Mapping[Label, list[Label]]
+    others: Mapping[Label, Column]
+    versus: Mapping[Label, Label]
+
+    @classmethod
+    def of(cls, at: Changes | None, versus: Changes | None) -> Grid:
+        for role, given in (("at", at), ("versus", versus)):
+            if given is not None and not isinstance(given, Mapping):
+                raise SpecificationError(f"{role} must map columns to values: {{'age': 30}}.")
+        axes: dict[Label, list[Label]] = {}
+        others: dict[Label, Column] = {}
+        for name, values in (at or {}).items():
+            if callable(values):
+                others[name] = values
+                continue
+            axes[name] = list(values) if is_vector(values) else [cast(Label, values)]
+        check_grid("at", *axes.values())
+        for name, axis in axes.items():
+            if not axis or any(map(is_vector, axis)) or len(set(axis)) < len(axis):
+                raise SpecificationError(
+                    f"at= must give {name!r} one or more distinct values. To give each row its "
+                    "own, pass a function of the frame."
+                )
+        base: dict[Label, Column] = dict((versus or {}).items())
+        if odd := [n for n, v in base.items() if n not in axes or is_vector(v) or callable(v)]:
+            raise SpecificationError(
+                f"versus= takes one value for a column that at= sets, and {listing(odd)} is not so."
+            )
+        return cls(axes, others, cast("dict[Label, Label]", base))
+
+    @property
+    def columns(self) -> list[Label]:
+        return [*self.axes, *self.others]
+
+    @property
+    def points(self) -> list[dict[Label, Label]]:
+        """Every combination, the first column varying slowest."""
+        combinations = itertools.product(*self.axes.values())
+        return [dict(zip(self.axes, values, strict=True)) for values in combinations]
+
+    def names(self, stem: str) -> list[str]:
+        pairs = [[f"{name}={v}" for v in _shown(values)] for name, values in self.axes.items()]
+        return [f"{stem}[{', '.join(p)}]" if p else stem for p in itertools.product(*pairs)]
+
+    @property
+    def reference(self) -> str:
+        return ", ".join(f"{name} = {value}" for name, value in self.versus.items())
+
+    def placed(self, out: Estimates, label: str, total: bool) -> Estimates:
+        """The margins with each row's point, by which they are drawn."""
+        quantity = average_of(label, total)
+        if self.versus:
+            quantity += f", less that at {self.reference}"
+        points = [tuple((str(name), v) for name, v in point.items()) for point in self.points]
+        out.places = [
+            replace(place, point=point, quantity=quantity)
+            for place, point in zip(out.places, itertools.cycle(points))
+        ]
+        return out
+
+
+def _outside(surface: Surface, grid: Grid) -> list[str]:
+    notes = []
+    for name, values in grid.axes.items():
+        column = surface.frame[name]
+        if column.dtype.kind in "iuf" and column.nunique() > 1:
+            low, high = column.agg(["min", "max"])
+            if any(not low <= value <= high for value in values):
+                notes.append(f"Some values of {name} lie outside those seen ({low:g} to {high:g}).")
+    return notes
+
+
+def predictive_margins(
+    surface: Surface, sample: Sample, grid: Grid, by: Columns, total: bool
+) -> Statistic:
+    """The mean of `surface` over the sample at each point of the grid."""
+    check_used(grid.columns, surface.variables)
+    others = changed_frame(sample, grid.others, surface.variables)
+    start = with_columns(surface.frame, {name: others[name] for name in grid.others})
+    # A posterior asks for the same surfaces at every draw, but a long grid must not pile up.
+    kept: dict[tuple[Label, ...], Surface] = {}
+
+    def at(point: Mapping[Label, Label]) -> Surface:
+        key = tuple(point.values())
+        if key in kept:
+            return kept[key]
+        changed = changed_frame(sample, point, surface.variables)
+        frame = with_columns(start, {name: changed[name] for name in point})
+        moved = surface.changed(frame, grid.columns)
+        if len(kept) * len(sample) < _KEPT_ROWS:
+            kept[key] = moved
+        return moved
+
+    points = grid.points
+
+    def rows(params: Array, gradients: bool) -> Iterator[RowValues]:
+        unshifted = surface.unshifted(params)
+        for point in points:
+            found = at(point).rows(params, unshifted)
+            if grid.versus:
+                found -= at({**point, **grid.versus}).rows(params, unshifted)
+            yield found
+
+    for name, values in grid.axes.items():  # a value of the wrong kind is refused by name
+        for value in values if surface.frame[name].dtype.kind in "iuf" else ():
+            if not isinstance(value, int | float | np.number):
+                changed_frame(sample, {name: value}, surface.variables)
+    twins = twin_notes(surface.designs, sample, grid.columns, at(points[-1]).frame)
+    notes = [*_outside(surface, grid), *surface.notes]
+    notes += twins or by_notes(surface.designs, grid.columns, by)
+    if grid.others:
+        notes.append(f"Changed in every row: {', '.join(map(str, grid.others))}.")
+    title = f"Predictive margins of {surface.label}"
+    stem = "total" if total else "mean"
+    if grid.versus:
+        title += f", less those at {grid.reference}"
+        stem = "difference"
+    groups = None if by is None else sample.groups(by, "by")
+    statistic = Statistic(grid.names(stem), rows, sample.weights, groups, None, title, notes)
+    return statistic.totalled(sample, total)
