@@ -131,7 +131,13 @@ def _aics(fits: Fits) -> list[float]:
     kind = "density" if counts["density"] > counts["probability"] else "probability"
     one_of_each = counts["density"] == counts["probability"] == 1
     return [
-        2 * (len(fit.params) + fit.problem.nuisance_count - fit.figures["llf"])
+        2
+        * (
+            len(fit.params)
+            + fit.problem.nuisance_count
+            + fit.problem.absorbed_count
+            - fit.figures["llf"]
+        )
         if fit.problem.measure == kind and not (one_of_each or fit.problem.sample.weighted)
         else np.nan
         for fit in fits.values()

@@ -8,13 +8,16 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from twopart.base.absorbed import learn_equation
 from twopart.base.data.sample import Intake, Sample
 from twopart.base.data.survey import SurveyDesign, Weighting
+from twopart.base.design.absorb import Effects, split_bar
 from twopart.base.design.arrays import gather
-from twopart.base.design.design import Design, variables_of
+from twopart.base.design.design import variables_of
 from twopart.base.design.factors import outcome_of
 from twopart.base.design.formula import capture_environment, parse_formula
 from twopart.base.exceptions import (
+    InferenceWarning,
     SpecificationError,
     SpecificationWarning,
     check_choice,
@@ -23,6 +26,7 @@ from twopart.base.exceptions import (
 )
 from twopart.base.model import Model, model_of
 from twopart.base.numerics.links import LinkName
+from twopart.base.problem import Equation
 from twopart.base.results import announced
 from twopart.base.types import (
     Array,
@@ -39,11 +43,14 @@ from twopart.base.types import (
     Params,
     is_single,
 )
+from twopart.demand.endogeneity import weakness
 from twopart.demand.price import find_price
+from twopart.parts.absorbed import AbsorbedTwoPart
 from twopart.parts.checks import checked_equations, checked_outcome
 from twopart.parts.estimation import estimate, family_notes
 from twopart.parts.families import FamilyName
-from twopart.parts.problem import Built, TwoPartProblem
+from twopart.parts.instrumented import instrumented
+from twopart.parts.problem import TwoPartProblem
 from twopart.parts.retransform import Retransform
 from twopart.results import TwoPartResults
 from twopart.sisters.estimation import estimate_truncated
@@ -95,11 +102,11 @@ class TwoPart(Model[TwoPartProblem]):
         intake = Intake(inputs.frame, missing=missing)
         intake.require([inputs.vectors["endog"], *variables_of(inputs.designs.values())])
         sample = options.finish(intake, Weighting(weights, freq_weights, survey))
-        built = {name: (d, d.matrix(sample.frame)) for name, d in inputs.designs.items()}
+        built = {name: Equation(d, d.matrix(sample.frame)) for name, d in inputs.designs.items()}
         two = built["exog"]
         outcome = sample.frame[inputs.vectors["endog"]]
         problem = options.problem(sample, outcome, built.get("exog_extensive", two), two)
-        self._attach(replace(problem, labelled=inputs.labelled))
+        self._attach(replace(_with_law(problem), labelled=inputs.labelled))
 
     @classmethod
     def from_formula(
@@ -108,6 +115,8 @@ class TwoPart(Model[TwoPartProblem]):
         data: Data,
         *,
         extensive: str | None = None,
+        instruments: str | None = None,
+        endogenous: Label = None,
         link: LinkName = "logit",
         family: FamilyName | None = None,
         retransform: Retransform | None = None,
@@ -128,17 +137,24 @@ class TwoPart(Model[TwoPartProblem]):
         ----------
         formula : str
             The outcome in levels and the regressors of part two: ``"drinks ~ price + age"``.
+            Factors after a bar are absorbed, as in ``"drinks ~ price | county + state:year"``.
         data : DataFrame
             pandas or polars. It is never changed.
         extensive : str, optional
-            The right-hand side of part one; by default the same.
+            The right-hand side of part one; by default the same. It absorbs the same factors unless
+            it has a bar of its own, and ``"price | 0"`` absorbs none.
+        instruments : str, optional
+            A right-hand side of columns that move the price, and demand only through it. The
+            residual of a first stage then enters both parts.
+        endogenous : str, optional
+            The continuous column that the instruments are for; by default the price.
         link : {"logit", "probit", "cloglog"}
         family : str, optional
             How part two is estimated. "nls", "lognormal", "gamma", "poisson" and "inverse_gaussian"
             have an exponential mean, and "linear" a linear one. "truncated_poisson" and
             "truncated_negbin" are count hurdles, and "truncated_normal" is Cragg's model. By
             default "nls", unless a few large amounts rule it: then `fit` warns and uses "poisson",
-            as ``results.model.family`` says.
+            as ``results.model.family`` says. With absorbed effects the default is "poisson".
         retransform : {"duan", "normal", "heteroskedastic"}, optional
             How a lognormal fit returns to levels; by default "duan".
         price, log_price : str, optional
@@ -164,21 +180,37 @@ class TwoPart(Model[TwoPartProblem]):
         env = capture_environment(eval_env)
         options = _Options(link, family, retransform, price, log_price, market, collinear)
         intake = Intake(data, subset=subset, missing=missing)
-        second = parse_formula(formula, intake.source, env, outcome=True)
+        text, two_terms = split_bar(formula, intake.source)
+        second = parse_formula(text, intake.source, env, outcome=True)
         first = second
+        one_terms = None
         if extensive is not None:
-            first = parse_formula(extensive, intake.source, env, outcome=False)
-        intake.require([*second.outcome_variables, *second.variables, *first.variables])
+            text, one_terms = split_bar(extensive, intake.source)
+            first = parse_formula(text, intake.source, env, outcome=False)
+        two_terms = two_terms or ()
+        one_terms = two_terms if one_terms is None else one_terms
+        absorbed = [column for term in (*two_terms, *one_terms) for column in term.columns]
+        excluded = None
+        if instruments is not None:
+            excluded = parse_formula(instruments, intake.source, env, outcome=False)
+            absorbed += excluded.variables
+        intake.require([*second.outcome_variables, *second.variables, *first.variables, *absorbed])
         sample = options.finish(intake, Weighting(weights, freq_weights, survey))
-        two = Design.learn(second, sample.frame, sample.frequencies)
-        one = (
-            two
-            if first.terms == second.terms
-            else Design.learn(first, sample.frame, sample.frequencies)
-        )
+        effects = {
+            terms: Effects.learn(terms, sample.frame) for terms in {one_terms, two_terms} if terms
+        }
+        two = learn_equation(second, effects.get(two_terms), sample)
+        same = first.terms == second.terms and one_terms == two_terms
+        one = two if same else learn_equation(first, effects.get(one_terms), sample)
         assert second.outcome is not None
-        problem = options.problem(sample, outcome_of(second.outcome, sample.frame), one, two)
-        return model_of(cls, replace(problem, formula=formula))
+        problem = options.problem(
+            sample, outcome_of(second.outcome, sample.frame), one, two, formula
+        )
+        if excluded is not None:
+            problem = instrumented(problem, excluded, [second, first], endogenous)
+        elif endogenous is not None:
+            raise SpecificationError("endogenous= needs instruments=, such as instruments='tax'.")
+        return model_of(cls, _with_law(problem))
 
     @property
     def link(self) -> LinkName:
@@ -247,7 +279,10 @@ class TwoPart(Model[TwoPartProblem]):
         for note in notes:
             warn(note, SpecificationWarning)
         model = self if fit.problem is problem else model_of(type(self), fit.problem)
-        results = TwoPartResults(model, fit.under(spec), use_t=use_t)
+        fit = fit.under(spec)
+        results = TwoPartResults(model, fit, use_t=use_t)
+        for note in weakness(fit):
+            warn(note, InferenceWarning)
         return announced(results, disp, " With heavy tails, family='gamma' is steadier than 'nls'.")
 
 
@@ -280,21 +315,45 @@ class _Options:
             intake.require([self.market])
         return intake.finish(weighting)
 
-    def problem(self, sample: Sample, outcome: pd.Series, one: Built, two: Built) -> TwoPartProblem:
+    def problem(
+        self,
+        sample: Sample,
+        outcome: pd.Series,
+        one: Equation,
+        two: Equation,
+        formula: str | None = None,
+    ) -> TwoPartProblem:
         y = checked_outcome(outcome)
-        equations = checked_equations(one, two, sample.frame, y, str(outcome.name), self.collinear)
+        equations = {"extensive": one, "intensive": two}
+        absorbs = one.effects is not None or two.effects is not None
+        if not absorbs:
+            left, right = ((e.design, e.matrix) for e in (one, two))
+            equations = checked_equations(
+                left, right, sample.frame, y, str(outcome.name), self.collinear
+            )
+        elif self.retransform == "heteroskedastic":
+            raise SpecificationError(
+                "retransform='heteroskedastic' is not available with absorbed effects. Use "
+                "family='poisson', which needs no retransformation."
+            )
         designs = {name: equation.design for name, equation in equations.items()}
-        problem = TwoPartProblem(
+        kind = AbsorbedTwoPart if absorbs else TwoPartProblem
+        problem = kind(
             rows=sample,
             outcome=str(outcome.name),
             endog=y,
+            formula=formula,
             equations=equations,
             link=self.link,
-            family=self.family or "nls",
+            family=self.family or ("poisson" if two.effects else "nls"),
             automatic=self.family is None,
             retransform=(self.retransform or "duan") if self.family == "lognormal" else None,
             mean_amount=float(y.sum() / np.count_nonzero(y)),
             price=find_price(designs, sample.frame, self.price, self.log_price),
             market=None if self.market is None else sample.groups(self.market, "market"),
         )
-        return with_family(problem, problem.family) if problem.family in LAWS else problem
+        return problem.checked(self.collinear) if isinstance(problem, AbsorbedTwoPart) else problem
+
+
+def _with_law(problem: TwoPartProblem) -> TwoPartProblem:
+    return with_family(problem, problem.family) if problem.family in LAWS else problem

@@ -4,15 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Literal, TypedDict
+from typing import TYPE_CHECKING, Literal, TypedDict, cast
 
 from twopart import plots
 from twopart.base.exceptions import SpecificationError, check_choice
 from twopart.base.fit import Fit
 from twopart.base.inference.estimates import Estimates
+from twopart.base.inference.influence import Statistic
 from twopart.base.likelihoods import constants_only
-from twopart.base.results import Results
+from twopart.base.problem import Problem
 from twopart.base.types import Axes, Columns, Covariates, Label
+from twopart.causal import CausalResults
 from twopart.demand.analysis import Analysis, D_co, PriceOptions
 from twopart.demand.curve import demand_curve
 from twopart.demand.elasticity import (
@@ -24,9 +26,18 @@ from twopart.demand.elasticity import (
 )
 from twopart.demand.incidence import TaxReform
 from twopart.demand.laffer import RevenueCurve, revenue_curve
+from twopart.demand.passthrough import Passthrough, TaxSlope, is_estimated
+from twopart.demand.price import Price
 from twopart.demand.problem import DemandProblem
 from twopart.demand.reform import Population, tax_reform
-from twopart.demand.revenue import check_number, linear_revenue, market_today, predicted_revenue
+from twopart.demand.revenue import (
+    check_number,
+    estimated_linear_revenue,
+    estimated_revenue,
+    linear_revenue,
+    market_today,
+    predicted_revenue,
+)
 from twopart.demand.tax import Tax
 from twopart.methods.protocols import Method, method_name
 
@@ -53,7 +64,7 @@ class RevenueOptions(_Sales, total=False):
     covariates: Covariates
 
 
-class DemandResults(Results[Fit[D_co]]):
+class DemandResults(CausalResults[D_co]):
     """Elasticities, demand curves and tax revenue.
 
     These methods share four options. `price` or `log_price` names the price column if the model
@@ -117,13 +128,7 @@ class DemandResults(Results[Fit[D_co]]):
         check_choice("change", change, Change)
         problem = analysis.problem
         target = Target.of(analysis.fit, which, analysis.price)
-        statistic = elasticity_of_mean(
-            target,
-            analysis.sample,
-            analysis.price,
-            analysis.groups(by),
-            change == "proportional",
-        )
+        groups = analysis.groups(by)
         subject = target.subject(problem.outcome)
         title = f"Elasticity of {subject} with respect to {analysis.price.label}"
         notes = [
@@ -132,7 +137,14 @@ class DemandResults(Results[Fit[D_co]]):
             *analysis.step_notes(),
             *target.notes,
         ]
-        return analysis.estimate(replace(statistic, title=title, notes=notes))
+
+        def build(fit: Fit[Problem], price: Price) -> Statistic:
+            proportional = change == "proportional"
+            own = Target.of(fit, which, price)
+            found = elasticity_of_mean(own, analysis.sample, price, groups, proportional)
+            return replace(found, title=title, notes=notes)
+
+        return analysis.elasticity(analysis.fit, build)
 
     def incremental_elasticity(
         self,
@@ -183,7 +195,8 @@ class DemandResults(Results[Fit[D_co]]):
         quantity: float,
         price: float | str | None = None,
         method: Method | Literal["predicted"] | None = None,
-        passthrough: float = 1.0,
+        passthrough: Passthrough = 1.0,
+        tax_column: Label = None,
         price_column: Label = None,
         log_price: Label = None,
         market: Columns = None,
@@ -205,8 +218,11 @@ class DemandResults(Results[Fit[D_co]]):
             the fitted model's own demand curve. The linear formula warns if its change is more
             than a tenth away from that. By default "UPO"; or "predicted" for Tobit, OnePart and the
             truncated families, which do not have the five methods.
-        passthrough : float
-            The share of the increase that reaches the price.
+        passthrough : float or "estimated"
+            The share of the increase that reaches the price. "estimated" takes it, with its error,
+            from the first stage's slope on the tax, and adds the row passthrough.
+        tax_column : str, optional
+            The instrument that is the tax, if there are several.
         price_column : str, optional
             The price column, where `price` is a number and the model was not told the column.
 
@@ -219,8 +235,19 @@ class DemandResults(Results[Fit[D_co]]):
         level, column = _level_and_column(price, price_column)
         analysis = Analysis(self._fit, column, log_price, market, covariates)
         check_number("increase", increase)
-        today = market_today(analysis, tax, level, quantity, passthrough)
         method = self._revenue_method if method is None else method
+        estimated = is_estimated(passthrough)
+        today = market_today(
+            analysis, tax, level, quantity, 1.0 if estimated else cast(float, passthrough)
+        )
+        if estimated:
+            slope = TaxSlope.of(analysis.fit, analysis.price, tax_column)
+            if method == "predicted":
+                return estimated_revenue(analysis, slope, today, increase)
+            name = method_name(method)
+            analysis.slope = slope
+            found = self._by_method(analysis, name, None, "mean")
+            return estimated_linear_revenue(analysis, found, name, today, increase, level is None)
         if method == "predicted":
             return predicted_revenue(analysis, today, increase)
         name = method_name(method)
@@ -233,7 +260,8 @@ class DemandResults(Results[Fit[D_co]]):
         before: Tax,
         after: Tax,
         *,
-        passthrough: float = 1.0,
+        passthrough: Passthrough = 1.0,
+        tax_column: Label = None,
         by: Columns = None,
         population: Population = None,
         **options: Unpack[PriceOptions],
@@ -246,8 +274,12 @@ class DemandResults(Results[Fit[D_co]]):
         ----------
         before, after : Tax
             The taxes in the data, and those of the reform.
-        passthrough : float
-            Each price makes this share of the move that would keep its net price as it is.
+        passthrough : float or "estimated"
+            Each price makes this share of the move that would keep its net price as it is. With
+            "estimated", it moves as the first stage says that it does under the specific tax
+            which would call for the same move.
+        tax_column : str, optional
+            The instrument that is the specific tax, if there are several.
         by : column name, Series or list of them, optional
             Repeat the rows for each group, as ``revenue.change[group]``.
         population : float, dict or Series, optional
@@ -269,7 +301,12 @@ class DemandResults(Results[Fit[D_co]]):
         >>> reform.plot()
         """
         analysis = Analysis(self._fit, **options)
-        return tax_reform(analysis, before, after, passthrough, by, population)
+        given = (
+            TaxSlope.of(analysis.fit, analysis.price, tax_column)
+            if is_estimated(passthrough)
+            else cast(float, passthrough)
+        )
+        return tax_reform(analysis, before, after, given, by, population)
 
     def revenue_curve(
         self,

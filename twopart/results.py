@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from twopart import plots
+from twopart.base.absorbing import AbsorbingFit
 from twopart.base.exceptions import SpecificationError
 from twopart.base.inference.estimates import Estimates
 from twopart.base.report.summary import Fact
@@ -21,6 +22,7 @@ from twopart.diagnostics.specification import Calibrated, CalibrationTest, Part
 from twopart.methods.protocols import Method, Protocols, method_name
 from twopart.parts.draws import draw_outcomes
 from twopart.parts.families import FAMILIES, FamilyName
+from twopart.parts.incidental import bias_corrected
 from twopart.parts.problem import TwoPartProblem
 from twopart.parts.retransform import RETRANSFORMS
 from twopart.pricing import DemandResults, no_methods
@@ -76,6 +78,8 @@ class TwoPartResults(DemandResults[TwoPartProblem]):
         problem = self._fit.problem
         if not equation:
             return ""
+        if equation not in problem.parts:
+            return super()._block_title(equation)
         return f"{equation} ({problem.link if equation == 'extensive' else problem.family})"
 
     def _ratios(self) -> list[str]:
@@ -105,6 +109,18 @@ class TwoPartResults(DemandResults[TwoPartProblem]):
         if isinstance(analysis.problem, TruncatedProblem):
             raise SpecificationError(no_methods(asked, analysis.problem))
         return Protocols(analysis)
+
+    def bias_corrected(self) -> Estimates:
+        """Part one's coefficients, less the bias that comes of estimating its absorbed effects.
+
+        The bias is of order one over the rows per level. Elasticities, effects and revenue rightly
+        use the plain coefficients. It warns below six rows per level, where it can overshoot.
+        """
+        if not isinstance(self._fit, AbsorbingFit):
+            raise SpecificationError(
+                "The model absorbs no effects, so there is nothing to correct."
+            )
+        return bias_corrected(self._fit)
 
     def _by_method(
         self, analysis: Analysis[TwoPartProblem], method: Method, by: Columns, which: Which

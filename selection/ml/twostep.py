@@ -89,7 +89,7 @@ class TwoStepProblem(LikelihoodProblem):
         u = sign * h.index(own[g])
         mills = univariate.mills(u)
         delta = mills * (mills + u)
-        x = outcome.beside(Matrix.of(mills[:, None]))
+        x = outcome.linear.beside(Matrix.of(mills[:, None]))
         y = outcome.less_offset(self.endog)
         error = np.nan_to_num(y - x @ np.append(own[self.layout.outcome], slope))
         cross = x.gram(ws)

@@ -60,7 +60,8 @@ REFUSED = {
 
 @pytest.mark.parametrize("right", REFUSED, ids=lambda right: right[:30])
 def test_a_refusal_gives_the_spelling_or_the_limit(right):
-    for name in FAMILIES:
+    absorbs = right == "income + flag | unit"
+    for name in [name for name in FAMILIES if name != "TwoPart" or not absorbs]:
         with pytest.raises(SpecificationError) as refusal:
             build(name, DATA, right)
         assert REFUSED[right] in str(refusal.value)
@@ -98,4 +99,4 @@ def test_the_outcome_and_second_equations_are_checked():
         TwoPart.from_formula("I(kids^2) ~ income", DATA)
     for name, option in [("TwoPart", "extensive"), ("EntryExit", "exit")]:
         with pytest.raises(SpecificationError, match="has a bar"):
-            build(name, DATA, **{option: "flag | kids"})
+            build(name, DATA, **{option: "flag + (1 | kids)"})

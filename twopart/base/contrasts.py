@@ -80,14 +80,18 @@ class Contrasts(LikelihoodModelResults, Generic[F_co]):
         return np.nan if self._fit.problem.census.surveyed else self.llf
 
     @property
+    def _estimated(self) -> int:
+        return len(self.params) + self._fit.problem.absorbed_count
+
+    @property
     def aic(self) -> float:
         """Akaike's information criterion."""
-        return -2 * self._comparable_llf + 2 * len(self.params)
+        return -2 * self._comparable_llf + 2 * self._estimated
 
     @property
     def bic(self) -> float:
         """The Bayesian information criterion."""
-        return float(-2 * self._comparable_llf + np.log(self.nobs) * len(self.params))
+        return float(-2 * self._comparable_llf + np.log(self.nobs) * self._estimated)
 
     @property
     def _df(self) -> float | None:

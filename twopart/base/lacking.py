@@ -43,13 +43,14 @@ def lacking(problem: Problem) -> dict[str, Aliases]:
     found = {
         name: find_aliases(e.matrix, e.design.names, _fitted_rows(problem, name))
         for name, e in problem.equations.items()
+        if e.effects is None
     }
     return {name: aliases for name, aliases in found.items() if aliases is not None}
 
 
 def unseen_rows(problem: Problem) -> Array:
     """The rows that cannot be predicted from those with weight."""
-    rows = np.zeros(len(problem.sample), bool)
+    rows = np.zeros(len(problem.sample), bool) | problem.unidentified_rows()
     for name, aliases in lacking(problem).items():
         rows |= aliases.undetermined(problem.equations[name].matrix)
     return rows

@@ -78,7 +78,7 @@ class Model(Cached, LikelihoodModel, Generic[P]):
         self.nobs = problem.census.nobs
         self.nparams = len(problem.names)
         self.df_model = sum(len(design.names) for design in designs) - self.k_constant
-        self.df_resid = self.nobs - self.nparams
+        self.df_resid = self.nobs - self.nparams - problem.absorbed_count
         if problem.formula is not None:
             self.formula = problem.formula
 

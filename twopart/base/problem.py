@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from twopart.base.data.sample import Census, Groups, Sample
+from twopart.base.design.absorb import Effects
 from twopart.base.design.design import Design
 from twopart.base.design.identification import check_rank, find_aliases
 from twopart.base.effects.prediction import Placement, on_new_rows
@@ -59,6 +60,7 @@ class Equation(Cached):
     matrix: Matrix
     basis: Array | None = None
     undetermined: Array | None = None
+    effects: Effects | None = None
 
     @classmethod
     def checked(
@@ -109,7 +111,9 @@ class Equation(Cached):
         return params if self.basis is None else np.linalg.solve(self.basis, params)
 
     def without_rows(self) -> Equation:
-        return replace(self, matrix=Matrix.of(np.empty((0, self.matrix.width))), undetermined=None)
+        effects = self.effects and replace(self.effects.take(np.arange(0)), means=None)
+        empty = Matrix.of(np.empty((0, self.matrix.width)))
+        return replace(self, matrix=empty, undetermined=None, effects=effects)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -171,9 +175,13 @@ class Problem(Cached, ABC):
         """A mask of the rows that an equation is estimated from, unless it is all of them."""
         return None
 
-    def absorbed(self, equation: str) -> list[Groups]:
+    def absorbed_factors(self, equation: str) -> list[Groups]:
         """The factors whose effects an equation has beside its columns."""
         return []
+
+    def unidentified_rows(self) -> Array | bool:
+        """A mask of the rows whose mean needs an absorbed effect that has no estimate."""
+        return False
 
     def figures(self, params: Array) -> dict[str, float]:
         """Measures of fit, such as llf. They outlive the rows."""
@@ -242,6 +250,11 @@ class Problem(Cached, ABC):
         return dict(zip(self.equations, columns, strict=True))
 
     @property
+    def absorbed_count(self) -> int:
+        """How many absorbed effects are estimated beside the named parameters."""
+        return 0
+
+    @property
     def omitted(self) -> list[str]:
         """The redundant columns, under the names that their coefficients would have had."""
         return [
@@ -301,7 +314,7 @@ class Problem(Cached, ABC):
         """Check the covariance options. Call it before fitting, so that mistakes fail at once."""
         return resolve(
             self.sample,
-            len(self.names),
+            len(self.names) + (self.absorbed_count if cov_type == "HC1" else 0),
             cov_type,
             cov_kwds,
             default=self.default_cov_type,
@@ -315,7 +328,7 @@ class Problem(Cached, ABC):
         for name, equation in self.equations.items():
             mask = self.informative(name)
             rows = slice(None) if mask is None else np.flatnonzero(mask)
-            factors = [replace(f, codes=f.codes[rows]) for f in self.absorbed(name)]
+            factors = [replace(f, codes=f.codes[rows]) for f in self.absorbed_factors(name)]
             x = equation.working.linear.take(rows)
             place = np.zeros((len(self.names), x.width))
             place[self.slices[name]] = equation.transform

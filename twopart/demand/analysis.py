@@ -16,8 +16,11 @@ from twopart.base.exceptions import (
 )
 from twopart.base.fit import Fit
 from twopart.base.inference.estimates import Estimates
-from twopart.base.inference.influence import Statistic
+from twopart.base.inference.influence import RowValues, Statistic
+from twopart.base.problem import Problem
 from twopart.base.types import Columns, Covariates, Label
+from twopart.demand.endogeneity import Build, elasticity_with_set, with_first_stage
+from twopart.demand.passthrough import TaxSlope
 from twopart.demand.price import Price, few_prices_note, find_price
 from twopart.demand.problem import DemandProblem
 
@@ -50,6 +53,7 @@ class Analysis(Generic[D_co]):
         self.sample = fit.problem.sample
         self.covariates = covariates
         self.notes: list[str] = []
+        self.slope: TaxSlope | None = None
         self.price = self._find_price(price, log_price)
         self.market = fit.problem.market if market is None else self.sample.groups(market, "market")
         self.price.check(self.sample.frame)
@@ -136,6 +140,18 @@ class Analysis(Generic[D_co]):
         notes = [*estimates.notes, *self._clustering_notes(), *self.notes]
         estimates.notes = list(dict.fromkeys(notes))
         return estimates
+
+    def elasticity(self, fit: Fit[Problem], build: Build) -> Estimates:
+        """A point elasticity of `fit`, with its robust set if the price is instrumented.
+
+        If the analysis has a tax's `slope`, the rows end with the first one times that slope, the
+        slope itself and the mean price.
+        """
+        if self.slope is None:
+            return self.annotated(elasticity_with_set(fit, build, self.price, self.covariates))
+        prices = RowValues(self.price.nominal(self.sample.frame))
+        statistic = with_first_stage([build(fit, self.price)], [self.slope.position], prices)
+        return self.annotated(fit.estimate(statistic, self.covariates))
 
     def estimate(self, statistic: Statistic) -> Estimates:
         return self.annotated(self.fit.estimate(statistic, self.covariates))

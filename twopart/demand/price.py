@@ -101,14 +101,14 @@ class Price:
         scale = self.nominal(surface.frame) ** (1 if proportional else -1)
         return [patch and patch.scaled(scale) for patch in direction]
 
-    def _factor(self, form: Form) -> Factor:
+    def factor(self, form: Form) -> Factor:
         """The price as a level or as a log."""
         if self.logged == (form == "log"):
             return Factor.of_column(self.column)
         code = f"np.{'exp' if self.logged else 'log'}({quote(self.column)})"
         return Factor(code, code, {str(self.column): self.column}, Namespace(np=np))
 
-    def _form(self, factor: Factor, frame: pd.DataFrame) -> Form | None:
+    def form_of(self, factor: Factor, frame: pd.DataFrame) -> Form | None:
         """ "level" or "log" if the factor is a straight line in that, whatever it is called."""
         if factor.levels is not None or factor.width > 1 or len(factor.variables) > 1:
             return None
@@ -117,7 +117,7 @@ class Price:
         values = factor.values(grid)[:, 0]
         misses = {}
         for form in get_args(Form):
-            line = self._factor(form).numbers(grid)[:, 0]
+            line = self.factor(form).numbers(grid)[:, 0]
             if np.isfinite(line).all():
                 straight = values[0] + (values[-1] - values[0]) * (line - line[0]) / (
                     line[-1] - line[0]
@@ -131,7 +131,7 @@ class Price:
         factors = design.without_offsets().factors_of(self.column)
         if not factors:
             return design
-        current = self._form(factors[0], frame) if len(factors) == 1 else None
+        current = self.form_of(factors[0], frame) if len(factors) == 1 else None
         if current is None:
             raise SpecificationError(
                 "The five methods swap the price between its level and its log, which is undefined "
@@ -139,9 +139,7 @@ class Price:
                 "elasticity() without a method, which works for any formula, or enter the price "
                 "once as a level or a log, with any interactions written as price:x."
             )
-        return (
-            design if current == form else design.with_factor(factors[0].name, self._factor(form))
-        )
+        return design if current == form else design.with_factor(factors[0].name, self.factor(form))
 
 
 def find_price(

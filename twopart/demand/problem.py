@@ -61,7 +61,7 @@ class DemandProblem(Problem):
         """Say so if the errors are clustered by markets that divide the levels of a dummy."""
         if market is None or spec is None or spec.surveyed or len(spec.clusters) != 1:
             return []
-        factors = [factor for name in self.equations for factor in self.absorbed(name)]
+        factors = [factor for name in self.equations for factor in self.absorbed_factors(name)]
         dummies = {f.name: f for d in self.designs.values() for f in d.factors.values()}
         for factor in dummies.values():
             if factor.rowwise and _ENOUGH_LEVELS <= len(factor.levels or ()) < len(market):
@@ -75,7 +75,7 @@ class DemandProblem(Problem):
         if not coarser or not market.matches(spec.clusters[0]):
             return []
         return [
-            f"The markets of {market.name!r} are finer than the model's dummies for "
+            f"The markets of {market.name!r} are finer than the model's effects of "
             f"{listing(coarser)}. Prices and tastes persist within a place, so errors clustered by "
             "these markets can be far too small. Cluster on the place, as in "
             f"cov_kwds={{'groups': {max(coarser, key=coarser.__getitem__)!r}}}, and keep market=."

@@ -25,6 +25,7 @@ from twopart.base.inference.influence import RowValues, Statistic
 from twopart.base.types import Array, Columns, Label
 from twopart.demand.analysis import Analysis
 from twopart.demand.incidence import MEASURES, QUANTITIES, TaxReform, is_summed
+from twopart.demand.passthrough import Passage, TaxSlope
 from twopart.demand.revenue import check_number
 from twopart.demand.tax import PriceShift, Schedule, Tax
 
@@ -53,7 +54,28 @@ class _Regime:
         yield bought.scaled(self.schedule.vat(self.prices))
 
 
-def _regimes(analysis: Analysis, before: Tax, after: Tax, passthrough: float) -> list[_Regime]:
+@dataclass(frozen=True)
+class _EstimatedRegime(_Regime):
+    """Its surfaces are at today's prices, and `passage` moves them at the given parameters."""
+
+    passage: Passage
+
+    def rows(self, params: Array) -> Iterator[RowValues]:
+        passage = self.passage
+        prices = passage.prices(params)
+        yield passage.through(params, RowValues(prices), 1.0)
+        if self.prob is not None:
+            yield passage.predicted(self.prob, params)
+        bought = passage.predicted(self.mean, params)
+        yield bought
+        for levy in (self.schedule.excise, self.schedule.vat):
+            per_price = levy(prices + 1) - levy(prices)
+            yield passage.through(params, bought.scaled(levy(prices)), bought.values * per_price)
+
+
+def _regimes(
+    analysis: Analysis, before: Tax, after: Tax, passthrough: float | TaxSlope
+) -> list[_Regime]:
     sample = analysis.sample
     price = analysis.price
     old = Schedule.of(before, sample, "before")
@@ -65,15 +87,25 @@ def _regimes(analysis: Analysis, before: Tax, after: Tax, passthrough: float) ->
             f"{describe_rows(sample.index, excess)}. The price must include the tax, and specific= "
             "must be in the price's units."
         )
-    prices = PriceShift.between(old, new, today).prices(passthrough)
+    shift = PriceShift.between(old, new, today)
+    passage = None
+    if isinstance(passthrough, TaxSlope):
+        # The slope on the specific tax already holds the VAT that is levied on that tax.
+        passage = Passage(passthrough, price, today, shift.full / old.gross_up)
+        prices = passage.prices(analysis.fit.extended)
+    else:
+        prices = shift.prices(passthrough)
     if (excess := new.exceeds(prices)).any():
+        shown = "'estimated'" if passage else f"{passthrough:g}"
         raise DataError(
-            f"With passthrough={passthrough:g} the tax after the reform is larger than the new "
+            f"With passthrough={shown} the tax after the reform is larger than the new "
             f"price in {describe_rows(sample.index, excess)}, so sellers would pay to sell. Bring "
             "passthrough nearer to 1, or make a smaller change."
         )
     mean = analysis.fit.surface("mean")
     prob = analysis.fit.surface("prob") if mean.margins else None
+    if passage is not None:
+        return [_Regime(old, today, mean, prob), _EstimatedRegime(new, prices, mean, prob, passage)]
     moved = None if prob is None else price.moved(prob, prices)
     return [_Regime(old, today, mean, prob), _Regime(new, prices, price.moved(mean, prices), moved)]
 
@@ -209,13 +241,17 @@ def tax_reform(
     analysis: Analysis,
     before: Tax,
     after: Tax,
-    passthrough: float,
+    passthrough: float | TaxSlope,
     by: Columns,
     population: Population,
 ) -> TaxReform:
-    check_number("passthrough", passthrough)
-    if passthrough < 0:
-        raise SpecificationError(f"passthrough={passthrough!r} must be zero or more.")
+    if isinstance(passthrough, TaxSlope):
+        passed = passthrough.note
+    else:
+        check_number("passthrough", passthrough)
+        if passthrough < 0:
+            raise SpecificationError(f"passthrough={passthrough!r} must be zero or more.")
+        passed = f"Pass-through {passthrough:g}, taken as known."
     groups = analysis.groups(by)
     heads = _heads(population, groups)
     baseline, reform = _regimes(analysis, before, after, passthrough)
@@ -226,7 +262,7 @@ def tax_reform(
         yield from reform.rows(params)
 
     notes = [
-        f"Before: {before}. After: {after}. Pass-through {passthrough:g}, taken as known.",
+        f"Before: {before}. After: {after}. {passed}",
         _unit_note(population, quantities),
         *_range_notes(analysis, baseline.prices, reform.prices),
     ]

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeVar
 
 import numpy as np
 
+from twopart.base.effects.surface import Slopes
 from twopart.base.exceptions import (
     DataError,
     ExtrapolationWarning,
@@ -20,6 +21,8 @@ from twopart.base.types import Array
 from twopart.demand.analysis import Analysis
 from twopart.demand.curve import Demand
 from twopart.demand.elasticity import EXTENSIVE_NOTE
+from twopart.demand.endogeneity import parameter
+from twopart.demand.passthrough import Passage, TaxSlope
 
 N = TypeVar("N", float, Array)
 _LINEAR_LIMIT = 0.1  # how far the linear change may be from the predicted one, as a share
@@ -55,11 +58,12 @@ class Market:
     def linear(self, increase: float, elasticity: N) -> list[N]:
         return self.outcome(increase, 1 + elasticity * self.rise(increase))
 
+    @property
+    def today(self) -> str:
+        return f"Today: tax {self.tax:g}, price {self.price:g}, quantity {self.quantity:,.6g}"
+
     def __str__(self) -> str:
-        return (
-            f"Today: tax {self.tax:g}, price {self.price:g}, quantity {self.quantity:,.6g}, "
-            f"pass-through {self.passthrough:g}. These are taken as known."
-        )
+        return f"{self.today}, pass-through {self.passthrough:g}. These are taken as known."
 
 
 def check_number(name: str, value: object) -> None:
@@ -128,6 +132,11 @@ def linear_revenue(
         title=f"Revenue from raising the tax by {increase:g}, by the linear formula and {method}",
         notes=[str(market), f"The price is {analysis.price.label}.", *notes],
     )
+    return _with_doubts(out, analysis, market, increase)
+
+
+def _with_doubts(out: Estimates, analysis: Analysis, market: Market, increase: float) -> Estimates:
+    """The linear formula's answer, with a warning if it cannot be right."""
     _warn_if_negative(out.params["quantity"])
     for note in _curvature_notes(analysis, market, increase, out.estimate):
         out.notes.append(note)
@@ -178,5 +187,71 @@ def predicted_revenue(analysis: Analysis, market: Market, increase: float) -> Es
         *demand.extrapolation(np.array([market.tax + increase]), np.array([rise])),
     ]
     names = ["change", "revenue", "quantity", "linear_change", "difference"]
+    title = f"Revenue from raising the tax by {increase:g}, by the model's predicted demand"
+    return analysis.estimate(Statistic(names, rows, demand.weights, None, combine, title, notes))
+
+
+def estimated_linear_revenue(
+    analysis: Analysis,
+    found: Estimates,
+    method: str,
+    market: Market,
+    increase: float,
+    own_units: bool,
+) -> Estimates:
+    """The linear formula, from an elasticity that came with the tax's slope.
+
+    Quantity depends only on their product, which is well estimated however weak the tax is as an
+    instrument. Unless the market has the data's `own_units`, its price stands for the mean price.
+    """
+    assert analysis.slope is not None
+    in_logs = method != "UPO"
+
+    def revenue(values: Array) -> Array:
+        effect, slope, mean_price = np.moveaxis(values[..., -3:], -1, 0)
+        rise = increase if own_units else increase * mean_price / market.price
+        ratio = 1 + rise * (effect if in_logs else effect / mean_price)
+        passthrough = slope * mean_price if in_logs else slope
+        return np.stack([*market.outcome(increase, ratio), values[..., 0], passthrough], axis=-1)
+
+    notes = [f"{market.today}.", analysis.slope.note, f"The price is {analysis.price.label}."]
+    out = transformed(
+        found,
+        revenue,
+        ["change", "revenue", "quantity", "elasticity", "passthrough"],
+        title=f"Revenue from raising the tax by {increase:g}, by the linear formula and {method}",
+        notes=[*notes, *(note for note in found.notes if note != EXTENSIVE_NOTE)],
+    )
+    known = replace(market, passthrough=max(float(out.params["passthrough"]), 0.0))
+    return _with_doubts(out, analysis, known, increase)
+
+
+def estimated_revenue(
+    analysis: Analysis, slope: TaxSlope, market: Market, increase: float
+) -> Estimates:
+    """Revenue along the model's demand curve, as prices follow the first stage."""
+    demand = Demand(analysis)
+    rise = increase * demand.mean_price / market.price
+    passage = Passage(slope, analysis.price, demand.prices, rise)
+    direction = analysis.price.direction(demand.surface, slope.in_logs, analysis.sample.frame)
+    pi = parameter(slope.position, len(demand.prices))
+
+    def rows(params: Array, gradients: bool) -> list[RowValues]:
+        today = Slopes(demand.surface, params, gradients)
+        after = passage.predicted(demand.surface, params)
+        return [today.level, today.along(direction), after, pi(params)]
+
+    def combine(means: Array) -> Array:
+        before, derivative, after, pi = np.moveaxis(means, -1, 0)
+        predicted = market.outcome(increase, after / before)
+        linear = market.outcome(increase, 1 + rise * pi * derivative / before)[0]
+        passthrough = pi * demand.mean_price if slope.in_logs else pi
+        return np.stack([*predicted, linear, predicted[0] - linear, passthrough], axis=-1)
+
+    moved = np.average(passage.prices(analysis.fit.extended), weights=demand.weights)
+    taxes = np.array([market.tax + increase])
+    notes = [f"{market.today}.", slope.note, f"The price is {analysis.price.label}."]
+    notes += demand.extrapolation(taxes, np.array([moved / demand.mean_price - 1]))
+    names = ["change", "revenue", "quantity", "linear_change", "difference", "passthrough"]
     title = f"Revenue from raising the tax by {increase:g}, by the model's predicted demand"
     return analysis.estimate(Statistic(names, rows, demand.weights, None, combine, title, notes))

@@ -79,11 +79,15 @@ class Tax:
 
 @dataclass(frozen=True)
 class Schedule:
-    """A `Tax` in each row of a sample, where the retail price is ``intercept + slope * net``."""
+    """A `Tax` in each row of a sample, where the retail price is ``intercept + slope * net``.
+
+    `gross_up` is the derivative of the retail price in the specific tax.
+    """
 
     intercept: Array
     slope: Array
     vat_rate: Array
+    gross_up: Array
 
     @classmethod
     def of(cls, tax: Tax, sample: Sample, role: str) -> Schedule:
@@ -100,7 +104,7 @@ class Schedule:
             )
         gross = 1 + vat
         if tax.base == "net":
-            return cls(specific * gross, (1 + ad_valorem) * gross, vat)
+            return cls(specific * gross, (1 + ad_valorem) * gross, vat, gross)
         left = 1 - ad_valorem * gross
         if (left <= 0).any():
             raise DataError(
@@ -108,7 +112,7 @@ class Schedule:
                 f"{describe_rows(sample.index, left <= 0)}. {_SHARES} For a rate on the price "
                 "before tax, give base='net'."
             )
-        return cls(specific * gross / left, gross / left, vat)
+        return cls(specific * gross / left, gross / left, vat, gross / left)
 
     def retail(self, net: Array) -> Array:
         return self.intercept + self.slope * net

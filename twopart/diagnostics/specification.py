@@ -13,6 +13,7 @@ from scipy import stats
 from twopart.base.data.limits import MOST_GROUPS
 from twopart.base.data.sample import Groups
 from twopart.base.design.identification import dependent_columns
+from twopart.base.design.separation import CERTAIN_INDEX
 from twopart.base.effects.surface import Surface
 from twopart.base.exceptions import DataError, SpecificationError, check_choice, check_count
 from twopart.base.inference.estimates import Estimates
@@ -76,6 +77,7 @@ def park_test(fit: TwoPartFit) -> Estimates:
     used = fit.problem.likelihood.rows
     weights = fit.problem.weights
     fitted = fit.surface("conditional").rows(fit.extended)
+    fitted = fitted.without(np.isnan(fitted.values))
     mean = fitted.values[used]
     y = fit.problem.endog[used]
     if (mean <= 0).any():
@@ -111,6 +113,8 @@ def _squared_index(fit: TwoPartFit, part: Part) -> RowValues:
     linear = Surface([index], lambda etas: (etas[0], [np.ones(len(etas[0]))]), surface.frame)
     fitted = linear.rows(fit.extended)
     used = likelihood.rows if part == "intensive" else np.flatnonzero(weights)
+    if part == "extensive":
+        used = used[np.abs(fitted.values[used]) < CERTAIN_INDEX]
     eta = fitted.values[used]
     x = (likelihood.two if part == "intensive" else likelihood.one).working.take(used)
     if np.ptp(eta) == 0 or x.width in dependent_columns(
@@ -188,7 +192,8 @@ def _quantile_groups(values: Array, weights: Array, count: int) -> Groups:
     order = np.argsort(values)
     shares = np.cumsum(weights[order]) / weights.sum()
     cuts = values[order][np.searchsorted(shares, np.arange(1, count) / count - 1e-12)]
-    labels, codes = np.unique(np.searchsorted(cuts, values), return_inverse=True)
+    inside = np.clip(values, values[weights > 0].min(), values[weights > 0].max())
+    labels, codes = np.unique(np.searchsorted(cuts, inside), return_inverse=True)
     return Groups("group", codes, list(range(1, len(labels) + 1)))
 
 
@@ -200,7 +205,11 @@ def calibration(
     check_choice("which", which, Calibrated)
     check_count("groups", count, 3, MOST_GROUPS)
     fitted = fit.surface(which).rows(fit.extended)
-    weights = fit.problem.weights
+    # Rows that absorbed effects predict without error test nothing.
+    certain = (fitted.values == 0) | ((fitted.values == 1) & (which == "prob"))
+    weights = fit.problem.weights * ~(certain & (fit.problem.absorbed_count > 0))
+    if np.isnan(fitted.values[weights > 0]).any():
+        raise DataError("The absorbed effects leave some rows without a mean; see the summary.")
     observed = fit.problem.endog if which == "mean" else (fit.problem.endog > 0).astype(float)
     resid = RowValues(observed - fitted.values, fitted.scaled(-1.0).gradient)
 
@@ -212,9 +221,10 @@ def calibration(
     residuals = _robust(fit, statistic)
     mass = statistic.mass
     frequencies = fit.problem.sample.frequencies
+    counted = ((weights > 0) | ~certain) * (1.0 if frequencies is None else frequencies)
     table = pd.DataFrame(
         {
-            "rows": np.bincount(groups.codes, frequencies).astype(int),
+            "rows": np.bincount(groups.codes, counted).astype(int),
             "predicted": statistic.sums(fitted.values) / mass,
             "observed": statistic.sums(observed) / mass,
             "difference": residuals.params.to_numpy(),

@@ -20,6 +20,8 @@ from twopart.base.problem import Problem
 from twopart.base.types import Array
 from twopart.demand.price import Price
 
+_MOST_LEVELS = 1000
+
 
 class Aggregate:
     """Least squares on the weighted market means; each market counts once."""
@@ -84,7 +86,7 @@ class Aggregate:
             raise DataError(
                 f"AGG-LOG needs more markets than columns, but {self.market.name!r} has "
                 f"{len(x):,} markets for {x.shape[1]:,} columns. Use finer markets, fewer controls "
-                "(no market dummies), or another method."
+                "(no market dummies or effects), or another method."
             )
         if len(names) in dependent:
             raise DataError(
@@ -162,6 +164,16 @@ def _controls(
                 controls[name] = means(Matrix.of(factor.numbers(problem.frame)))[:, 0]
             elif len(factor.variables) > 1:
                 interactions.add(name)
+    for effects in (e.effects for e in problem.equations.values() if e.effects is not None):
+        if effects.count > _MOST_LEVELS:
+            raise DataError(
+                f"AGG-LOG would need a control for each of {effects.count:,} absorbed levels, and "
+                f"takes up to {_MOST_LEVELS:,}. Use another method."
+            )
+        averaged = means(effects.crossing.matrix)
+        for absorbed, own in zip(effects.factors, effects.crossing.columns, strict=True):
+            for level, column in zip(absorbed.levels[1:], averaged[:, own].T[1:], strict=True):
+                controls.setdefault(f"{absorbed.term.name}[T.{level}]", column)
     return controls, interactions
 
 

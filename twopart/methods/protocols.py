@@ -18,11 +18,13 @@ from twopart.base.exceptions import (
     check_choice,
     warn,
 )
+from twopart.base.fit import Fit
 from twopart.base.inference.estimates import Estimates, transformed
 from twopart.base.inference.influence import Statistic
 from twopart.base.inference.options import CovSpec
 from twopart.base.inference.tracing import traced_join
 from twopart.base.inference.uncertainty import Variation
+from twopart.base.problem import Problem
 from twopart.base.types import Array, Columns
 from twopart.demand.analysis import Analysis
 from twopart.demand.elasticity import (
@@ -32,9 +34,13 @@ from twopart.demand.elasticity import (
     elasticity_of_mean,
     mean_of_elasticities,
 )
+from twopart.demand.instruments import InstrumentedProblem
+from twopart.demand.price import Price
 from twopart.methods.aggregate import Aggregate, aggregate_variation
 from twopart.methods.refits import Prescription, prescribed_fit
+from twopart.parts.absorbed import AbsorbedTwoPart
 from twopart.parts.estimation import TwoPartFit
+from twopart.parts.incidental import mbm_notes
 from twopart.parts.problem import TwoPartProblem
 
 Method = Literal["MBM", "PO", "UPO", "UPOL", "AGG-LOG"]
@@ -80,6 +86,8 @@ class Protocols:
         if fit is not analysis.fit:
             for note in fit.notes:
                 analysis.warn(f"In the refit behind {method}: {note}")
+        if method == "MBM" and isinstance(fit.problem, AbsorbedTwoPart):
+            analysis.notes += mbm_notes(fit.problem)
         if not fit.converged:
             problem = (
                 f"The {family} fit behind {method} did not converge, so {method} is not valid."
@@ -91,9 +99,10 @@ class Protocols:
         origin = "as fitted" if fit is analysis.fit else "refitted"
         return fit, f"{fit.problem.specification}, {form}, {origin}"
 
-    def _statistic(self, method: Method, target: Target, groups: Groups | None) -> Statistic:
+    def _statistic(
+        self, method: Method, target: Target, groups: Groups | None, price: Price
+    ) -> Statistic:
         sample = self.analysis.sample
-        price = self.analysis.price
         if method == "MBM":
             return mean_of_elasticities(target.surface, sample, price, groups)
         return elasticity_of_mean(target, sample, price, groups, method != "UPO")
@@ -101,6 +110,10 @@ class Protocols:
     @cached_property
     def _market_regression(self) -> Aggregate:
         analysis = self.analysis
+        if isinstance(analysis.problem, InstrumentedProblem):
+            raise SpecificationError(
+                "AGG-LOG takes prices as exogenous, so it is not available with instruments."
+            )
         if analysis.market is None:
             raise SpecificationError(
                 "AGG-LOG compares markets. Pass market='column', naming where prices vary."
@@ -141,19 +154,28 @@ class Protocols:
         title = f"{method} elasticity of {subject} with respect to {analysis.price.label}"
         notes = [_QUESTIONS[method].format(QUESTIONS[which]), f"Specification: {specification}."]
         notes += [] if method == "MBM" else target.notes
-        statistic = self._statistic(method, target, analysis.groups(by))
-        statistic = replace(statistic, title=title, notes=notes)
-        return analysis.annotated(fit.estimate(statistic, analysis.covariates))
+        groups = analysis.groups(by)
+
+        def build(own: Fit[Problem], price: Price) -> Statistic:
+            statistic = self._statistic(method, Target.of(own, which, price), groups, price)
+            return replace(statistic, title=title, notes=notes)
+
+        return analysis.elasticity(fit, build)
 
     def available(self) -> list[Method]:
         """Every method, less AGG-LOG if the markets do not allow it."""
+        if isinstance(self.analysis.problem, InstrumentedProblem):
+            self.analysis.notes.append("AGG-LOG is left out: it takes prices as exogenous.")
+            return list(METHODS[:-1])
         if self.analysis.market is None:
             self.analysis.notes.append("AGG-LOG is left out: it needs market=.")
             return list(METHODS[:-1])
         try:
             _ = self._market_regression
         except DataError as error:
-            self.analysis.warn(f"AGG-LOG is left out. {error}")
+            absorbs = isinstance(self.analysis.problem, AbsorbedTwoPart)  # it is usual then
+            say = self.analysis.notes.append if absorbs else self.analysis.warn
+            say(f"AGG-LOG is left out. {error}")
             return list(METHODS[:-1])
         return list(METHODS)
 
@@ -162,6 +184,10 @@ class Protocols:
         out = self._joined(methods, methods, f"Elasticities {self.subject}")[0]
         if "UPO" in methods and len(methods) > 1:
             out.notes.insert(0, DIFFERENT_QUESTIONS)
+        if isinstance(self.analysis.problem, InstrumentedProblem):
+            ratios = {method: self.one(method).ratio for method in methods}
+            out.ratio = ratios[methods[0]]
+            out.notes[:0] = [ratio.sentence(method) for method, ratio in ratios.items() if ratio]
         return out
 
     def _joined(
@@ -182,7 +208,9 @@ class Protocols:
             specification = f"log-log OLS on {len(aggregate.market):,} market means"
             return aggregate_variation(aggregate, self.analysis.fit), specification
         fit, specification = self._fit(method)
-        statistic = self._statistic(method, Target("mean", fit.surface()), None)
+        statistic = self._statistic(
+            method, Target("mean", fit.surface()), None, self.analysis.price
+        )
         return fit.variation(statistic, self.analysis.covariates).first(), specification
 
     def bias_test(self, first: Method, second: Method) -> Estimates:

@@ -10,7 +10,7 @@ from twopart.base.problem import Equation
 from twopart.demand.price import Form, Price
 from twopart.parts.estimation import TwoPartFit, estimate, family_notes
 from twopart.parts.families import FamilyName
-from twopart.parts.problem import Built, TwoPartProblem
+from twopart.parts.problem import TwoPartProblem
 
 _SAME_MEAN = ("nls", "gamma", "poisson", "inverse_gaussian")
 
@@ -56,9 +56,8 @@ def _refit(fit: TwoPartFit, wanted: Prescription) -> TwoPartFit | None:
         return None
     refit = estimate(problem.with_family(wanted.family))
     # A lognormal fit may miss the mean by its smearing factor, which cancels in an elasticity.
-    return (
-        refit if wanted.family == "lognormal" else replace(refit, notes=tuple(family_notes(refit)))
-    )
+    notes = [] if wanted.family == "lognormal" else family_notes(refit)
+    return replace(refit, notes=tuple(note for note in notes if note not in fit.notes))
 
 
 def _in_form(fit: TwoPartFit, wanted: Prescription) -> TwoPartProblem:
@@ -67,19 +66,22 @@ def _in_form(fit: TwoPartFit, wanted: Prescription) -> TwoPartProblem:
         if isinstance(key, Prescription) and replace(key, family=wanted.family) == wanted:
             return cast(TwoPartFit, other or fit).problem
     problem = fit.problem
-    old = problem.equations.values()
-    built = {id(e.design): e for e in old}
-    new = {key: _reformed(e, problem, wanted) for key, e in built.items()}
-    if all(new[id(e.design)][0] is e.design for e in old):
+    old = problem.parts_to_vary
+    shared = {id(e.design): e for e in old.values()}
+    new = {key: _reformed(e, problem, wanted) for key, e in shared.items()}
+    if all(new[key] is e for key, e in shared.items()):
         return problem
-    return problem.with_designs(*(new[id(e.design)] for e in old))
+    pairs = {name: (e, new[id(e.design)]) for name, e in old.items()}
+    return problem.with_parts(
+        {name: replace(e, design=to.design, matrix=to.matrix) for name, (e, to) in pairs.items()}
+    )
 
 
-def _reformed(equation: Equation, problem: TwoPartProblem, wanted: Prescription) -> Built:
+def _reformed(equation: Equation, problem: TwoPartProblem, wanted: Prescription) -> Equation:
     frame = problem.sample.frame
     design = wanted.price.in_form(equation.design, wanted.form, frame)
-    x = equation.matrix
     if design is equation.design:
-        return design, x
+        return equation
     priced = design.columns_of([wanted.price.column])
-    return design, x.replaced(priced, design.rebuild(frame, [wanted.price.column]))
+    matrix = equation.matrix.replaced(priced, design.rebuild(frame, [wanted.price.column]))
+    return replace(equation, design=design, matrix=matrix)

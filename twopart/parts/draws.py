@@ -21,6 +21,9 @@ def draw_outcomes(
         np.asarray(problem.predict(fit.extended, exog, which))[where.complete]
         for which in ("prob", "conditional")
     )
+    if np.isnan(prob).any() or np.isnan(mean[prob > 0]).any():
+        raise DataError("The absorbed effects give some rows no prediction, so none can be drawn.")
+    mean = np.where(prob > 0, mean, 1.0) if np.isnan(mean).any() else mean
     dispersion = fit.figures["dispersion"]
     if problem.retransform == "normal":
         amounts = mean * rng.lognormal(-dispersion / 2, np.sqrt(dispersion), len(mean))

@@ -6,9 +6,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from twopart.base.absorbing import AbsorbingProblem
 from twopart.base.exceptions import describe_rows
 from twopart.base.fit import Fit
 from twopart.base.types import Array
+from twopart.demand.endogeneity import fit_at
+from twopart.parts.absorbed import AbsorbedTwoPart
+from twopart.parts.incidental import short_panel_notes
 from twopart.parts.problem import TwoPartProblem
 from twopart.parts.soundness import Verdict, least_squares_problem, mean_notes
 
@@ -19,10 +23,10 @@ def estimate(problem: TwoPartProblem, start: Array | None = None, maxiter: int =
     """The point estimates. Unsound least squares is marked, or replaced if the user allows it."""
     optimum = problem.solve(start, maxiter)
     stopped_early = not optimum.converged and maxiter < 100
-    if problem.family != "nls" or stopped_early:
-        return Fit.at(problem, optimum)
+    if problem.family != "nls" or stopped_early or problem.parts["intensive"].effects:
+        return fit_at(problem, optimum)
     likelihood = problem.likelihood
-    first, second = (optimum.params[part] for part in problem.slices.values())
+    first, second = (optimum.params[problem.slices[name]] for name in problem.parts)
     converged = optimum.converged or likelihood.fit_two(second, 0).converged
     working = likelihood.two.to_working(second)
     trouble = least_squares_problem(*likelihood.positives(), working, converged, likelihood.repeats)
@@ -31,7 +35,7 @@ def estimate(problem: TwoPartProblem, start: Array | None = None, maxiter: int =
         optimum = problem.solve_parts(first, None, maxiter)
     elif trouble and converged:
         problem = replace(problem, verdict=Verdict(trouble))
-    return Fit.at(problem, optimum)
+    return fit_at(problem, optimum)
 
 
 def misfit_notes(fit: TwoPartFit) -> list[str]:
@@ -45,7 +49,7 @@ def misfit_notes(fit: TwoPartFit) -> list[str]:
             f"amount in {describe_rows(problem.sample.index, rows)} is not estimable, nor is any "
             "mean over the sample. Leave those rows out, or merge their levels with others."
         ]
-    if not fit.converged:
+    if not fit.converged or (isinstance(problem, AbsorbingProblem) and problem.unidentified):
         return []
     with np.errstate(over="ignore", invalid="ignore"):
         predicted = fit.surface().values(fit.extended)
@@ -56,4 +60,7 @@ def misfit_notes(fit: TwoPartFit) -> list[str]:
 
 def family_notes(fit: TwoPartFit) -> list[str]:
     """All that the user must hear of the family."""
-    return list(dict.fromkeys([*fit.problem.verdict.notes, *misfit_notes(fit)]))
+    notes = [*fit.problem.verdict.notes, *misfit_notes(fit)]
+    if isinstance(fit.problem, AbsorbedTwoPart):
+        notes += short_panel_notes(fit.problem)
+    return list(dict.fromkeys(notes))

@@ -34,16 +34,19 @@ def first_guess(family: Family, rows: IndexLikelihood) -> Array:
     return pseudo_inverse(x.gram(rows.weights)) @ ((rows.weights * target) @ x)
 
 
-def scaled_likelihood(
-    family: Family, y: Array, x: Matrix | Array, weights: Array
-) -> IndexLikelihood:
+def scaled_weights(family: Family, y: Array, weights: Array) -> Array:
     """Over the dispersion around the mean, which frees a convergence test of the units of y."""
     mean = np.average(y, weights=weights)
     flat = np.broadcast_to(np.log(mean) if family.log_link else mean, len(y))
     slope, curvature = by_row(family.pieces, y, flat)[1:]
     dispersion = (weights @ slope**2) / -(weights @ curvature)
-    scaled = weights / dispersion if dispersion > 0 else weights
-    return IndexLikelihood.of(family.pieces, y, x, scaled)
+    return weights / dispersion if dispersion > 0 else weights
+
+
+def scaled_likelihood(
+    family: Family, y: Array, x: Matrix | Array, weights: Array
+) -> IndexLikelihood:
+    return IndexLikelihood.of(family.pieces, y, x, scaled_weights(family, y, weights))
 
 
 def fit_positive(

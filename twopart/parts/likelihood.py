@@ -6,10 +6,9 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import block_diag
 
-from twopart.base.inference.covariance import ScoreEquations
 from twopart.base.inference.likelihood import Indexes, IndexLikelihood
+from twopart.base.inference.projection import Stage, Stages
 from twopart.base.numerics.derivatives import Block, RowMatrix
 from twopart.base.numerics.links import Link
 from twopart.base.numerics.matrix import Matrix
@@ -28,6 +27,7 @@ class Likelihood:
     """Parameters are part one's, then part two's. `retransform` is None unless lognormal.
 
     The dispersion of part two is concentrated out: at any coefficients it takes its best value.
+    `absorbed` counts the effects that part two has estimated beside its coefficients.
     """
 
     y: Array
@@ -38,6 +38,7 @@ class Likelihood:
     family: Family
     retransform: Retransform | None
     frequencies: Array | None = None
+    absorbed: int = 0
 
     @cached_property
     def positive(self) -> Array:
@@ -85,6 +86,12 @@ class Likelihood:
         out *= self.weights
         return out
 
+    @property
+    def _inflation(self) -> float:
+        """Part two's observations over its residual degrees of freedom."""
+        n = self.nobs_positive
+        return n / max(n - self.two.matrix.width - self.absorbed, 1)
+
     def _mean(self, values: Array) -> float:
         return float(np.average(values, weights=self.weights[self.rows]))
 
@@ -93,9 +100,8 @@ class Likelihood:
 
     def dispersion(self, eta: Array) -> float:
         """Pearson's estimate at part two's index, corrected for degrees of freedom."""
-        n = self.nobs_positive
         squares = self.family.pearson(self.y[self.rows], eta) ** 2
-        return max(self._mean(squares) * n / (n - self.two.matrix.width), 1e-150)
+        return max(self._mean(squares) * self._inflation, 1e-150)
 
     def loglike_parts(self, params: Array) -> tuple[Array, Array]:
         """Each row's weighted log-likelihood in each part."""
@@ -138,17 +144,13 @@ class Likelihood:
             return params
         y, x, weights = self.positives()
         factor = retransform.estimate(
-            self.retransform,
-            np.log(y) - self.etas(params)[1],
-            x.linear,
-            weights,
-            self.nobs_positive,
+            self.retransform, np.log(y) - self.etas(params)[1], x.linear, weights, self._inflation
         )
         if self.retransform == "heteroskedastic":
             factor = self.two.transform @ factor
         return np.concatenate([params, factor])
 
-    def equations(self, extended: Array) -> ScoreEquations:
+    def stages(self, extended: Array) -> Stages:
         """The estimating equations of both parts, and then of the retransformation."""
         first, second = self.etas(extended)
         slope1, curvature1 = by_row(self.link.pieces, self.positive, first)[1:]
@@ -167,25 +169,16 @@ class Likelihood:
             stages.append(self.two if varying else Equation.constant(len(self.y)))
             log_factor = (stages[2].matrix.linear @ extended[size:])[self.rows]
             value, in_b, in_c = retransform.equation(
-                self.retransform, slope2, log_factor, self.nobs_positive, self.two.matrix.width
+                self.retransform, slope2, log_factor, self._inflation
             )
             slopes.append(self._everywhere(value))
             bends[2, 1] = self._everywhere(in_b)
             bends[2, 2] = self._everywhere(in_c)
-        indexes = Indexes([stage.working for stage in stages])
 
-        def information() -> Array:
+        def expected() -> list[Array]:
             """Conventional errors of part two use expected information, as GLM software does."""
-            expected = self._everywhere(self.family.information(second) / self.dispersion(second))
-            return block_diag(self.one.working.gram(-bends[0, 0]), self.two.working.gram(expected))
+            second_part = self.family.information(second) / self.dispersion(second)
+            return [-bends[0, 0], self._everywhere(second_part)]
 
-        hessian = indexes.hessian(bends, symmetric=False)
-        return ScoreEquations(
-            indexes.scores(slopes),
-            hessian.total(),
-            self.weights,
-            basis=block_diag(*(stage.transform for stage in stages)),
-            hessian_by=hessian.by_group,
-            information=information,
-            auxiliary=len(extended) - size,
-        )
+        own = [Stage(stage.working.linear, stage.transform) for stage in stages]
+        return Stages(own, slopes, bends, self.weights, 2, expected)

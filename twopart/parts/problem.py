@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from twopart.base.design.design import Design
 from twopart.base.design.identification import check_separation
 from twopart.base.effects.prediction import Placement, on_new_rows
 from twopart.base.effects.surface import Index, Surface
@@ -15,8 +15,8 @@ from twopart.base.exceptions import CollinearityError, SeparationError, describe
 from twopart.base.inference.covariance import ScoreEquations
 from twopart.base.numerics.derivatives import RowMatrix
 from twopart.base.numerics.links import LINKS, LinkName
-from twopart.base.numerics.matrix import Matrix
 from twopart.base.numerics.optimize import Optimum
+from twopart.base.problem import Equation
 from twopart.base.types import Array, NewData
 from twopart.demand.problem import DemandProblem, Measure
 from twopart.parts import response
@@ -25,8 +25,6 @@ from twopart.parts.families import FAMILIES, FamilyName
 from twopart.parts.likelihood import Likelihood
 from twopart.parts.retransform import Retransform
 from twopart.parts.soundness import Verdict
-
-Built = tuple[Design, Matrix]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -56,6 +54,19 @@ class TwoPartProblem(DemandProblem):
     def nuisance_count(self) -> int:
         return 1  # the dispersion
 
+    @property
+    def default_family(self) -> FamilyName:
+        return "nls"
+
+    @property
+    def parts(self) -> dict[str, Equation]:
+        return {name: self.equations[name] for name in ("extensive", "intensive")}
+
+    @property
+    def parts_to_vary(self) -> Mapping[str, Equation]:
+        """The parts as the user's formulas give them."""
+        return self.parts
+
     @cached_property
     def likelihood(self) -> Likelihood:
         return Likelihood(
@@ -69,17 +80,23 @@ class TwoPartProblem(DemandProblem):
             self.sample.frequencies,
         )
 
+    def likelihood_at(self, params: Array) -> Likelihood:
+        """The likelihood, with whatever else is estimated at its best for `params`."""
+        return self.likelihood
+
     def with_family(self, family: FamilyName | None) -> TwoPartProblem:
         """The same rows and designs with another family; None leaves the choice to the fit."""
         return replace(
             self,
-            family=family or "nls",
+            family=family or self.default_family,
             retransform="duan" if family == "lognormal" else None,
             automatic=family is None,
             verdict=Verdict(),
         )
 
-    def with_designs(self, one: Built, two: Built) -> TwoPartProblem:
+    def with_parts(self, parts: Mapping[str, Equation]) -> TwoPartProblem:
+        """The same rows with other forms of `parts_to_vary`."""
+        one, two = ((e.design, e.matrix) for e in parts.values())
         equations = checked_equations(one, two, self.sample.frame, self.endog, self.outcome)
         undetermined = self.equations["intensive"].undetermined
         equations["intensive"] = replace(equations["intensive"], undetermined=undetermined)
@@ -89,14 +106,14 @@ class TwoPartProblem(DemandProblem):
         return self.endog > 0 if equation == "intensive" else None
 
     def loglikeobs(self, params: Array) -> Array:
-        return np.add(*self.likelihood.loglike_parts(params))
+        return np.add(*self.likelihood_at(params).loglike_parts(params))
 
     def derivatives(self, params: Array) -> tuple[RowMatrix, Array]:
         """The scores and the Hessian of `loglikeobs`."""
         return self.likelihood.derivatives(params)
 
     def figures(self, params: Array) -> dict[str, float]:
-        likelihood = self.likelihood
+        likelihood = self.likelihood_at(params)
         one, two = (float(part.sum()) for part in likelihood.loglike_parts(params))
         return {
             "llf": one + two,
@@ -107,13 +124,13 @@ class TwoPartProblem(DemandProblem):
         }
 
     def solve(self, start: Array | None, maxiter: int = 100) -> Optimum:
-        one, two = (None if start is None else start[part] for part in self.slices.values())
+        one, two = (None if start is None else start[self.slices[name]] for name in self.parts)
         return self.solve_parts(one, two, maxiter)
 
     def solve_parts(self, one: Array | None, two: Array | None, maxiter: int) -> Optimum:
         """Maximise each part, from its own start if it has one."""
         if self.sample.draws is not None and not self.sample.draws.all():
-            self._check_resample(self.sample.draws > 0)
+            self.check_resample()
         first = self.fit_one(one, maxiter)
         second = self.fit_two(two, maxiter)
         return Optimum(
@@ -133,9 +150,10 @@ class TwoPartProblem(DemandProblem):
     def fit_two(self, start: Array | None, maxiter: int) -> Optimum:
         return self.likelihood.fit_two(start, maxiter)
 
-    def _check_resample(self, used: Array) -> None:
+    def check_resample(self) -> None:
         """A resample can lose a level, or every positive outcome."""
-        one, two = ((e.design, e.matrix.take(used)) for e in self.equations.values())
+        used = self.weights > 0
+        one, two = ((e.design, e.matrix.take(used)) for e in self.parts.values())
         checked_equations(one, two, self.sample.frame[used], self.endog[used], self.outcome)
 
     def _check_separation(self, params: Array) -> None:
@@ -144,7 +162,7 @@ class TwoPartProblem(DemandProblem):
         if np.abs(eta).max() < 2.5:  # no link is near certainty here
             return
         miss = -np.expm1(LINKS[self.link].pieces(self.endog > 0, eta)[0]) * (self.weights > 0)
-        one, two = self.designs.values()
+        one, two = (equation.design for equation in self.parts.values())
         event = f"whether {self.outcome!r} is positive"
         try:
             check_separation(x, miss, params, one.names, self.sample.index, event)
@@ -153,7 +171,7 @@ class TwoPartProblem(DemandProblem):
             raise
 
     def extend(self, params: Array) -> Array:
-        return params if self.retransform is None else self.likelihood.extend(params)
+        return params if self.retransform is None else self.likelihood_at(params).extend(params)
 
     @property
     def _smearing(self) -> slice:
@@ -166,7 +184,7 @@ class TwoPartProblem(DemandProblem):
         return super().coefficient_slices + [("intensive", self._smearing)] * varying
 
     def score_equations(self, extended: Array, at_bound: Array) -> ScoreEquations:
-        return self.likelihood.equations(extended)
+        return self.likelihood.stages(extended).equations()
 
     def surface(self, which: str) -> Surface:
         surface = self._surface(which)

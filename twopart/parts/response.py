@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
+from twopart.base.design.separation import CERTAIN_INDEX
 from twopart.base.effects.surface import Index, Response, Scale, Surface
-from twopart.base.exceptions import check_choice
-from twopart.base.numerics.links import Link
+from twopart.base.exceptions import DataError, check_choice
+from twopart.base.numerics.links import Link, LinkName
 from twopart.base.types import Array
 from twopart.demand.elasticity import Which
 from twopart.parts.families import Family
@@ -74,3 +76,31 @@ def product(
     indexes = [*one.indexes, *two.indexes]
     margins = {"extensive": range(split), "intensive": range(split, len(indexes))}
     return Surface(indexes, mean, frame, f"E[{name}]", margins=margins, scale=scale)
+
+
+def with_limits(surface: Surface, which: str, link: LinkName) -> Surface:
+    """A surface whose absorbed effects may put P at exactly 0, or leave an index unidentified.
+
+    Where nobody buys, the amount is not needed, and log P has a slope in the limit: 1, unless the
+    link is the probit.
+    """
+
+    def respond(
+        log: bool,
+        etas: list[Array],
+        extensive: Array | bool = False,
+        intensive: Array | bool = False,
+    ) -> tuple[Array, list[Array]]:
+        never = np.logical_and(etas[0] < -CERTAIN_INDEX, which != "conditional")
+        if log and link == "probit" and never.any():
+            raise DataError(
+                "In levels where nobody buys, the elasticity of a probit's probability is "
+                "infinite. Use link='logit', or a measure of total demand such as PO."
+            )
+        first = np.where(never, -40.0, etas[0])
+        value, slopes = (surface.logged() if log else surface).response([first, *etas[1:]])
+        lacking = (extensive & (which != "conditional")) | (intensive & (which != "prob") & ~never)
+        factor = np.where(lacking, np.nan, np.where(never, float(log), 1.0))
+        return (value + log * (etas[0] - first)) * factor, [slope * factor for slope in slopes]
+
+    return replace(surface, response=partial(respond, False), log_response=partial(respond, True))

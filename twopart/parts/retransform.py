@@ -24,12 +24,12 @@ RETRANSFORMS = {
 }
 
 
-def estimate(kind: Retransform, resid: Array, x: Matrix, weights: Array, n: int) -> Array:
-    """c, from the residuals of log y in the positive rows, which hold `n` observations."""
+def estimate(kind: Retransform, resid: Array, x: Matrix, weights: Array, inflation: float) -> Array:
+    """c, from the residuals of log y in the positive rows. `inflation` is n / (n - k)."""
     if kind == "duan":
         return np.array([logsumexp(resid, b=weights / weights.sum())])
     if kind == "normal":
-        return np.array([np.average(resid**2, weights=weights) * _inflation(n, x.width) / 2])
+        return np.array([np.average(resid**2, weights=weights) * inflation / 2])
     found = fit_positive(FAMILIES["gamma"], np.exp(resid), x, weights, None, 100)
     if not found.converged:
         warn(
@@ -40,15 +40,10 @@ def estimate(kind: Retransform, resid: Array, x: Matrix, weights: Array, n: int)
 
 
 def equation(
-    kind: Retransform, resid: Array, log_factor: Array, n: int, k: int
+    kind: Retransform, resid: Array, log_factor: Array, inflation: float
 ) -> tuple[Array, Array, Array]:
     """Each row's estimating equation for c, and its derivatives in x'b and in v'c."""
     if kind == "normal":
-        inflation = _inflation(n, k)
         return inflation * resid**2 / 2 - log_factor, -inflation * resid, np.full(len(resid), -1.0)
     ratio = np.exp(resid - log_factor)
     return ratio - 1, -ratio, -ratio
-
-
-def _inflation(n: int, k: int) -> float:
-    return n / (n - k)

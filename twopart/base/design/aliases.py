@@ -7,7 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from twopart.base.design.absorb import AbsorbedFactor
 from twopart.base.exceptions import CollinearityError, describe_rows, listing
+from twopart.base.numerics.crossing import Crossing
 from twopart.base.numerics.matrix import Matrix
 from twopart.base.numerics.threads import map_chunks
 from twopart.base.types import Array
@@ -22,13 +24,16 @@ class Aliases:
     """The relations among the columns `names`, for each of which one column is `omitted`.
 
     In the rows that an equation was fitted on, ``matrix @ relations`` is zero to within `slack`.
-    A row that breaks a relation has an index that depends on which column was omitted.
+    A row that breaks a relation has an index that depends on which column was omitted. With
+    absorbed `factors` the product is not zero, but the sum of the `effects` of the row's levels.
     """
 
     names: list[str]
     omitted: Array
     relations: Array
     slack: Array
+    factors: tuple[AbsorbedFactor, ...] = ()
+    effects: Array | None = None
 
     @classmethod
     def of(cls, names: list[str], x: Matrix, omitted: Array, relations: Array) -> Aliases:
@@ -45,7 +50,19 @@ class Aliases:
     def involving(self, columns: Array) -> Aliases:
         """The relations that hold any of `columns`."""
         own = self.relations[columns].any(axis=0)
-        return Aliases(self.names, self.omitted[own], self.relations[:, own], self.slack[own])
+        effects = None if self.effects is None else self.effects[:, own]
+        omitted = self.omitted[own]
+        return Aliases(
+            self.names, omitted, self.relations[:, own], self.slack[own], self.factors, effects
+        )
+
+    def less_effects(self, x: Matrix, frame: pd.DataFrame) -> Matrix:
+        """All the columns, with the omitted ones net of the effects in their relations."""
+        if self.effects is None or not len(self.omitted):
+            return x
+        crossing = Crossing([factor.dummies(frame) for factor in self.factors])
+        explained = Matrix.of(crossing.spread(-self.effects, len(x)).dense())
+        return Matrix(len(x), x.width, x.blocks + explained.placed(self.omitted, x.width).blocks)
 
     def _broken(self, x: Matrix, slopes: bool) -> Array:
         """Rows by relations."""

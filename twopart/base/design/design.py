@@ -137,7 +137,7 @@ class Design:
 
     def columns_of(self, variables: Collection[Label]) -> Array:
         """The positions of the columns that depend on any of `variables`."""
-        spans = [range(p.start, p.start + p.width) for p in self._holding(variables)]
+        spans = [range(p.start, p.start + p.width) for p in self.holding(variables)]
         return np.fromiter(itertools.chain(*spans), dtype=np.intp)
 
     def depends_on(self, variables: Collection[Label]) -> bool:
@@ -164,7 +164,7 @@ class Design:
 
     def rebuild(self, frame: pd.DataFrame, variables: Collection[Label]) -> Matrix:
         """Only the columns `columns_of(variables)`, with the offset if it depends on them too."""
-        products = self._holding(variables)
+        products = self.holding(variables)
         if self.aliases is not None:
             aliases = self.aliases.involving(self._among_all(products))
             aliases.check(self._related(aliases, frame), frame.index)
@@ -175,7 +175,7 @@ class Design:
         """The derivative of `rebuild` in one variable, with categories held fixed."""
         offsets = [f for f in self.factors_of(variable) if f.name in self.offsets]
         slopes = [factor_derivative(factor, frame, variable, span) for factor in offsets]
-        products = self._holding([variable])
+        products = self.holding([variable])
         columns = self._slopes([p.whole for p in products], frame, variable, span)
         if self.aliases is not None:
             columns = columns.placed(own := self._among_all(products), len(self.aliases.names))
@@ -204,6 +204,11 @@ class Design:
                 )
                 total += assemble(held, slope, len(frame)).placed(where, total.width)
         return total
+
+    def without_intercept(self) -> Design:
+        """The design less its first column, the constant, which absorbed effects replace."""
+        products = [replace(p, start=p.start - 1) for p in self.products[1:]]
+        return replace(self, names=self.names[1:], products=products)
 
     def with_factor(self, old: str, new: Factor) -> Design:
         """The design with the one-column numeric factor `old` replaced in every term."""
@@ -239,7 +244,9 @@ class Design:
         related = np.asarray(aliases.relations.any(axis=1))
         products = [p for p, span in self._spans() if related[span].any()]
         columns = assemble([p.whole for p in products], self._values(products, frame), len(frame))
-        return columns.placed(self._among_all(products), len(aliases.names))
+        return aliases.less_effects(
+            columns.placed(self._among_all(products), len(aliases.names)), frame
+        )
 
     def _offset(self, frame: pd.DataFrame) -> Array | None:
         return _total([self.factors[name].values(frame) for name in self.offsets])
@@ -247,7 +254,7 @@ class Design:
     def _reading(self, variables: Collection[Label]) -> set[str]:
         return {f.name for variable in variables for f in self.factors_of(variable)}
 
-    def _holding(self, variables: Collection[Label]) -> list[Product]:
+    def holding(self, variables: Collection[Label]) -> list[Product]:
         names = self._reading(variables)
         return [p for p in self.products if names.intersection(p.factors)]
 
@@ -313,17 +320,22 @@ def variables_of(designs: Iterable[Design]) -> list[Label]:
     return list(dict.fromkeys(v for design in designs for v in design.variables))
 
 
-def new_rows(data: NewData, designs: Sequence[Design]) -> tuple[pd.DataFrame, Array, pd.Index]:
+def new_rows(
+    data: NewData, designs: Sequence[Design], others: Sequence[Label] = ()
+) -> tuple[pd.DataFrame, Array, pd.Index]:
     """The complete rows of new data, normalised; which rows they are; and the data's index.
 
-    A bare array has the columns of `exog`, or else those of one design of plain columns.
+    A bare array has the columns of `exog`, or else those of one design of plain columns. `others`
+    are columns that are needed beside the designs'.
     """
     if isinstance(data, np.ndarray | list | tuple) and not getattr(
         getattr(data, "dtype", None), "names", None
     ):
         data = _named(np.atleast_2d(np.asarray(data)), designs)
     source = as_frame(data)
-    columns = {v: get_column(source, v, "The model's column") for v in variables_of(designs)}
+    columns = {
+        v: get_column(source, v, "The model's column") for v in [*variables_of(designs), *others]
+    }
     complete = np.ones(len(source), dtype=bool)
     for column in columns.values():
         complete &= ~is_missing(column)

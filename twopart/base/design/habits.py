@@ -80,10 +80,11 @@ def refuse_bar(text: str) -> None:
     """Refuse the bar of fixest, lme4 and pscl, which Python would take for a bitwise or."""
     if "|" in formula_level(text):
         raise SpecificationError(
-            f"The formula {text!r} has a bar, which has no meaning here. For fixed effects, write "
-            "+ C(state) in place of | state. Formulas have no random effects such as (1 | id); to "
-            "cluster the errors, fit with cov_kwds={'groups': 'id'}. Another equation has its own "
-            "argument (extensive=, selection= or exit=). For 'or', write I((a > 1) | (b > 1))."
+            f"The formula {text!r} has a bar, which has no meaning here. Only TwoPart and OnePart "
+            "absorb the factors after one; elsewhere write + C(state) in place of | state. There "
+            "are no random effects such as (1 | id) here; to cluster the errors, fit with "
+            "cov_kwds={'groups': 'id'}. Another equation has its own argument (extensive=, "
+            "selection= or exit=). For 'or', write I((a > 1) | (b > 1))."
         )
 
 

@@ -24,7 +24,7 @@ from twopart.base.types import Array
 
 _COLLINEAR = 1e-10  # share of a column's length that the columns before it leave unexplained
 _ENOUGH_ROWS = 50_000  # a part of a design this large nearly always shows its full rank
-_CERTAIN = 1e-7  # a fitted probability this close to the outcome carries no information
+CERTAIN = 1e-7  # a fitted probability this close to the outcome carries no information
 
 
 def _triangle(x: Matrix) -> Array:
@@ -170,7 +170,7 @@ def check_separation(
     Call it where the optimiser stopped. `miss` is each row's fitted probability of any outcome
     but its own (0 for a row without weight), and `outcome` says what is predicted.
     """
-    certain = miss < _CERTAIN
+    certain = miss < CERTAIN
     if not certain.any():
         return
     rest = x.take(~certain)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -38,6 +38,16 @@ def check_used(names: Sequence[Label], variables: Sequence[Label]) -> None:
             raise SpecificationError(
                 f"The model does not use the column {name!r} in this prediction, so changing it "
                 f"would have no effect.{suggestion(name, variables)}"
+            )
+
+
+def check_movable(surface: Surface, names: Iterable[Label]) -> None:
+    """Refuse to change a column of an absorbed factor."""
+    for name in names:
+        if name in surface.absorbed:
+            raise SpecificationError(
+                f"{name!r} is absorbed, so it cannot be changed: its effects may be infinite, and "
+                f"are not all comparable. Write C({name}) before the bar to estimate them."
             )
 
 
@@ -107,6 +117,7 @@ def counterfactual(
     surface: Surface, sample: Sample, changes: Changes, by: Columns, where: Condition | None
 ) -> Statistic:
     """The mean of `surface` before and after `changes`."""
+    check_movable(surface, changes if isinstance(changes, Mapping) else ())
     after = surface.changed(changed_frame(sample, changes, surface.variables, where), list(changes))
 
     def rows(params: Array, gradients: bool) -> Iterator[RowValues]:

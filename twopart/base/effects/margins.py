@@ -13,7 +13,7 @@ from twopart.base.data.frames import categories_of, with_columns
 from twopart.base.data.limits import check_grid
 from twopart.base.data.sample import Groups, Sample
 from twopart.base.design.derivative import factor_derivative
-from twopart.base.effects.counterfactual import changed_frame, check_used, like
+from twopart.base.effects.counterfactual import changed_frame, check_movable, check_used, like
 from twopart.base.effects.surface import Collapse, Patch, Slopes, Surface
 from twopart.base.effects.twins import by_notes, twin_notes
 from twopart.base.exceptions import (
@@ -342,6 +342,7 @@ def marginal_effects(
     check_choice("at", at, PLACES)
     if split and len(surface.margins) != 2:
         raise SpecificationError(f"split=True needs two margins, and {surface.label} has one.")
+    check_movable(surface, [*(variables if is_vector(variables) else [variables]), *(atexog or ())])
     kinds = {name: classify(name, surface) for name in surface.variables}
     chosen, notes = _choose(variables, kinds)
     groups = None if by is None else sample.groups(by, "by")

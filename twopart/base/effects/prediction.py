@@ -61,7 +61,7 @@ class Placement:
 
 def on_new_rows(surface: Surface, exog: NewData) -> tuple[Surface, Placement]:
     """The surface on the complete rows of `exog`, and where those stand."""
-    frame, complete, index = new_rows(exog, surface.designs)
+    frame, complete, index = new_rows(exog, surface.designs, [*surface.absorbed, *surface.held])
     bare = isinstance(exog, np.ndarray | list | tuple)
     return surface.on(frame), Placement(index, complete, bare)
 

@@ -6,6 +6,7 @@ effects and counterfactuals are then the same code for all of them.
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Literal, TypeVar
@@ -13,8 +14,9 @@ from typing import Literal, TypeVar
 import numpy as np
 import pandas as pd
 
+from twopart.base.design.absorb import Effects
 from twopart.base.design.design import Design, variables_of
-from twopart.base.exceptions import DataError
+from twopart.base.exceptions import DataError, SpecificationError
 from twopart.base.inference.influence import RowValues
 from twopart.base.numerics.derivatives import Block, RowMatrix
 from twopart.base.numerics.matrix import Matrix
@@ -50,6 +52,38 @@ class Patch:
 
 
 @dataclass(frozen=True)
+class EffectTerm:
+    """The absorbed effects of an equation, and where they lie among the parameters."""
+
+    equation: str
+    columns: slice
+    effects: Effects
+
+    @property
+    def matrix(self) -> Matrix:
+        return self.effects.crossing.matrix
+
+    def on(self, frame: pd.DataFrame) -> EffectTerm:
+        return replace(self, effects=self.effects.on(frame))
+
+
+@dataclass(frozen=True)
+class Held:
+    """A part of an index that stays at the rows' observed data when a surface is changed."""
+
+    columns: Array
+    designs: Sequence[Design]
+    matrix: Matrix
+
+    def on(self, frame: pd.DataFrame) -> Held:
+        matrices = (design.matrix(frame) for design in self.designs)
+        return replace(self, matrix=functools.reduce(Matrix.beside, matrices))
+
+    def mapped(self, function: Collapse) -> Held:
+        return replace(self, matrix=function(self.matrix))
+
+
+@dataclass(frozen=True)
 class Index:
     """A linear index, matrix.index(params[columns]). A scalar parameter has ones and no design.
 
@@ -62,14 +96,28 @@ class Index:
     design: Design | None = None
     shift: Patch | None = None
     unit: float = 1.0
+    effects: EffectTerm | None = None
+    held: Held | None = None
 
     @classmethod
     def scalar(cls, position: int, rows: int) -> Index:
         return cls(slice(position, position + 1), Matrix.ones(rows))
 
+    @property
+    def _further(self) -> list[EffectTerm | Held]:
+        terms: list[EffectTerm | Held | None] = [self.effects, self.held]
+        return [term for term in terms if term is not None]
+
+    def unshifted(self, params: Array) -> Array:
+        eta = self.matrix.index(params[self.columns])
+        for term in self._further:
+            eta = eta + term.matrix @ params[term.columns]
+        return eta
+
     def blocks(self, factor: Array) -> list[Block]:
         """The gradient of factor * index, for a given factor."""
         blocks = [Block(self.columns, factor, self.matrix)]
+        blocks += [Block(t.columns, factor, t.matrix) for t in self._further]
         return blocks if self.shift is None else [*blocks, self.block_of(self.shift, factor)]
 
     def block_of(self, patch: Patch, factor: Array) -> Block:
@@ -99,6 +147,8 @@ class Surface:
         For a prediction with two margins, the positions of the indexes that make up each.
     scale
         "log" or "logit" if intervals should be built on that scale, to respect the range.
+    log_response
+        The response of the prediction's log, if that has slopes even where the prediction is zero.
     notes
         What a reader of the prediction's averages must know.
     """
@@ -111,6 +161,7 @@ class Surface:
     margins: Mapping[str, Sequence[int]] = field(default_factory=dict)
     scale: Scale = "identity"
     notes: Sequence[str] = ()
+    log_response: Response | None = None
 
     def __len__(self) -> int:
         return len(self.frame)
@@ -122,7 +173,18 @@ class Surface:
 
     @property
     def variables(self) -> list[Label]:
-        return variables_of(self.designs)
+        """The columns that can be changed, which those of absorbed factors cannot."""
+        return [name for name in variables_of(self.designs) if name not in self.absorbed]
+
+    @property
+    def held(self) -> list[Label]:
+        """The columns that are needed as they were observed."""
+        return variables_of(design for i in self.indexes if i.held for design in i.held.designs)
+
+    @property
+    def absorbed(self) -> list[Label]:
+        """The columns of the absorbed factors."""
+        return [name for i in self.indexes if i.effects for name in i.effects.effects.variables]
 
     def _per_design(self, build: Callable[[Design, Index], T]) -> list[T | None]:
         """`build` for each index, done once for indexes that share a design."""
@@ -137,7 +199,13 @@ class Surface:
         matrices = self._per_design(lambda design, _: design.matrix(frame))
         ones = Matrix.ones(len(frame))
         indexes = [
-            replace(index, matrix=ones if matrix is None else matrix, shift=None)
+            replace(
+                index,
+                matrix=ones if matrix is None else matrix,
+                shift=None,
+                effects=index.effects and index.effects.on(frame),
+                held=index.held and index.held.on(frame),
+            )
             for index, matrix in zip(self.indexes, matrices, strict=True)
         ]
         return replace(self, indexes=indexes, frame=frame)
@@ -170,8 +238,18 @@ class Surface:
 
     def collapsed(self: S, collapse: Collapse) -> S:
         """The surface at averages of its rows' design columns, or on some of its rows."""
+        if self.absorbed:
+            raise SpecificationError(
+                "Absorbed effects have no mean or median, since some may be infinite. Use "
+                "at='overall', with atexog= to set other columns."
+            )
         indexes = [
-            replace(i, matrix=i.matrix.mapped(collapse), shift=i.shift and i.shift.mapped(collapse))
+            replace(
+                i,
+                matrix=i.matrix.mapped(collapse),
+                shift=i.shift and i.shift.mapped(collapse),
+                held=i.held and i.held.mapped(collapse),
+            )
             for i in self.indexes
         ]
         extras = {}
@@ -193,11 +271,11 @@ class Surface:
                 )
             return np.log(value), [slope / value for slope in slopes]
 
-        return replace(self, response=response)
+        return replace(self, response=self.log_response or response)
 
     def unshifted(self, params: Array) -> list[Array]:
         """The indexes without their shifts, which changed surfaces have in common."""
-        return [index.matrix.index(params[index.columns]) for index in self.indexes]
+        return [index.unshifted(params) for index in self.indexes]
 
     def etas(self, params: Array, unshifted: list[Array] | None = None) -> list[Array]:
         """The value of each index in each row."""

@@ -22,6 +22,7 @@ from twopart.base.types import Array
 # Shares of an estimate's variance, among independent rows, that the clusters cannot see.
 WITHHELD = 0.4  # its error would be nearly a quarter too small, or worse
 DOUBTED = 0.19  # a tenth too small
+_SAMPLE = "An average with covariates='sampled' may have one; or use cov_type='HC0'"
 
 
 @dataclass(frozen=True)
@@ -72,8 +73,7 @@ class Unseen:
 
     def gaps(self, whole: Array, hidden: Array, names: Sequence[object] | pd.Index) -> Gaps:
         """The verdict on estimates with those two variances and fixed covariates."""
-        remedy = "An average with covariates='sampled' may have one; or use cov_type='HC0'"
-        return judged(_ratio(hidden, whole), names, self.reason, remedy)
+        return judged(_ratio(hidden, whole), names, self.reason, _SAMPLE)
 
     def of(self, jacobian: Array, names: Sequence[object] | pd.Index) -> Gaps:
         """`gaps` from the estimates' derivatives in the parameters."""
@@ -141,6 +141,26 @@ def group_gaps(statistic: Statistic, clusterings: Sequence[Groups]) -> Gaps:
     return gaps
 
 
+def effect_gaps(influence: Influence, clusterings: Sequence[Groups]) -> Gaps:
+    """Estimates with fixed covariates that rest on absorbed levels inside the clusters."""
+    gaps = Gaps()
+    inference = influence.inference
+    nuisance = inference.equations.nuisance
+    if nuisance is None or influence.sampled:
+        return gaps
+    for clusters in clusterings:
+        whole, hidden = nuisance.hidden(influence.in_effects, clusters)
+        if hidden.any():
+            whole += np.einsum(
+                "ij,ij->i", influence.jacobian @ inference.row_sandwich, influence.jacobian
+            )
+            reason = (
+                f"absorbed effects whose levels each lie inside one cluster of {clusters.name!r}"
+            )
+            gaps |= judged(_ratio(hidden, whole), influence.statistic.labels, reason, _SAMPLE)
+    return gaps
+
+
 class Blind:
     """How much of an estimate's variance lies in the sites of a fit.
 
@@ -155,13 +175,14 @@ class Blind:
 
     @cached_property
     def _to_working(self) -> Array:
-        basis = self.inference.basis / self._scale.T
+        size = len(self.confinements[0].sites[0].level)
+        basis = self.inference.basis[:size] / self._scale.T
         sizes = np.linalg.norm(basis, axis=1).clip(1e-300)
         return np.linalg.pinv(basis / sizes[:, None]) / sizes
 
     def _root(self, directions: Array) -> Array:
         """Of the variance among independent rows of the estimate along `directions` alone."""
-        scaled = self._to_working[:, : len(directions)] @ directions
+        scaled = self._to_working @ directions
         scaled = scaled[:, scaled.any(axis=0)]
         if not scaled.size:
             return scaled

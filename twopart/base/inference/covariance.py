@@ -5,9 +5,11 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 
+from twopart.base.data.groups import Groups
 from twopart.base.exceptions import InferenceWarning, warn
 from twopart.base.inference.options import SANDWICHES, CovSpec, Partition
 from twopart.base.numerics.derivatives import RowMatrix
@@ -17,6 +19,29 @@ from twopart.base.types import Array
 
 JACKKNIFE_CLUSTERS = 500  # above this the jackknife and the sandwich hardly differ
 _JACKKNIFE_CELLS = 3e7  # the most numbers that the clusters' Hessians may hold
+
+
+Without = Callable[[Array], Array]
+
+
+class Nuisance(Protocol):
+    """What the gradient of an estimate in some projected parameters does to its error."""
+
+    @property
+    def plain(self) -> int:
+        """How many parameters precede them."""
+
+    def reduced(self, gradient: RowMatrix) -> RowMatrix:
+        """The gradient in the rows of the equations' basis, with those parameters following."""
+
+    def totals(self, gradient: RowMatrix | None, codes: Array, count: int, weights: Array) -> Array:
+        """Each group's weighted gradient in those parameters."""
+
+    def influence(self, totals: Array) -> RowMatrix:
+        """Each row's influence, through them, on the estimates with these `totals`."""
+
+    def hidden(self, totals: Array, clusters: Groups) -> tuple[Array, Array]:
+        """The variance that they give those estimates, and the part that cancels in `clusters`."""
 
 
 @dataclass(frozen=True)
@@ -40,6 +65,11 @@ class ScoreEquations:
         Gives the inverse of the "nonrobust" covariance, where that is not -hessian.
     auxiliary
         How many trailing coordinates are estimated after the likelihood, such as a smearing factor.
+    nuisance
+        The absorbed effects, if the equations have them projected out.
+    leave_out
+        (codes, count, sums by group -> sums without each) -> the jackknife's steps, where they are
+        not one Newton step of all the equations.
     """
 
     scores: RowMatrix
@@ -49,6 +79,8 @@ class ScoreEquations:
     hessian_by: Callable[[Array, int], Array] | None = None
     information: Callable[[], Array] | None = None
     auxiliary: int = 0
+    nuisance: Nuisance | None = None
+    leave_out: Callable[[Array, int, Without], Array] | None = None
 
 
 def one_step(hessian: Array, hessians: Array, scores: Array) -> Array:
@@ -62,8 +94,8 @@ def one_step(hessian: Array, hessians: Array, scores: Array) -> Array:
     root = vectors / np.sqrt(np.maximum(np.abs(values), 1e-14)) / scale[:, None]
     system = root.T @ -hessians @ root
     transposed = system.transpose(0, 2, 1)
-    damped = transposed @ system + 1e-11 * np.eye(len(scale))
-    return np.linalg.solve(damped, transposed @ (scores @ root)[:, :, None])[:, :, 0] @ root.T
+    damped = system @ transposed + 1e-11 * np.eye(len(scale))
+    return (transposed @ np.linalg.solve(damped, (scores @ root)[:, :, None]))[:, :, 0] @ root.T
 
 
 def combine(partitions: Sequence[Partition], deviations: Sequence[Array]) -> Array:
@@ -152,6 +184,8 @@ class Inference:
         A survey's replicates serve for every coordinate, and a bootstrap for the likelihood's.
         """
         own = slice(None) if self.spec.cov_type == "survey" else self._main
+        if self.equations.nuisance is not None:
+            changes = changes[:, : self.equations.nuisance.plain]
         basis = self.basis[: changes.shape[1], own]
         free = basis.any(axis=1)
         if free.sum() > basis.shape[1]:  # some combination of the parameters is held
@@ -178,10 +212,13 @@ class Inference:
             sums = self._score_sums[which]
             assert partition.groups is not None and self.equations.hessian_by and sums is not None
             check_dense(partition.size, 4 * self.size**2)
-            hessians = partition.without(
-                self.equations.hessian_by(partition.groups.codes, partition.count)
-            )
-            self._steps[which] = one_step(self.equations.hessian, hessians, partition.without(sums))
+            codes = partition.groups.codes
+            if self.equations.leave_out is not None:
+                steps = self.equations.leave_out(codes, partition.count, partition.without)
+            else:
+                hessians = partition.without(self.equations.hessian_by(codes, partition.count))
+                steps = one_step(self.equations.hessian, hessians, partition.without(sums))
+            self._steps[which] = steps
         return self._steps[which]
 
     def influence(self, which: int, jacobian: Array) -> Array:
@@ -225,6 +262,11 @@ class Inference:
         """The covariance that is reported for the parameters."""
         if self.spec.cov_type == "jackknife":
             return repaired(self.derived_cov)
+        return self._covariance(jackknife=False)
+
+    @property
+    def sandwich(self) -> Array:
+        """`cov` without any jackknife."""
         return self._covariance(jackknife=False)
 
     @cached_property

@@ -16,6 +16,7 @@ from twopart.base.inference.functions import Named, UserFunction
 from twopart.base.inference.hypotheses import check_testable, joint_test, restrictions, wald
 from twopart.base.inference.influence import complex_step
 from twopart.base.inference.lineage import Lineage
+from twopart.base.inference.robust import Ratio
 from twopart.base.inference.table import RowDraws, Table
 from twopart.base.report.names import Patterns, Place, picked
 from twopart.base.types import Array, Hypothesis, Label
@@ -47,6 +48,7 @@ class Estimates(Table):
     """
 
     lineage: Lineage | None = None
+    ratio: Ratio | None = None
 
     def _restrictions(self, r_matrix: Hypothesis | None) -> tuple[Array, Array]:
         if r_matrix is not None:
@@ -55,6 +57,19 @@ class Estimates(Table):
         if not len(r):
             raise SpecificationError("Every row is zero by construction. Select other rows.")
         return r, np.zeros(len(r))
+
+    def robust_set(self, alpha: float = 0.05) -> list[tuple[float, float]]:
+        """The 1 - `alpha` set for the first row that holds however weak the instruments are.
+
+        It is a list of (low, high): one interval, two rays or the whole line. With several
+        instruments that disagree it can be empty.
+        """
+        if self.ratio is None:
+            raise SpecificationError(
+                "These estimates have no set that is robust to weak instruments. One exists for "
+                "the point elasticity of a price that is instrumented and enters once."
+            )
+        return self.ratio.accepted(alpha)
 
     def t_test(self, r_matrix: Hypothesis) -> ContrastResults:
         """Test linear hypotheses about the rows, such as ``"extensive = intensive"``."""

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -32,6 +33,14 @@ class RowValues:
     def __sub__(self, other: RowValues) -> RowValues:
         assert self.gradient is not None and other.gradient is not None
         return RowValues(self.values - other.values, self.gradient - other.gradient)
+
+    def without(self, rows: Array) -> RowValues:
+        """Zero in the rows of a mask, whatever stood there."""
+        gradient = self.gradient
+        if gradient is not None:
+            blocks = [b.with_factor(np.where(rows, 0.0, b.factor)) for b in gradient.blocks]
+            gradient = RowMatrix(gradient.width, blocks)
+        return RowValues(np.where(rows, 0.0, self.values), gradient)
 
     def scaled(self, factor: Array | float) -> RowValues:
         gradient = None if self.gradient is None else self.gradient.scaled(factor)
@@ -175,6 +184,8 @@ class Influence:
         # For each partition and quantity: each unit's sums, and for the jackknife its gradients.
         self._direct: list[list[Array]] = [[] for _ in inference.spec.partitions]
         self._gradients: list[list[Array]] = [[] for _ in inference.spec.partitions]
+        self._nuisance = inference.equations.nuisance
+        self._totals: list[Array] = []
         means, slopes = zip(*map(self._absorb, statistic.rows(params, True)), strict=True)
         self._means = np.stack(means, axis=1)
         self._slopes = np.stack(slopes, axis=1)
@@ -200,6 +211,10 @@ class Influence:
         size = statistic.size
         mean = statistic.sums(row.values) / self._mass
         total = None
+        if (nuisance := self._nuisance) is not None:
+            totals = nuisance.totals(row.gradient, self._codes, size, weights)
+            self._totals.append(totals / self._mass[:, None])
+            row = RowValues(row.values, row.gradient and nuisance.reduced(row.gradient))
         for which, partition in enumerate(inference.spec.partitions if self.sampled else ()):
             centred = row.values - mean[self._codes] if statistic.total is None else row.values
             if partition.groups is None:
@@ -247,6 +262,24 @@ class Influence:
         direct = np.stack(self._direct[which], axis=-1) / self._mass[:, None]
         return np.einsum("ugm,grm->ugr", direct, self._chain).reshape(len(direct), -1)
 
+    @cached_property
+    def in_effects(self) -> Array:
+        """The gradient of the results in the absorbed effects."""
+        return (self._chain @ np.stack(self._totals, axis=1)).reshape(len(self.value), -1)
+
+    def _through_effects(self, which: int) -> Array:
+        """Each unit's influence on all the results, through the absorbed effects."""
+        assert self._nuisance is not None
+        rows = self._nuisance.influence(self.in_effects)
+        groups = self.inference.spec.partitions[which].groups
+        return rows.dense() if groups is None else rows.by_group(groups.codes, len(groups))
+
+    def through_estimates(self) -> Array:
+        """Each row's influence on all the results, through the parameters and the effects."""
+        assert self._nuisance is not None
+        rows = self.inference.equations.scores.times((self.jacobian @ self.inference.bread).T)
+        return rows + self._nuisance.influence(self.in_effects).dense()
+
     def _jackknife(self, which: int) -> Array:
         """The change in the statistic when each cluster is left out."""
         partition = self.inference.spec.partitions[which]
@@ -277,20 +310,26 @@ class Influence:
             if self.sampled:
                 influence += self._direct_influence(which)
             out.append(partition.deviations(influence, centre=self._uncentred))
+        if self._nuisance is not None:
+            for which, partition in enumerate(self.inference.spec.partitions):
+                out[which] += partition.deviations(self._through_effects(which))
         return out
 
     def covariance(self) -> Array:
         """The covariance of the results under the fit's covariance type."""
         inference = self.inference
-        if not self.sampled:
+        plain = self._nuisance is None
+        if plain and not self.sampled:
             return self.jacobian @ inference.derived_cov @ self.jacobian.T
         partitions = inference.spec.partitions
-        if partitions[0].is_rows:
+        if plain and partitions[0].is_rows:
             joint = self._joint_by_row() * partitions[0].factor
         elif inference.assumed is None:
             return combine(partitions, self.deviations())
         else:
-            paths = [inference.influence(0, np.eye(inference.size)), self._direct_influence(0)]
+            direct = self._direct_influence(0) if self.sampled else np.zeros(1)
+            paths = [inference.influence(0, np.eye(inference.size))]
+            paths.append(direct if plain else direct + self._through_effects(0))
             joint = gram(partitions[0].deviations(np.hstack(paths), centre=self._uncentred))
         if inference.assumed is not None:
             joint = rebased(joint, inference.assumed)

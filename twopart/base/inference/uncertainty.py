@@ -18,6 +18,7 @@ from twopart.base.inference.blind import (
     Gaps,
     Unseen,
     coefficient_gaps,
+    effect_gaps,
     group_gaps,
 )
 from twopart.base.inference.covariance import Inference, ScoreEquations, combine
@@ -176,6 +177,8 @@ class Linearised(Uncertainty):
         gaps = Gaps() if blind is None else blind.gaps(influence)
         if sampled and statistic.guarded:
             gaps |= group_gaps(statistic, self.spec.clusters)
+        elif statistic.guarded:
+            gaps |= effect_gaps(influence, self.spec.clusters)
         return influence, gaps
 
     def estimate(self, statistic: Statistic, covariates: Covariates) -> Estimates:
@@ -247,6 +250,14 @@ class Replicated(Linearised):
 
     def variation(self, statistic: Statistic, covariates: Covariates) -> Variation:
         notes = [errors_note(self.inference.note, covariates), self.replicates.note]
+        if covariates == "fixed" and self.inference.equations.nuisance is not None:
+            # A replicate has no effect for a level that it lacks, so its change is linearised.
+            influence, gaps = self._influence(statistic, self.inference, covariates)
+            rows = influence.through_estimates()
+            numbers = range(len(self.resamples))
+            changes = np.array([(self.resamples.draws(number) - 1) @ rows for number in numbers])
+            notes += gaps.notes
+            return Variation(influence.value, [changes], self.spec.df, notes, gaps.withheld)
         if self._surveyed and covariates == "fixed":
             influence = Influence(statistic, self.params, self.inference, sampled=False)
             steps = self.inference.working(self._changes)

@@ -1,4 +1,4 @@
-"""The two ways in which some columns of a design matrix are stored."""
+"""The ways in which some columns of a design matrix are stored."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
+from scipy import sparse
 
 from twopart.base.numerics.linalg import gram, group_grams, group_sums
 from twopart.base.numerics.threads import fill_chunks
@@ -51,11 +52,17 @@ class Dense:
     def _is_constant(self) -> bool:
         return len(self.values) > 1 and not self.values.strides[0]
 
+    def __reduce__(self) -> tuple[object, ...]:
+        """A pickle keeps the broadcast, so that sums round alike in every process."""
+        if self._is_constant:
+            return _constant, (self.values[:1].copy(), len(self.values))
+        return Dense, (self.values,)
+
     def take(self, rows: Rows) -> Dense:
         if isinstance(rows, slice):
             return Dense(self.values[rows])
         if self._is_constant:
-            return Dense(np.broadcast_to(self.values[:1], (len(rows), self.width)))
+            return _constant(self.values[:1], len(rows))
         out = np.empty((len(rows), self.width))
         source = np.ascontiguousarray(self.values, float)
         fill_chunks(lambda part: source.take(rows[part], 0, out[part], "wrap"), len(rows))
@@ -88,6 +95,10 @@ class Dense:
 
     def dense(self) -> Array:
         return self.values
+
+
+def _constant(row: Array, length: int) -> Dense:
+    return Dense(np.broadcast_to(row, (length, row.shape[1])))
 
 
 @dataclass(frozen=True)
@@ -138,6 +149,48 @@ class Categorical:
         out = np.zeros((len(self.codes), self.width + 1))
         out[np.arange(len(out)), self.codes] = 1.0 if self.scale is None else self.scale
         return out[:, :-1]
+
+
+@dataclass(frozen=True)
+class Lookup:
+    """Columns that are the same in all rows of a level: row i is ``table[codes[i]]``."""
+
+    codes: Array
+    table: Array
+
+    @property
+    def width(self) -> int:
+        return self.table.shape[1]
+
+    def take(self, rows: Rows) -> Lookup:
+        return Lookup(self.codes[rows], self.table)
+
+    def select(self, columns: Array) -> Lookup:
+        return Lookup(self.codes, self.table[:, columns])
+
+    def scaled(self, factor: Array | float) -> Dense:
+        return Dense(self.dense()).scaled(factor)
+
+    def magnitudes(self) -> Lookup:
+        return Lookup(self.codes, np.abs(self.table))
+
+    def times(self, coefficients: Array) -> Array:
+        if len(self.codes) < len(self.table):
+            return self.dense() @ coefficients
+        return (self.table @ coefficients).take(self.codes, axis=0)
+
+    def total(self, weights: Array) -> Array:
+        return np.bincount(self.codes, weights, len(self.table)) @ self.table
+
+    def sums(self, weights: Array, codes: Array, count: int) -> Array:
+        if count * len(self.table) <= 8 * len(codes):
+            return Categorical(self.codes, len(self.table)).sums(weights, codes, count) @ self.table
+        return (
+            sparse.coo_array((weights, (codes, self.codes)), (count, len(self.table))) @ self.table
+        )
+
+    def dense(self) -> Array:
+        return self.table.take(self.codes, axis=0)
 
 
 def cross(left: Columns, weights: Array, right: Columns, codes: Array | None, count: int) -> Array:

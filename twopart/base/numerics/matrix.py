@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import DTypeLike
 
-from twopart.base.numerics.blocks import Categorical, Dense, cross
+from twopart.base.numerics.blocks import Categorical, Dense, Lookup, cross
 from twopart.base.numerics.linalg import pseudo_inverse
 from twopart.base.numerics.memory import check_dense
 from twopart.base.numerics.threads import PASS_ROWS, fill_chunks, sum_chunks
@@ -21,7 +21,14 @@ class Placed:
     """A block, and the columns of the matrix in which it stands."""
 
     columns: Array
-    block: Dense | Categorical
+    block: Dense | Categorical | Lookup
+
+    @property
+    def place(self) -> Rows:
+        """The columns, as a slice if they are adjacent, which is far quicker to add to."""
+        size = len(self.columns)
+        adjacent = size and (np.diff(self.columns) == 1).all()
+        return slice(self.columns[0], self.columns[0] + size) if adjacent else self.columns
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +69,9 @@ class Matrix:
 
     @cached_property
     def _is_one_block(self) -> bool:
-        return len(self.blocks) == 1 and np.array_equal(self.blocks[0].columns, range(self.width))
+        return len(self.blocks) == 1 and np.array_equal(
+            self.blocks[0].columns, np.arange(self.width)
+        )
 
     @property
     def dummies(self) -> Array:
@@ -137,7 +146,7 @@ class Matrix:
         """The matrix followed by the columns of `other`."""
         width = self.width + other.width
         right = other.placed(np.arange(self.width, width), width)
-        return Matrix(self.length, width, self.blocks + right.blocks)
+        return replace(self, width=width, blocks=self.blocks + right.blocks)
 
     def replaced(self, columns: Array, values: Matrix) -> Matrix:
         """The matrix with other values in some columns, and with their offset if they have one."""
@@ -174,8 +183,12 @@ class Matrix:
         blocks = list(self.blocks)
         for new in other.blocks:
             for j, old in enumerate(blocks):
-                if isinstance(old.block, Dense) and np.array_equal(old.columns, new.columns):
-                    blocks[j] = Placed(old.columns, Dense(old.block.values + new.block.dense()))
+                if (
+                    isinstance(old.block, Dense)
+                    and isinstance(new.block, Dense)
+                    and np.array_equal(old.columns, new.columns)
+                ):
+                    blocks[j] = Placed(old.columns, Dense(old.block.values + new.block.values))
                     break
             else:
                 blocks.append(new)
@@ -216,10 +229,10 @@ class Matrix:
         def part(rows: slice) -> Array:
             out = np.zeros((count, self.width))
             for p in self.blocks:
-                out[:, p.columns] += p.block.take(rows).sums(weights[rows], codes[rows], count)
+                out[:, p.place] += p.block.take(rows).sums(weights[rows], codes[rows], count)
             return out
 
-        return sum_chunks(part, self.length, max(PASS_ROWS, count * self.width))
+        return sum_chunks(part, self.length, max(PASS_ROWS, min(8 * count * self.width, 2**19)))
 
     def gram(self, weights: Array | None = None, other: Matrix | None = None) -> Array:
         """self' diag(weights) other, with other = self by default."""
@@ -263,8 +276,12 @@ class Matrix:
             return self.blocks[0].block.dense()
         check_dense(*self.shape)
         out = np.zeros(self.shape)
-        for p in self.blocks:
-            out[:, p.columns] += p.block.dense()
+
+        def part(rows: slice) -> None:
+            for p in self.blocks:
+                out[rows, p.place] += p.block.take(rows).dense()
+
+        fill_chunks(part, self.length, 8192)
         return out
 
     def column(self, position: int) -> Array:

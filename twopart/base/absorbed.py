@@ -1,0 +1,272 @@
+"""One equation with absorbed effects: the rows that inform it, its checks and its maximum."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from twopart.base.data.sample import Sample
+from twopart.base.design.absorb import Effects
+from twopart.base.design.aliases import Aliases
+from twopart.base.design.design import Design
+from twopart.base.design.formula import Formula
+from twopart.base.design.identification import CERTAIN, check_rank, dependent_columns, find_aliases
+from twopart.base.design.separation import Separation
+from twopart.base.exceptions import CollinearityError, SeparationError, describe_rows, listing
+from twopart.base.inference.likelihood import Pieces
+from twopart.base.inference.within import Step, WithinLikelihood
+from twopart.base.numerics.crossing import Crossing
+from twopart.base.numerics.matrix import Matrix
+from twopart.base.numerics.memory import check_dense
+from twopart.base.numerics.optimize import Optimum
+from twopart.base.problem import Equation
+from twopart.base.types import Array, Collinear
+
+_SAME = 1e-9
+_REMEDY = "Remove a term, or build the model with collinear='drop', which omits redundant columns."
+
+
+@dataclass(frozen=True)
+class Known:
+    """Which combinations of levels have an index, without the rows that say so.
+
+    The effects `null` add up to zero where the index is estimated. Elsewhere their sum tells apart
+    the kinds of combination, and `certain` lists, sorted, the kinds that were seen to be separated.
+    `fitted` marks the levels that have informative rows. `limits` has the sign of the outcome that
+    the separated rows of each level share, or 0.
+    """
+
+    null: Array
+    certain: Array
+    fitted: Array
+    limits: Array
+
+    def has_index(self, crossing: Crossing) -> Array:
+        kinds = crossing.matrix @ self.null
+        seen = np.searchsorted(self.certain, [kinds - _SAME, kinds + _SAME])
+        return (np.abs(kinds) < _SAME) | (seen[0] < seen[1])
+
+
+def learn_equation(formula: Formula, effects: Effects | None, sample: Sample) -> Equation:
+    """The equation of a formula that absorbs `effects`, if any. They take the constant's place."""
+    if effects is None:
+        return Equation(*Design.learn(formula, sample.frame, sample.frequencies))
+    constant = replace(formula, terms=[(), *filter(None, formula.terms)])
+    design, x = Design.learn(constant, sample.frame, sample.frequencies)
+    x = x.select(np.arange(1, x.width)).with_offset(x.offset)
+    return Equation(design.without_intercept(), x, effects=effects)
+
+
+def centred(x: Matrix, crossing: Crossing, means: Array) -> Array:
+    return (x.linear + crossing.spread(-means, len(x))).dense()
+
+
+def level_means(x: Matrix, crossing: Crossing) -> Array:
+    """The least-squares fit of each column on the effects, levels by columns."""
+    ones = np.ones(len(x))
+    return crossing.solver(ones)(crossing.sums(x, ones))
+
+
+def absorbed_columns(x: Matrix, left: Array) -> Array:
+    """The columns of `x` of which the effects leave nothing but rounding."""
+    squares = np.diag(x.gram())
+    spread = np.maximum(squares - (np.ones(len(x)) @ x) ** 2 / max(len(x), 1), 0)
+    return np.flatnonzero(np.einsum("ij,ij->j", left, left) <= 1e-17 * spread + 1e-24 * squares)
+
+
+@dataclass(frozen=True, eq=False)
+class Absorbed:
+    """An equation that is fitted on the rows `used`, less any that its effects separate."""
+
+    equation: Equation
+    used: Array
+    separation: Separation | None = None
+
+    @property
+    def effects(self) -> Effects:
+        assert self.equation.effects is not None
+        return self.equation.effects
+
+    @property
+    def means(self) -> Array:
+        assert self.effects.means is not None
+        return self.effects.means
+
+    @property
+    def informative(self) -> Array:
+        return self.used if self.separation is None else self.separation.informative
+
+    @cached_property
+    def rows(self) -> Array:
+        return np.flatnonzero(self.informative)
+
+    @cached_property
+    def crossing(self) -> Crossing:
+        """The dummies of `rows`."""
+        return self.effects.crossing.take(self.rows)
+
+    @cached_property
+    def rank(self) -> int:
+        return self.crossing.rank()
+
+    def rows_per_level(self, sample: Sample) -> float:
+        """In the finest factor, among the rows `used`."""
+        factors = self.effects.crossing.factors
+        levels = max(np.count_nonzero(factor.total(self.used * 1.0)) for factor in factors)
+        return sample.count(self.used) / levels
+
+    @cached_property
+    def known(self) -> Known:
+        null = self.crossing.null_direction()
+        rows = self.used & ~self.informative
+        separated = self.effects.crossing.matrix.take(rows)
+        signs = np.zeros(0) if self.separation is None else 2.0 * self.separation.yes[rows] - 1
+        lean = signs @ separated
+        limits = np.sign(lean) * (np.abs(lean) == np.abs(signs) @ separated)
+        fitted = np.ones(len(self.rows)) @ self.crossing.matrix > 0
+        return Known(null, np.unique((separated @ null).round(11)), fitted, limits)
+
+    def likelihood(
+        self,
+        pieces: Pieces,
+        y: Array,
+        weights: Array,
+        information: Callable[[Array], Array] | None = None,
+        reach: float = np.inf,
+    ) -> WithinLikelihood:
+        """On the centred, working regressors. `y` and `weights` are those of `rows`."""
+        equation = self.equation
+        x = centred(equation.matrix.take(self.rows), self.crossing, self.means)
+        working = Matrix.of(x if equation.basis is None else x @ equation.basis)
+        offset = 0.0 if equation.matrix.offset is None else equation.matrix.offset[self.rows]
+        return WithinLikelihood(
+            pieces, y, working, self.crossing, weights, offset, information, reach
+        )
+
+    def maximize(
+        self,
+        likelihood: WithinLikelihood,
+        target: Array | None,
+        start: Array | None,
+        maxiter: int,
+        *,
+        held: bool = False,
+    ) -> tuple[Optimum, Array]:
+        """The coefficients, or those `held` at `start`, and effects that serve every row.
+
+        The search starts from the index nearest to `target`, or else from effects of zero.
+        """
+        first = None if start is None else self.equation.to_working(start)
+        effects = np.zeros(self.crossing.matrix.width)
+        step = None
+        if first is not None:
+            alone = likelihood.holding(first)
+            effects = effects if target is None else alone.fitted_to(target).effects
+            likelihood = alone if held else likelihood
+            step = Step(first[: likelihood.x.width], effects)
+        elif target is not None:
+            step = likelihood.fitted_to(target)
+        found, effects = likelihood.maximize(step, maxiter)
+        params = start if held and start is not None else self.equation.transform @ found.params
+        return replace(found, params=params), self._completed(params, effects - self.means @ params)
+
+    def check_separation(
+        self, binary: WithinLikelihood, found: Optimum, effects: Array, index: pd.Index, event: str
+    ) -> None:
+        """Refuse coefficients that rest only on perfectly predicted rows, as `check_separation`."""
+        eta = self.equation.matrix.index(found.params)[self.rows] + self.crossing.matrix @ effects
+        if not (found.converged or found.iterations >= 15) or np.abs(eta).max(initial=0) < 2.5:
+            return
+        certain = -np.expm1(binary.pieces(binary.outcome, eta)[0]) < CERTAIN
+        if not certain.any():
+            return
+        x = self.equation.matrix.take(self.rows[~certain])
+        rest = self.crossing.take(~certain)
+        left = centred(x, rest, level_means(x, rest))
+        gone = absorbed_columns(x, left)
+        left[:, gone] = 0.0
+        involved = sorted(
+            {k for j, others in dependent_columns(left).items() for k in (j, *others)}
+        )
+        if involved:
+            names = listing([self.equation.design.names[j] for j in involved], 8)
+            rows = np.bincount(self.rows, certain, len(index)) > 0
+            raise SeparationError(
+                f"Perfect separation: together with the absorbed effects, {names} predicts {event} "
+                f"without error in {describe_rows(index, rows)}, so no finite coefficient exists. "
+                "Remove the column from that equation."
+            )
+
+    def _completed(self, params: Array, effects: Array) -> Array:
+        """Push the separated rows to their limits, or else keep the other rows' indexes tame."""
+        crossing = self.effects.crossing
+        index = self.equation.matrix.index(params) + crossing.matrix @ effects
+        if self.separation is not None:
+            return effects + self.separation.limit(crossing, index)
+        idle = ~self.known.fitted
+        if idle.any():
+            own = crossing.matrix @ idle.astype(float)
+            excess = (index - index[self.rows].mean()) / np.maximum(own, 1)
+            sizes = np.ones(len(index)) @ crossing.matrix
+            effects = effects - idle * (excess @ crossing.matrix) / sizes
+        return effects
+
+
+def checked_within(part: Absorbed, where: str, collinear: Collinear = "raise") -> Equation:
+    """The equation with its means and basis, unless the effects leave a column nothing to say."""
+    equation = part.equation
+    names = equation.design.names
+    factors = listing(part.effects.names)
+    if not len(part.rows):
+        raise SeparationError(
+            f"No row lies {where}, so the effects of {factors} leave nothing to fit. Absorb a "
+            "coarser factor."
+        )
+    x = equation.matrix.take(part.rows)
+    check_dense(2 * len(x), x.width)
+    means = level_means(x, part.crossing)
+    left = np.require(centred(x, part.crossing, means), requirements="W")
+    gone = absorbed_columns(x, left)
+    left[:, gone] = 0.0
+    if collinear == "drop" and names and (aliases := find_aliases(Matrix.of(left), names)):
+        return checked_within(replace(part, equation=_omitting(part, aliases, means)), where)
+    if len(gone):
+        raise CollinearityError(
+            f"The effects of {factors} absorb {listing([names[j] for j in gone])} {where}: nothing "
+            "is left of it to estimate a coefficient from. Remove it from the formula, absorb "
+            "coarser factors, or pass collinear='drop'."
+        )
+    basis = (
+        check_rank(left, names, f"within the levels of {factors}, {where}", remedy=_REMEDY)
+        if names
+        else None
+    )
+    return replace(equation, basis=basis, effects=replace(part.effects, means=means))
+
+
+def _omitting(part: Absorbed, aliases: Aliases, means: Array) -> Equation:
+    """The equation without the columns that the effects and the other columns span."""
+    equation = part.equation
+    crossing = part.effects.crossing
+    related = equation.matrix.linear @ aliases.relations
+    effects = means @ aliases.relations
+    ones = np.ones(len(related))
+    for own, factor in zip(crossing.columns, crossing.factors, strict=True):
+        # A level outside the fit takes whatever its rows need.
+        rest = Matrix.of(related - crossing.matrix @ effects).sums(ones, factor.codes, factor.width)
+        effects[own] += rest * (~part.known.fitted[own] / factor.total(ones))[:, None]
+    aliases = replace(aliases, factors=part.effects.factors, effects=effects)
+    misses = np.abs(related - crossing.matrix @ effects)
+    aliases = replace(aliases, slack=aliases.slack + 10 * misses[part.rows].max(axis=0))
+    broken = (misses > aliases.slack + _SAME * np.abs(related)).any(axis=1)
+    broken &= ~part.used & part.known.has_index(crossing)
+    return replace(
+        equation,
+        design=equation.design.omitting(aliases),
+        matrix=equation.matrix.select(aliases.kept).with_offset(equation.matrix.offset),
+        undetermined=broken if broken.any() else None,
+    )

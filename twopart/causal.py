@@ -1,0 +1,114 @@
+"""What the results of a model of demand say of its absorbed effects and its instruments."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+from statsmodels.stats.contrast import ContrastResults
+
+from twopart.base.absorbing import AbsorbingFit
+from twopart.base.exceptions import SpecificationError, collected_warnings
+from twopart.base.fit import Fit
+from twopart.base.results import Results
+from twopart.base.types import Array
+from twopart.demand.analysis import D_co
+from twopart.demand.endogeneity import InstrumentedFit, coefficient_ratio
+from twopart.demand.first_stage import FIRST
+
+
+class CausalResults(Results[Fit[D_co]]):
+    """The methods that need absorbed effects or instruments refuse a model without them."""
+
+    def fixed_effects(self) -> dict[str, pd.DataFrame]:
+        """The absorbed effects: for each factor, a frame of its levels by the equations.
+
+        A level where nobody or everybody buys has an infinite effect in part one, and one without
+        a purchase has NaN in part two. The first factor carries the constant, and each later one is
+        measured from its first level. Only levels that the rows link to each other are comparable.
+        """
+        if not isinstance(self._fit, AbsorbingFit) or not self._fit.problem.effect_slices:
+            raise SpecificationError(
+                "The model absorbs no effects. Name the factors after a bar, as in 'y ~ x | state'."
+            )
+        return self._fit.effect_tables()
+
+    @property
+    def _instrumented(self) -> InstrumentedFit:
+        if not isinstance(self._fit, InstrumentedFit):
+            raise SpecificationError("The model has no instruments. Give it instruments='tax'.")
+        return self._fit
+
+    @property
+    def first_stage_f(self) -> float:
+        """The instruments' effective F (Montiel Olea and Pflueger 2013), or NaN without any.
+
+        It uses the fit's clusters, with the plain sandwich. Under 23 the instruments are weak.
+        """
+        return self._fit.first_stage_f if isinstance(self._fit, InstrumentedFit) else float("nan")
+
+    def exogeneity_test(self) -> ContrastResults:
+        """The joint test that the first stage's residual matters in no equation."""
+        problem = self._instrumented.problem
+        return self.wald_test(_picking(problem.names, problem.residuals))
+
+    def overidentification_test(self) -> ContrastResults:
+        """Test that several instruments agree.
+
+        All but the strongest join the controls, and their coefficients are tested jointly.
+        """
+        saturated, others = self._instrumented.saturated
+        if not others:
+            raise SpecificationError("With one instrument there is nothing to overidentify.")
+        problem = saturated.problem
+        added = [problem.prefixed(e, name) for e in problem.structural for name in others]
+        return self._sibling(saturated, self.use_t).wald_test(_picking(problem.names, added))
+
+    def robust_set(self, name: str, alpha: float = 0.05) -> list[tuple[float, float]]:
+        """The set that is robust to weak instruments for a coefficient of the endogenous column.
+
+        Elasticities have their own: see `Estimates.robust_set`.
+        """
+        return coefficient_ratio(self._instrumented, name).accepted(alpha)
+
+    def _block_title(self, equation: str) -> str:
+        if equation == FIRST:
+            return f"{FIRST} stage ({self._instrumented.problem.first.observed.names[0]})"
+        return super()._block_title(equation)
+
+    def _instrument_notes(self) -> list[str]:
+        fit = self._fit
+        if not isinstance(fit, InstrumentedFit) or fit.spec is None:
+            return []
+        problem = fit.problem
+        names = [problem.designs[FIRST].names[j] for j in problem.first.columns]
+        notes = [
+            f"{problem.first.column} is instrumented by {', '.join(names)}, through a control "
+            f"function. The first stage's effective F is {fit.first_stage_f:.4g}.",
+            *fit.weakness(),
+        ]
+        tests = {"exogeneity": self.exogeneity_test}
+        if len(names) > 1 and problem.has_rows:
+            tests["the overidentifying restrictions"] = self.overidentification_test
+        for subject, test in tests.items():
+            try:
+                with collected_warnings():
+                    notes.append(f"Test of {subject}: {_outcome(test())}.")
+            except ValueError as error:
+                notes.append(f"There is no test of {subject}. {error}")
+        return notes
+
+    def _summary_notes(self) -> list[str]:
+        return [*super()._summary_notes(), *self._instrument_notes()]
+
+
+def _picking(names: list[str], wanted: list[str]) -> Array:
+    return np.eye(len(names))[[names.index(name) for name in wanted]]
+
+
+def _outcome(test: ContrastResults) -> str:
+    df = (
+        f"F({test.df_num:g}, {test.df_denom:g})"
+        if test.distribution == "F"
+        else f"chi2({test.df_denom:g})"
+    )
+    return f"{df} = {float(test.statistic):.2f}, p = {float(test.pvalue):.4f}"

@@ -1,0 +1,98 @@
+"""Pass-through that is estimated: the first stage's slope on the instrument that is the tax."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Literal, TypeAlias
+
+import numpy as np
+
+from twopart.base.effects.surface import Slopes, Surface
+from twopart.base.exceptions import SpecificationError, listing
+from twopart.base.fit import Fit
+from twopart.base.inference.influence import RowValues
+from twopart.base.numerics.derivatives import Block, RowMatrix
+from twopart.base.problem import Problem
+from twopart.base.types import Array, Label
+from twopart.demand.first_stage import FIRST
+from twopart.demand.instruments import InstrumentedProblem
+from twopart.demand.price import Price
+
+Passthrough: TypeAlias = float | Literal["estimated"]
+
+
+def is_estimated(passthrough: Passthrough) -> bool:
+    return isinstance(passthrough, str) and passthrough == "estimated"
+
+
+@dataclass(frozen=True)
+class TaxSlope:
+    """The place of the slope among the parameters. A first stage `in_logs` explains log price."""
+
+    tax: str
+    position: int
+    in_logs: bool
+
+    @classmethod
+    def of(cls, fit: Fit[Problem], price: Price, tax: Label) -> TaxSlope:
+        problem = fit.problem
+        if not isinstance(problem, InstrumentedProblem) or problem.first.column != price.column:
+            raise SpecificationError(
+                "passthrough='estimated' needs a first stage of the price on the tax. Build the "
+                "model with instruments='tax', or give the pass-through as a number."
+            )
+        design = problem.designs[FIRST]
+        plain = {
+            design.factors[name].variables[0]: name
+            for name in (design.names[j] for j in problem.first.columns)
+            if name in design.factors and design.factors[name].code is None
+        }
+        if tax is None and (len(problem.first.columns) == 1 or "tax" in plain):
+            tax = "tax" if "tax" in plain else next(iter(plain), None)
+        if tax not in plain or len(design.columns_of([tax])) > 1:
+            raise SpecificationError(
+                "passthrough='estimated' needs the tax to be an instrument as it is, in the "
+                "price's units and in no other term. Name it with tax_column=; the plain "
+                f"instruments are {listing(plain) or 'none'}."
+            )
+        (observed,) = problem.first.observed.factors.values()
+        position = problem.slices[FIRST].start + design.names.index(plain[tax])
+        return cls(plain[tax], position, price.form_of(observed, problem.frame) == "log")
+
+    @property
+    def note(self) -> str:
+        return (
+            f"The pass-through is the first stage's slope on {self.tax}, which must be the tax in "
+            "the price's units. The errors count its estimation."
+        )
+
+
+@dataclass(frozen=True)
+class Passage:
+    """How prices follow a `rise` in the tax, with each row's first-stage residual held."""
+
+    slope: TaxSlope
+    price: Price
+    today: Array
+    rise: Array | float
+
+    def prices(self, params: Array) -> Array:
+        move = params[self.slope.position] * self.rise
+        return self.today * np.exp(move) if self.slope.in_logs else self.today + move
+
+    def speed(self, params: Array) -> Array:
+        """The derivative of `prices` in the slope."""
+        return self.rise * (self.prices(params) if self.slope.in_logs else np.ones(len(self.today)))
+
+    def through(self, params: Array, row: RowValues, derivative: Array | float) -> RowValues:
+        """A quantity with the gradient that it has through its `derivative` in the price."""
+        own = slice(self.slope.position, self.slope.position + 1)
+        added = RowMatrix(len(params), [Block(own, derivative * self.speed(params))])
+        return RowValues(row.values, added if row.gradient is None else row.gradient + added)
+
+    def predicted(self, surface: Surface, params: Array) -> RowValues:
+        """A prediction at the new prices."""
+        moved = self.price.moved(surface, self.prices(params))
+        slopes = Slopes(moved, params, False)
+        derivative = slopes.along(self.price.direction(moved, False, surface.frame)).values
+        return self.through(params, slopes.level, derivative)
