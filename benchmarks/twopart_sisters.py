@@ -3,6 +3,7 @@
 Targets: the hurdle is at least 5 times as fast as statsmodels' HurdleCountModel, and Tobit takes at
 most twice the default TwoPart. Each time runs from the frame to the standard errors. statsmodels'
 part one is a Poisson's zero, so ours has the cloglog link, which is the same model.
+To finish within a minute the hurdles race on the first 100,000 rows; --peer-rows sets that.
 """
 
 import argparse
@@ -59,20 +60,25 @@ def measured(task, repeats):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", type=int, default=1_000_000)
-    data = make_data(parser.parse_args().rows)
-    ours, hurdle = measured(lambda: our_hurdle(data), 2)
-    theirs, peer = measured(lambda: their_hurdle(data), 1)
-    tobit, _ = measured(lambda: Tobit.from_formula(f"spend ~ {RIGHT}", data).fit(), 3)
-    default, _ = measured(lambda: TwoPart.from_formula(f"spend ~ {RIGHT}", data).fit(), 3)
+    parser.add_argument("--peer-rows", type=int, default=100_000, help="for the race of hurdles")
+    options = parser.parse_args()
+    data = make_data(options.rows)
+    some = data[: options.peer_rows]
+    whole, _ = measured(lambda: our_hurdle(data), 1)
+    tobit, _ = measured(lambda: Tobit.from_formula(f"spend ~ {RIGHT}", data).fit(), 2)
+    default, _ = measured(lambda: TwoPart.from_formula(f"spend ~ {RIGHT}", data).fit(), 2)
+    ours, hurdle = measured(lambda: our_hurdle(some), 2)
+    theirs, peer = measured(lambda: their_hurdle(some), 1)
     rows = [
-        ["Negative binomial hurdle, s", *ours],
-        ["statsmodels' HurdleCountModel, s", *theirs],
-        ["Ratio (target: at least 5)", *theirs / ours],
-        ["Tobit, s", *tobit],
-        ["Default TwoPart, s", *default],
-        ["Ratio (target: at most 2)", *tobit / default],
+        ["Tobit, s", len(data), *tobit],
+        ["Default TwoPart, s", len(data), *default],
+        ["Ratio (target: at most 2)", len(data), *tobit / default],
+        ["Negative binomial hurdle, s", len(data), *whole],
+        ["Negative binomial hurdle, s", len(some), *ours],
+        ["statsmodels' HurdleCountModel, s", len(some), *theirs],
+        ["Ratio (target: at least 5)", len(some), *theirs / ours],
     ]
-    print(tabulate(rows, [f"{len(data):,} rows", "wall", "CPU"], floatfmt=".2f"))
+    print(tabulate(rows, ["", "rows", "wall", "CPU"], floatfmt=".2f", intfmt=","))
     print(f"Log-likelihoods of the hurdles: {hurdle.llf:,.2f} and statsmodels' {peer.llf:,.2f}.")
 
 

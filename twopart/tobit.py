@@ -134,4 +134,8 @@ def _problem(reading: Reading, collinear: Collinear) -> TobitProblem:
         )
     (given,) = reading.equations
     equation = Equation.checked(given.design, given.matrix, "in the sample", collinear)
+    if "sigma" in equation.design.names:
+        raise DataError(
+            "A regressor is called 'sigma', as the model's scale is. Rename the column."
+        )
     return TobitProblem(**reading.fields(y, {OUTCOME: equation}))

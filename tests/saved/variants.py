@@ -127,6 +127,17 @@ def demand_arrays(bare):
     return TwoPart(rows.spend, exog, exog.assign(far=rows.far), family="nls", weights=rows.w).fit()
 
 
+def single(kind, **options):
+    return getattr(twopart, kind).from_formula("spend ~ price + income", people(), **options).fit()
+
+
+def hurdle(power):
+    """A high power spreads the counts until alpha is infinite."""
+    rows = people()
+    rows["spend"] = np.ceil(rows.spend**power)
+    return demand(data=lambda: rows, family="truncated_negbin")
+
+
 def selected(kind, outcome, data=people, right="income + kids", **options):
     return kind.from_formula(f"{outcome} ~ {right}", data(), "access ~ income + far", **options)
 
@@ -201,6 +212,10 @@ RESULTS = {
     "tensor": partial(
         demand, "price + te(cr(income, df=3), cc(far, df=2), constraints='center') + bs(year, df=3)"
     ),
+    "tobit": partial(single, "Tobit", market="state"),
+    "one-part": partial(single, "OnePart", power=1.5, weights="w"),
+    "negbin": partial(hurdle, 1),
+    "logarithmic": partial(hurdle, 3),
     "heckman-weights": lambda: selected(Heckman, "wage", weights="w").fit(**clustered("unit")),
     "heckman-arrays": partial(selected_arrays, Heckman, "wage"),
     "heckman-bound": rho_on_bound,
@@ -290,7 +305,9 @@ def questions(results, rows):
         "names": lambda: [results.model.endog_names, results.cov_type, *results.model.exog_names],
         "effects": lambda: table(results.get_margeff()),
     }
-    if isinstance(results.model, TwoPart):
+    if type(results.model).__name__ in ("Tobit", "OnePart") or "alpha" in results.model.exog_names:
+        asked["elasticity"] = lambda: table(results.elasticity())
+    elif isinstance(results.model, TwoPart):
         asked["elasticity"] = lambda: table(results.elasticity("UPO"))
         asked["AGG-LOG"] = lambda: table(results.elasticity("AGG-LOG"))
         asked["revenue"] = lambda: table(results.tax_revenue(increase=0.1, **TAX))

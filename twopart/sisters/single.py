@@ -204,8 +204,8 @@ class OnePartProblem(SingleProblem):
         check_choice("which", which, Which)
         if which != "mean":
             raise SpecificationError(
-                f"A one-part model has no which={which!r}: it says nothing of who buys. Use "
-                "TwoPart for the two margins."
+                "A one-part model says nothing of who buys, so it has neither which='prob' nor "
+                "which='conditional'. Use TwoPart for the two margins."
             )
         label = f"E[{self.outcome}]"
         return Surface([self.index(OUTCOME)], response.exponential, self.frame, label, scale="log")
