@@ -37,6 +37,8 @@ nav:
   - Two-part demand:
       - Worked example: twopart/guide.md
       - Choosing an elasticity: twopart/choosing.md
+      - Fixed effects: twopart/effects.md
+      - Instruments: twopart/instruments.md
       - Hurdles, Tobit and one-part models: twopart/alternatives.md
       - Formulas: twopart/formulas.md
   - Selection:
