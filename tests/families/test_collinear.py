@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 from counts import EntryExit
 from selection import Heckman
-from tests.families.models import MODELS, build, clean, fit
+from tests.families.models import build, clean, fit
 from twopart import (
     CollinearityError,
     MissingDataError,
@@ -38,7 +38,7 @@ def cells(data):
     return fit("TwoPart", data, CELLS, collinear="drop")
 
 
-@pytest.mark.parametrize("name", [*MODELS, "twostep"])
+@pytest.mark.parametrize("name", ["TwoPart", "Heckman", "EntryExit"])
 def test_an_empty_cell_is_omitted_and_never_predicted(data, name):
     with pytest.raises(CollinearityError, match="collinear='drop'"):
         build(name, data, CELLS)

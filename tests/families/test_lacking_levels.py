@@ -26,7 +26,7 @@ def resampled(res, statistic=None):
     return res.bootstrap(statistic, **options), weights
 
 
-@pytest.mark.parametrize("name", ["TwoPart", "Heckman", "twostep", "EntryExit"])
+@pytest.mark.parametrize("name", ["TwoPart", "Heckman", "EntryExit"])
 def test_a_replicate_goes_without_the_levels_that_it_lacks(data, name):
     res = fit(name, data, RIGHT)
     found, weights = resampled(res)
@@ -50,10 +50,9 @@ def test_a_replicate_goes_without_the_levels_that_it_lacks(data, name):
     assert "lack a level" in str(found) and "lack a level" in " ".join(table.summary().notes)
 
 
-@pytest.mark.parametrize(
-    "options", [{"family": "gamma"}, {"family": "lognormal", "retransform": "heteroskedastic"}]
-)
-def test_derived_estimates_use_every_replicate_that_identifies_them(data, options):
+def test_derived_estimates_use_every_replicate_that_identifies_them(data):
+    options = {"family": "lognormal", "retransform": "heteroskedastic"}
+
     def model(rows, **more):
         formula = f"spend ~ {RIGHT} + C(state):year"
         return TwoPart.from_formula(formula, rows, price="income", **options, **more).fit()

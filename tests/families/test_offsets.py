@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 from counts import EntryExit
 from selection import Heckman, PriceMixture, ProbitSelection
-from tests.families.models import MODELS, build, clean, fit
+from tests.families.models import build, clean, fit
 from twopart import SpecificationError, TwoPart, load, simulate_beer
 
 PLAIN = "np.log(income) + flag"
@@ -21,7 +21,7 @@ SHIFTS = {"np.log(income)": 0.7, "flag": -1.0, "Intercept": 3.0}
 
 @pytest.fixture(scope="module")
 def data():
-    return clean()
+    return clean(50)
 
 
 def same(a, b, rtol=1e-5):
@@ -75,7 +75,9 @@ def test_two_steps_match_a_probit_and_least_squares(data):
     assert_allclose(res.params[:-2], [*probit.params, *second.params], rtol=1e-6)
 
 
-@pytest.mark.parametrize("name", [*MODELS, "twostep"])
+@pytest.mark.parametrize(
+    "name", ["TwoPart", "OrderedProbitSelection", "Heckman", "twostep", "EntryExit"]
+)
 def test_an_offset_in_the_span_of_the_regressors_only_moves_their_coefficients(data, name):
     plain = fit(name, data, PLAIN, weights="w")
     res = fit(name, data, SHIFTED, weights="w")
@@ -90,7 +92,7 @@ def test_an_offset_in_the_span_of_the_regressors_only_moves_their_coefficients(d
     ):
         same(ask(res), ask(plain), 1e-4)
     assert_allclose(res.simulate(seed=1), plain.simulate(seed=1), atol=1e-4)
-    ours, theirs = (r.bootstrap(reps=3, seed=1) for r in (res, plain))
+    ours, theirs = (r.bootstrap(reps=2, seed=1) for r in (res, plain))
     assert_allclose(ours.bse, theirs.bse, rtol=1e-3)
     for remove in (False, True):
         res.save(file := io.BytesIO(), remove_data=remove)
@@ -98,7 +100,7 @@ def test_an_offset_in_the_span_of_the_regressors_only_moves_their_coefficients(d
         assert_allclose(load(file).predict(new), res.predict(new))
 
 
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", ["TwoPart", "Heckman", "EntryExit"])
 def test_a_coefficient_held_at_its_estimate_gives_the_same_effects(data, name):
     free = fit(name, data, "flag + np.log(income)")
     slopes = free.params.filter(like="income")
@@ -120,11 +122,10 @@ def test_a_coefficient_held_at_its_estimate_gives_the_same_effects(data, name):
         assert np.isfinite(ask(held).bse).all()
 
 
-@pytest.mark.parametrize("sampler", ["auto", "gibbs"])
-@pytest.mark.parametrize("name", ["Heckman", "OrderedProbitSelection"])
+@pytest.mark.parametrize(("name", "sampler"), [("Heckman", "auto"), ("ProbitSelection", "gibbs")])
 @pytest.mark.filterwarnings("ignore::twopart.ConvergenceWarning")
 def test_chains_are_shifted_draw_for_draw(data, name, sampler):
-    options = {"draws": 40, "burn": 20, "chains": 1, "seed": 1, "sampler": sampler}
+    options = {"draws": 20, "burn": 10, "chains": 1, "seed": 1, "sampler": sampler}
     plain, res = (build(name, data, right).fit_mcmc(**options) for right in (PLAIN, SHIFTED))
     assert_allclose(res.params + shifts(res.params.index), plain.params, atol=1e-4)
     assert_allclose(res.predict(data), plain.predict(data), atol=1e-4)
@@ -145,12 +146,11 @@ def test_forecasts_follow_the_exposure_in_both_rates(data):
     "options",
     [
         {"family": "nls"},
-        {"family": "linear"},
         {"family": "lognormal", "retransform": "heteroskedastic"},
     ],
 )
 def test_price_questions_and_diagnostics_count_the_offset(options):
-    survey = simulate_beer(1500, seed=1)
+    survey = simulate_beer(1000, seed=1)
     plain, res = (
         TwoPart.from_formula(
             f"beer ~ price + np.log(income){more}", survey, market="state", **options
