@@ -1,5 +1,6 @@
 """Entry and exit rates from panels of counts."""
 
+from counts.effects.turnover import TurnoverWarning
 from counts.fitting.nested import HeterogeneityTest
 from counts.forecast import Forecast
 from counts.model import EntryExit
@@ -12,6 +13,7 @@ __all__ = [
     "EntryExitResults",
     "Forecast",
     "HeterogeneityTest",
+    "TurnoverWarning",
     "load",
     "simulate_counts",
 ]

@@ -2,27 +2,38 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 from scipy.linalg import block_diag
 
-from counts.fitting.boundary import Boundary, explain
+from counts.effects.turnover import TurnoverWarning
+from counts.fitting.boundary import Boundary, equations, explain, extreme_rates
 from counts.fitting.search import Search
 from counts.problem import EntryExitProblem
-from twopart.base.exceptions import BoundaryWarning, InferenceWarning, warn
+from twopart.base.exceptions import BoundaryWarning, InferenceWarning, SpecificationError, warn
 from twopart.base.fit import Fit
 from twopart.base.inference.estimates import Estimates, with_covariance
 from twopart.base.inference.influence import Statistic
+from twopart.base.inference.options import SANDWICHES
 from twopart.base.inference.uncertainty import Covariance, Spread, Uncertainty, Variation
+from twopart.base.numerics.linalg import pseudo_inverse
 from twopart.base.numerics.parallel import progress_bar
 from twopart.base.types import Array, Covariates
 
+_UNJOINABLE = (
+    "Part of this estimate's variance comes from {}, and cannot be joined with other estimates, as "
+    "stack() would. Report it alone, or use by= for the groups of one fit."
+)
+
 
 class Widened(Uncertainty):
-    """`inner` gives a held parameter no variance, which would make it look exact. This adds the
-    `variances` along `directions`; predictions get only those that move a coefficient."""
+    """`inner` gives a held parameter no variance, which would make it look exact, and its sandwich
+    knows nothing of totals. This adds the `variances` along `directions`; predictions get only
+    those that move a coefficient."""
 
     def __init__(
         self, inner: Uncertainty, directions: Array, variances: Array, moving: Array
@@ -42,18 +53,35 @@ class Widened(Uncertainty):
         cov = block_diag(found.cov, np.diag(self.variances))
         return replace(found, basis=np.hstack([found.basis, self.directions]), cov=cov)
 
-    def estimate(self, statistic: Statistic, covariates: Covariates) -> Estimates:
-        out = self.inner.estimate(statistic, covariates)
-        cov = out.cov_params().to_numpy()
-        for direction, variance in zip(self.directions.T, self.variances, strict=True):
+    def _added(self, statistic: Statistic) -> Array:
+        """D, such that D'D is added to the statistic's covariance."""
+        rows = np.empty((len(self.variances), len(statistic.labels)))
+        for row, direction, variance in zip(rows, self.directions.T, self.variances, strict=True):
             step = min(0.01, 1e-3 * np.sqrt(variance))
             up, down = (statistic.value(self.params + move * direction) for move in (step, -step))
-            slope = (up - down) / (2 * step)
-            cov = cov + variance * np.outer(slope, slope)
-        return with_covariance(out, cov)
+            row[:] = np.sqrt(variance) * (up - down) / (2 * step)
+        return rows
+
+    def estimate(self, statistic: Statistic, covariates: Covariates) -> Estimates:
+        out = self.inner.estimate(statistic, covariates)
+        added = self._added(statistic)
+        return with_covariance(out, out.cov_params().to_numpy() + added.T @ added)
 
     def variation(self, statistic: Statistic, covariates: Covariates) -> Variation:
+        """What is added belongs to no unit, so it cannot be joined with other fits' units."""
+        variance = self.inner.estimate(statistic, covariates).bse.to_numpy() ** 2
+        if (np.square(self._added(statistic)).sum(axis=0) > 1e-4 * variance).any():
+            raise SpecificationError(_UNJOINABLE.format("a parameter on its boundary"))
         return self.inner.variation(statistic, covariates)
+
+    def join(
+        self,
+        parts: Sequence[Variation],
+        names: Sequence[str],
+        title: str = "",
+        extra: pd.DataFrame | None = None,
+    ) -> Estimates:
+        return self.inner.join(parts, names, title, extra)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -66,13 +94,32 @@ class EntryExitFit(Fit[EntryExitProblem]):
     def uncertainty(self) -> Uncertainty:
         inner = super().uncertainty
         edge = self.boundary
-        if edge is None or self.spec is None or not len(edge.variances):
+        if edge is None or self.spec is None:
             return inner
         directions = edge.directions.copy()
         if self.replicates is not None:  # the bootstrap has already let the others move with them
             directions[~edge.held, edge.flat.shape[1] :] = 0.0
+        of_totals = self._directions_of_totals()
+        directions = np.hstack([directions, of_totals])
+        variances = np.append(edge.variances, np.ones(of_totals.shape[1]))
         moving = np.flatnonzero(directions[: self.problem.slices["exit"].stop].any(axis=0))
-        return Widened(inner, directions, edge.variances, moving)
+        return Widened(inner, directions, variances, moving) if len(variances) else inner
+
+    def _directions_of_totals(self) -> Array:
+        """Independent moves of the estimates, each by one standard deviation of the totals."""
+        problem = self.problem
+        if problem.records.totals is None or self.cov_type not in SANDWICHES:
+            return np.empty((len(self.params), 0))
+        found = problem.evaluate(self.params)
+        fitted, slopes = equations(problem.objective, found, self.optimum.at_bound)
+        root = np.asarray(np.linalg.qr(slopes, mode="r"))  # no more rows than parameters
+        assert fitted.basis is not None
+        return fitted.basis @ pseudo_inverse(-self.equations.hessian) @ root.T
+
+    def variation(self, statistic: Statistic, covariates: Covariates = "sampled") -> Variation:
+        if self.problem.records.totals is not None:  # whatever the covariance type
+            raise SpecificationError(_UNJOINABLE.format("total_exits= or total_entries="))
+        return super().variation(statistic, covariates)
 
     def caveats(self) -> list[str]:
         own = ["The fit is on a boundary; see its summary."] if self.notes else []
@@ -98,10 +145,18 @@ def estimate(
             bar.set_postfix_str(f"{kind}, log-likelihood {value:,.3f}", refresh=False)
             bar.update()
 
-        optimum, edge = problem.maximum(Search(problem.objective, maxiter, report), start)
+        search = Search(problem.objective, maxiter, report)
+        params = search.run(problem.heterogeneity, start)
+    if search.spread is not None:
+        problem = replace(problem, spread=search.spread)
+    optimum, edge = problem.examined(params, search.iterations)
     notes = explain(edge, problem.objective, optimum.params, problem.names, problem.sample.index)
     for note in notes:
         warn(note, BoundaryWarning)
+    memoryless = extreme_rates(problem.objective, optimum.params)["survival"].any() and notes
+    if optimum.converged and not memoryless:  # which the boundary's warning has said
+        for doubt in problem.doubts(optimum.params):
+            warn(doubt, TurnoverWarning)
     if (error := problem.evaluate(optimum.params).error) > 1e-6:
         warn(
             f"The integral over the exit shock has a relative error of up to {error:.1g} at "

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -10,22 +11,38 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, DTypeLike
 
+from counts import plots
+from counts.effects.chains import Chain
+from counts.effects.futures import Simulated, error_root, parameter_shares, simulate_future
+from counts.fit import EntryExitFit
 from counts.panel.future import Future
+from counts.panel.lags import handmade_notes
 from counts.process.moments import path_moments
-from counts.process.predictive import Distribution, Options, map_distributions
+from counts.process.predictive import Distribution, Method, Options, map_distributions
 from counts.process.shocks import Shocks
-from twopart.base.exceptions import DataError, SpecificationError
+from twopart.base.exceptions import (
+    DataError,
+    InferenceWarning,
+    SpecificationError,
+    SpecificationWarning,
+    warn,
+)
 from twopart.base.report.tables import Printed, report
-from twopart.base.types import Array
+from twopart.base.types import Array, Axes, Label, Seed
 
 _LARGEST_TABLE = 5e7
+_MOST_PATHS = 20_000
+_FEWEST_PATHS = 2_000
+_MOST_STEPS = 20_000_000  # simulated by default, if the fewest paths allow
+_MATERIAL = 0.3  # this much more variance takes a 90% interval to 85%
 
 
 class Forecast:
     """The distribution of each future count, given each entity's last one.
 
-    The distributions take the fitted parameters as true. They are computed when first needed; the
-    mean and variance are in closed form.
+    The fitted parameters are taken as true, unless `parameter_uncertainty` was asked for. Then, and
+    beyond one step of a model with ``lag()``, everything comes from simulated paths. Otherwise the
+    mean and variance are in closed form, and the distributions are computed when first needed.
 
     Attributes
     ----------
@@ -33,8 +50,23 @@ class Forecast:
         One entry per entity and future period.
     """
 
+    # Release 0.1.0 pickled none of these.
+    _simulated: Simulated | None = None
+    _timeline: pd.DataFrame | None = None
+    _labels = ("time", "the count")
+    _uncertain = False
+
     def __init__(
-        self, future: Future, entry: Array, exit: Array, shocks: Shocks, options: Options
+        self,
+        future: Future,
+        entry: Array,
+        exit: Array,
+        shocks: Shocks,
+        options: Options,
+        *,
+        simulated: Simulated | None = None,
+        uncertain: bool = False,
+        labels: tuple[str, str] = _labels,
     ) -> None:
         order = future.order
         self._back = np.argsort(order)
@@ -42,7 +74,15 @@ class Forecast:
         self._options = options
         self._keys = future.keys
         self._notes = future.notes
-        mean, variance = (values[self._back] for values in path_moments(*self._runs))
+        self._simulated = simulated
+        self._timeline = future.timeline
+        self._labels = labels
+        self._uncertain = uncertain
+        if simulated is None:
+            mean, variance = (values[self._back] for values in path_moments(*self._runs))
+        else:
+            mean = simulated.mean
+            variance = simulated.variance
         self.mean = pd.Series(mean, index=future.frame.index, name="mean")
         self.variance = pd.Series(variance, index=future.frame.index, name="variance")
 
@@ -53,6 +93,8 @@ class Forecast:
 
     @cached_property
     def _computed(self) -> tuple[list[Distribution], bool]:
+        if self._simulated is not None:
+            return self._simulated.distributions, True
         found, simulated = map_distributions(lambda _, d: d, *self._runs, self._options)
         return [found[i] for i in self._back], bool(simulated.any())
 
@@ -108,6 +150,18 @@ class Forecast:
         }
         return pd.DataFrame(columns, index=self.mean.index)
 
+    def plot(
+        self, entity: Label | Sequence[Label] = None, *, alpha: float = 0.05, ax: Axes | None = None
+    ) -> Axes:
+        """Draw past counts, then the mean inside its prediction interval, and return the axes.
+
+        `entity` is one entity or a list of them; by default the first four.
+        """
+        if self._timeline is None:
+            raise DataError("This forecast was saved without its past counts. Make it again.")
+        bands = np.column_stack([self.mean, self.conf_int(alpha)])
+        return plots.plot_forecast(self._timeline, bands, entity, self._labels, alpha, ax)
+
     def __len__(self) -> int:
         return len(self.mean)
 
@@ -115,7 +169,8 @@ class Forecast:
         return np.array(self.mean, dtype=dtype)
 
     def _preview(self) -> Printed:
-        notes = [*self._notes, "The fitted parameters are taken as true."]
+        taken = "drawn with each path" if self._uncertain else "taken as true"
+        notes = [*self._notes, f"The fitted parameters are {taken}."]
         if len(self) > 100:
             table = pd.concat([self.mean, np.sqrt(self.variance).rename("sd")], axis=1).head(20)
             notes.insert(0, f"The first 20 of {len(self):,} rows; summary_frame() has them all.")
@@ -133,3 +188,56 @@ class Forecast:
 
     def _repr_html_(self) -> str | None:
         return self._preview().html
+
+
+def forecast(
+    fit: EntryExitFit,
+    future: Future,
+    uncertain: bool,
+    method: Method,
+    draws: int | None,
+    seed: Seed,
+) -> Forecast:
+    """The forecast of the rows `future`, with a warning if it leaves out something that matters."""
+    problem = fit.problem
+    layout = problem.layout
+    params = fit.params
+    shocks = problem.shocks(params)
+    options = Options(method, _MOST_PATHS if draws is None else draws, seed, problem.n_threads)
+    runs = future.order, future.first, future.start[future.order], future.elapsed
+    chain = Chain(problem.surface("mean"), (future.frame, future.frame), layout.lag, *runs)
+    entry, exit = np.exp(chain.mean.on(future.frame).etas(params)[:2]) * future.elapsed
+    spread = fit.spread
+    root = error_root(spread) if np.isfinite(spread.cov).all() else None
+    if uncertain and root is None:
+        raise SpecificationError(
+            "parameter_uncertainty=True needs the parameters' covariance, which this fit lacks. "
+            "Within a bootstrap, leave it out."
+        )
+    simulated = None
+    if uncertain or (layout.lag is not None and not future.first.all()):
+        if method == "exact":
+            cause = "parameter_uncertainty=True" if uncertain else f"several steps of {layout.lag}"
+            raise SpecificationError(f"method='exact' cannot allow for {cause}. Use 'auto'.")
+        if draws is None:
+            affordable = max(_MOST_STEPS // len(entry), _FEWEST_PATHS)
+            options = replace(options, draws=min(affordable, _MOST_PATHS))
+        rng = np.random.default_rng(seed)
+        used = root if uncertain else None
+        simulated = simulate_future(chain, params, problem.heterogeneity, used, options.draws, rng)
+    for note in handmade_notes(layout) if not future.first.all() else ():
+        warn(note, SpecificationWarning)
+    notes = list(future.notes)
+    labels = str(layout.time or "time"), problem.outcome
+    given = replace(future, notes=notes), entry, exit, shocks, options
+    out = Forecast(*given, simulated=simulated, uncertain=uncertain, labels=labels)
+    if root is not None and not uncertain:
+        shares = parameter_shares(chain, params, shocks, root, out.variance.to_numpy())
+        if np.mean(shares > _MATERIAL) >= 0.1:
+            notes.append(
+                "The errors of the estimates would multiply the variance of these forecasts by up "
+                f"to {1 + shares.max():,.1f}, so their intervals are too narrow. Pass "
+                "parameter_uncertainty=True."
+            )
+            warn(notes[-1], InferenceWarning)
+    return out

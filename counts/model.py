@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 
 from numpy.typing import ArrayLike
@@ -10,8 +10,11 @@ from pandas.api.types import is_scalar
 from statsmodels.base.model import GenericLikelihoodModel
 
 from counts.fit import estimate
+from counts.fitting.fixed import fixed_values
 from counts.likelihood.transition import RATES
+from counts.panel import lags
 from counts.panel.panel import Layout
+from counts.panel.records import Total, read_records
 from counts.panel.transitions import Transitions, choose_transitions
 from counts.problem import EntryExitProblem, Quadrature
 from counts.process.shocks import KINDS, Heterogeneity
@@ -22,7 +25,13 @@ from twopart.base.design.arrays import gather
 from twopart.base.design.design import Design, variables_of
 from twopart.base.design.formula import Expression, capture_environment, parse_formula
 from twopart.base.design.namespace import Namespace
-from twopart.base.exceptions import SpecificationError, check_choice, check_count
+from twopart.base.exceptions import (
+    SpecificationError,
+    SpecificationWarning,
+    check_choice,
+    check_count,
+    warn,
+)
 from twopart.base.model import Model, model_of
 from twopart.base.numerics.matrix import Matrix
 from twopart.base.numerics.threads import thread_count
@@ -61,13 +70,20 @@ class EntryExit(Model[EntryExitProblem], GenericLikelihoodModel):
     entity : array_like, optional
         Whose count each row is. Leave it out for a single series.
     time : array_like, optional
-        Integers, pandas periods or dates. A single series may leave it out, and then follows an
-        index of dates or periods, or else the order of its rows.
+        Numbers, such as years with or without decimals; pandas periods; or dates. A single series
+        may leave it out, and then follows an index of dates or periods, or else its rows' order.
     heterogeneity : {"none", "entry", "exit", "independent", "correlated"}
         Which shocks vary: neither, u (sigma2_u), v (sigma2_v), both, or both with dependence (tau).
     quadrature : {"adaptive", "laguerre"}
         How v is integrated out. "laguerre" is the 20-point rule of Prieger's appendix, which is
         there for replication: it can be far off.
+    recorded_exits, recorded_entries : array_like, optional
+        The flows since the entity's count before, NaN where there is no record. They must leave
+        out firms that come and go between two counts. Which rows have a record may depend on the
+        covariates and the count before, but not on the flows.
+    total_exits, total_entries : Series or float, optional
+        The same flows, added up over groups of the panel's transitions. The index is named for the
+        column, or columns, that define the groups; one number is the total of the whole panel.
     weights : array_like, optional
         Sampling weights. A transition takes the weight of the row that it arrives at.
     freq_weights : array_like, optional
@@ -96,6 +112,10 @@ class EntryExit(Model[EntryExitProblem], GenericLikelihoodModel):
         time: ArrayLike | None = None,
         heterogeneity: Heterogeneity = "none",
         quadrature: Quadrature = "adaptive",
+        recorded_exits: ArrayLike | None = None,
+        recorded_entries: ArrayLike | None = None,
+        total_exits: Total = None,
+        total_entries: Total = None,
         weights: ArrayLike | None = None,
         freq_weights: ArrayLike | None = None,
         survey: SurveyDesign | None = None,
@@ -105,7 +125,8 @@ class EntryExit(Model[EntryExitProblem], GenericLikelihoodModel):
     ) -> None:
         options = _Options(heterogeneity, quadrature, n_threads)
         inputs = gather(
-            {"endog": endog, "entity": entity, "time": time, "weights": weights},
+            {"endog": endog, "entity": entity, "time": time, "weights": weights}
+            | {"recorded_exits": recorded_exits, "recorded_entries": recorded_entries},
             {"exog": exog, "exog_exit": exog_exit},
         )
         names = inputs.vectors
@@ -123,9 +144,11 @@ class EntryExit(Model[EntryExitProblem], GenericLikelihoodModel):
             _rate(d, d.matrix(sample.frame), r, collinear)
             for d, r in zip(designs, RATES, strict=True)
         )
-        self._attach(
-            replace(options.problem(sample, layout, steps, entry, exit), labelled=inputs.labelled)
-        )
+        recorded = {"entries": names.get("recorded_entries"), "exits": names.get("recorded_exits")}
+        totals = {"entries": total_entries, "exits": total_exits}
+        records = read_records(sample, steps, recorded, totals)
+        problem = options.problem(sample, layout, steps, entry, exit)
+        self._attach(replace(problem, labelled=inputs.labelled, records=records))
 
     @classmethod
     def from_formula(
@@ -138,6 +161,10 @@ class EntryExit(Model[EntryExitProblem], GenericLikelihoodModel):
         time: Label = None,
         heterogeneity: Heterogeneity = "none",
         quadrature: Quadrature = "adaptive",
+        recorded_exits: Column = None,
+        recorded_entries: Column = None,
+        total_exits: Total = None,
+        total_entries: Total = None,
         subset: Condition | None = None,
         weights: Column = None,
         freq_weights: Column = None,
@@ -152,7 +179,8 @@ class EntryExit(Model[EntryExitProblem], GenericLikelihoodModel):
         Parameters
         ----------
         formula : str
-            The count and the entry rate, as in ``"stores ~ np.log(pop) + ada"``.
+            The count and the entry rate, as in ``"stores ~ np.log(pop) + ada"``. In either
+            rate, ``lag(stores)`` is the entity's count before, as in ``np.log1p(lag(stores))``.
         data : DataFrame
         exit : str, optional
             The right-hand side of the exit rate; by default that of `formula`.
@@ -160,14 +188,14 @@ class EntryExit(Model[EntryExitProblem], GenericLikelihoodModel):
             Columns or index levels. Across a gap of k periods both rates are multiplied by k.
         subset : condition string, boolean Series or index labels, optional
             Rows outside it are ignored altogether, even as the start of a transition.
-        weights, freq_weights : column name or array_like, optional
+        recorded_exits, recorded_entries, weights, freq_weights : column name or array_like
         survey : SurveyDesign, optional
         eval_env : int or dict
             Where to look up the formulas' other names; by default in the caller.
-        heterogeneity, quadrature, missing, collinear, n_threads
+        heterogeneity, quadrature, total_exits, total_entries, missing, collinear, n_threads
             See `EntryExit`.
         """
-        env = capture_environment(eval_env)
+        env = lags.with_lag(capture_environment(eval_env))
         options = _Options(heterogeneity, quadrature, n_threads)
         intake = Intake(data, subset=subset, missing=missing)
         first = parse_formula(formula, intake.source, env, outcome=True)
@@ -178,8 +206,11 @@ class EntryExit(Model[EntryExitProblem], GenericLikelihoodModel):
         code = first.outcome.code
         columns = first.outcome_variables
         name = str(columns[0]) if code.startswith("Q(") and len(columns) == 1 else code
-        layout = Layout(first.outcome, name, entity, time)
+        outcome = first.outcome
+        first, second = (lags.bind_lags(parsed, outcome) for parsed in (first, second))
         variables = [*first.variables, *second.variables]
+        lag = lags.lag_name(outcome)
+        layout = Layout(outcome, name, entity, time, lag=lag if lag in variables else None)
         weighting = Weighting(weights, freq_weights, survey)
         sample, layout, steps = choose_transitions(intake, layout, variables, weighting)
         entry = leaving = _rate(
@@ -192,7 +223,18 @@ class EntryExit(Model[EntryExitProblem], GenericLikelihoodModel):
         problem = options.problem(sample, layout, steps, entry, leaving)
         given = freq_weights if weighting.sampling is None else weighting.sampling
         column = given if isinstance(given, Hashable) and is_scalar(given) else None
-        return model_of(cls, replace(problem, formula=formula, weights_column=column))
+        recorded = {"entries": recorded_entries, "exits": recorded_exits}
+        totals = {"entries": total_entries, "exits": total_exits}
+        records = read_records(sample, steps, recorded, totals)
+        problem = replace(problem, formula=formula, weights_column=column, records=records)
+        return model_of(cls, problem)
+
+    def _attach(self, problem: EntryExitProblem) -> None:
+        super()._attach(problem)
+        designs = problem.designs.items()
+        constants = {f"{rate}.{d.names[j]}" for rate, d in designs for j in d.constants}
+        self.df_model -= len(problem.fixed.keys() - constants)
+        self.df_resid += len(problem.fixed)
 
     @property
     def heterogeneity(self) -> Heterogeneity:
@@ -211,20 +253,26 @@ class EntryExit(Model[EntryExitProblem], GenericLikelihoodModel):
         """The design of the exit rate, one row per transition; `exog` is that of the entry rate."""
         return self._problem.equations["exit"].matrix.dense() if self._problem.has_rows else None
 
+    def loglike(self, params: Params) -> float:
+        """The weighted log-likelihood, less half the squared z of any totals."""
+        return self._problem.loglike(self._problem.vector(params))
+
     def score_obs(self, params: Params) -> Array:
-        """The analytic gradient of `loglikeobs`, transitions by parameters."""
+        """The analytic gradient of `loglikeobs`, transitions by parameters. A transition also has
+        its share of the gradient of a total's term, whose variance a fitted model holds fixed."""
         scores, _ = self._problem.derivatives(params)
         return scores.dense()
 
     def hessian(self, params: Params) -> Array:
         """The analytic Hessian. Where sigma2_v is 0, its row comes from the scores' products."""
         _, hessian = self._problem.derivatives(params)
-        return hessian.total()
+        return hessian
 
     def fit(
         self,
         start_params: Params | None = None,
         *,
+        fixed: Mapping[str, float] | None = None,
         cov_type: CovType | None = None,
         cov_kwds: CovOptions | None = None,
         maxiter: int = 100,
@@ -238,6 +286,9 @@ class EntryExit(Model[EntryExitProblem], GenericLikelihoodModel):
         ----------
         start_params : array_like, Series or dict, optional
             Climb from here only. By default the fit tries several starts.
+        fixed : dict, optional
+            Coefficients to hold at given values. ``{"exit.Intercept": -np.inf}`` declares that
+            there are no exits, and so holds the rest of that rate too.
         cov_type : str, optional
             "cluster" (the default for a panel, by entity), "nonrobust" (the default for a single
             series), "opg", "HC0", "HC1", "robust", "jackknife" or "bootstrap" (by entity); "survey"
@@ -257,10 +308,15 @@ class EntryExit(Model[EntryExitProblem], GenericLikelihoodModel):
         """
         check_count("maxiter", maxiter, 0)
         problem = self._problem
+        if fixed is not None:
+            problem = replace(problem, fixed={})
+            values = fixed_values(fixed, problem.names, problem.objective, problem.sample.index)
+            problem = replace(problem, fixed=values)
         spec = problem.cov_spec(cov_type, cov_kwds)
         start = None if start_params is None else problem.admissible(start_params, "start_params")
         fit = estimate(problem, start, maxiter, progress).under(spec)
-        results = EntryExitResults(self, fit, use_t=use_t)
+        model = self if fit.problem is self._problem else model_of(type(self), fit.problem)
+        results = EntryExitResults(model, fit, use_t=use_t)
         return announced(results, disp, " A simpler kind of heterogeneity is easier to fit.")
 
 
@@ -290,6 +346,11 @@ class _Options:
     def problem(
         self, sample: Sample, layout: Layout, steps: Transitions, entry: Equation, exit: Equation
     ) -> EntryExitProblem:
+        own = [v for v in variables_of([entry.design, exit.design]) if v != layout.lag]
+        own = [v for v in own if v not in layout.keys]
+        layout = replace(layout, handmade=lags.handmade_lags(sample.frame, own, steps.previous))
+        for note in lags.handmade_notes(layout):
+            warn(note, SpecificationWarning)
         problem = EntryExitProblem(
             rows=sample,
             outcome=layout.name,

@@ -2,30 +2,35 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Literal
 
 import numpy as np
+import pandas as pd
 
-from counts.effects import surfaces
+from counts.effects import surfaces, turnover
 from counts.effects.diagnostics import overdispersion_notes
 from counts.fitting import boundary
+from counts.fitting.fixed import fixed_notes
 from counts.fitting.search import Search
 from counts.likelihood.objective import Objective
 from counts.likelihood.transition import RATES, Evaluation
+from counts.panel import lags
 from counts.panel.panel import Layout
+from counts.panel.records import Records
 from counts.panel.transitions import Transitions
 from counts.process.shocks import Heterogeneity, Shocks
-from twopart.base.data.frames import as_frame, has_column
+from twopart.base.data.frames import as_frame, has_column, with_columns
 from twopart.base.data.sample import Groups, Intake
-from twopart.base.design.design import new_rows
+from twopart.base.design.design import new_rows, variables_of
 from twopart.base.effects.prediction import Placement
 from twopart.base.effects.surface import Surface
 from twopart.base.exceptions import DataError, SeparationError, SpecificationError
 from twopart.base.inference.covariance import ScoreEquations
 from twopart.base.inference.options import CovSpec
-from twopart.base.numerics.derivatives import RowHessian, RowMatrix
+from twopart.base.numerics.derivatives import RowMatrix
 from twopart.base.numerics.optimize import Optimum, newton_step
 from twopart.base.problem import Equation, Problem
 from twopart.base.types import Array, CovOptions, CovType, Data, Label, NewData, Params
@@ -37,7 +42,9 @@ Quadrature = Literal["adaptive", "laguerre"]
 class EntryExitProblem(Problem):
     """The equations are "entry" and "exit", and the scalars are the shock parameters.
 
-    `steps` holds the `transitions`, until the rows are removed.
+    `steps` holds the `transitions` and `records` their recorded flows, until the rows are removed.
+    `fixed` gives the coefficients that are not estimated. `spread` holds the variances that a fit
+    gave to the totals.
     """
 
     layout: Layout
@@ -46,14 +53,21 @@ class EntryExitProblem(Problem):
     quadrature: Quadrature
     n_threads: int | None = None
     weights_column: Label = None
+    records: Records = field(default_factory=Records)
+    fixed: Mapping[str, float] = field(default_factory=dict)
+    spread: Array | None = None
 
     @property
     def transitions(self) -> Transitions:
         assert self.sample and self.steps  # `sample` is the one to say that the rows are gone
         return self.steps
 
+    @property
+    def n_free(self) -> int:
+        return super().n_free - len(self.fixed)
+
     def without_rows(self) -> EntryExitProblem:
-        return replace(super().without_rows(), steps=None)
+        return replace(super().without_rows(), steps=None, records=Records(), spread=None)
 
     # Likelihood
 
@@ -66,7 +80,13 @@ class EntryExitProblem(Problem):
 
     @cached_property
     def objective(self) -> Objective:
-        return self._objective(self.transitions, list(self.equations.values()), self.weights)
+        return replace(
+            self._objective(self.transitions, list(self.equations.values()), self.weights),
+            recorded=self.records.entrants,
+            totals=self.records.totals,
+            spread=self.spread,
+            fixed={self.names.index(name): value for name, value in self.fixed.items()},
+        )
 
     def shocks(self, params: Array) -> Shocks:
         return Shocks.of(self.heterogeneity, params[self.slices["exit"].stop :])
@@ -91,7 +111,7 @@ class EntryExitProblem(Problem):
         self._latest[params.tobytes()] = found
         return found
 
-    def derivatives(self, params: Params) -> tuple[RowMatrix, RowHessian]:
+    def derivatives(self, params: Params) -> tuple[RowMatrix, Array]:
         return self.objective.derivatives(self.evaluate(self.admissible(params)))
 
     def loglikeobs(self, params: Array) -> Array:
@@ -99,16 +119,23 @@ class EntryExitProblem(Problem):
             return np.full(len(self.sample), -np.inf)
         return self.weights * self.evaluate(params).log_p
 
+    def loglike(self, params: Array) -> float:
+        """The sum of `loglikeobs`, and the term of any totals."""
+        if self.records.totals is None or not self.shocks(params).valid:
+            return float(self.loglikeobs(params).sum())
+        return self.objective.value(self.evaluate(params))
+
     # Fitting
 
-    def maximum(self, search: Search, start: Array | None) -> tuple[Optimum, boundary.Boundary]:
-        params = search.run(self.heterogeneity, start)
+    def examined(self, params: Array, iterations: int) -> tuple[Optimum, boundary.Boundary]:
+        """Whether the end of a search is a maximum, and what of it is on a boundary."""
         edge = boundary.examine(self.objective, params, self.evaluate(params))
-        value = float(self.loglikeobs(params).sum())
-        return Optimum(params, value, edge.at_maximum, search.iterations, edge.held), edge
+        value = self.loglike(params)
+        return Optimum(params, value, edge.at_maximum, iterations, edge.held), edge
 
     def solve(self, start: Array) -> Optimum:
-        optimum, edge = self.maximum(Search(self.objective), start)
+        search = Search(self.objective)
+        optimum, edge = self.examined(search.run(self.heterogeneity, start), search.iterations)
         extreme = boundary.extreme_rates(self.objective, start).values()
         if edge.flat.size and not any(rows.any() for rows in extreme):
             raise SeparationError("A rate is on its boundary in this resample.")
@@ -121,54 +148,85 @@ class EntryExitProblem(Problem):
     def cov_spec(self, cov_type: CovType | None, cov_kwds: CovOptions | None) -> CovSpec:
         # Derived errors agree with the coefficient table unless the jackknife is asked for.
         spec = super().cov_spec(cov_type, cov_kwds)
+        plain = spec.cov_type not in ("bootstrap", "jackknife", "opg") and spec.bread == "hessian"
+        if self.records.totals is not None and (spec.jackknife or not plain):
+            raise SpecificationError(
+                "A fit with total_exits= or total_entries= has no bootstrap, jackknife or 'opg' "
+                "errors, since a total does not belong to any entity. Use cov_type='cluster'."
+            )
         return replace(spec, jackknife=bool(spec.jackknife))
 
     def score_equations(self, extended: Array, at_bound: Array) -> ScoreEquations:
-        found = boundary.equations(self.objective, self.evaluate(extended), at_bound)
+        found, _ = boundary.equations(self.objective, self.evaluate(extended), at_bound)
         _, concave = newton_step(np.zeros(len(found.hessian)), found.hessian)
         # Away from a maximum, as the results will say, the scores still give a readable table.
         return found if concave else replace(found, hessian=-found.scores.gram(), hessian_by=None)
 
     def figures(self, params: Array) -> dict[str, float]:
         first = np.unique(self.transitions.entities().codes, return_index=True)[1]
-        entities = self.sample.count(np.isin(np.arange(len(self.sample)), first))
-        return {**super().figures(params), "n_entities": entities}
+        return {
+            "llf": self.loglike(params),
+            "n_entities": self.sample.count(np.isin(np.arange(len(self.sample)), first)),
+            "n_recorded": int(self.records.covered(len(self.sample)).sum()),
+            "n_totals": len(self.records.totals or ()),
+            "turnover_share": turnover.turnover_share(self.objective, params),
+        }
+
+    def doubts(self, params: Array) -> list[str]:
+        """Reasons not to trust the split into entry and exit."""
+        covered = self.records.covered(len(self.sample))
+        misfit = turnover.misfit(self.objective, self.evaluate(params))
+        return [*turnover.doubts(self.objective, params, covered), *misfit]
 
     def remarks(self, optimum: Optimum, spec: CovSpec | None) -> list[str]:
-        plain = self.heterogeneity == "none" and optimum.converged
-        hint = overdispersion_notes(self.objective, optimum.params) if plain else []
-        return [*hint, *self.layout.notes(), *self.transitions.notes()]
+        plain = self.heterogeneity == "none" and optimum.converged and not self.records.totals
+        params = optimum.params
+        return [
+            *self.doubts(params),
+            *(overdispersion_notes(self.objective, params) if plain else []),
+            *fixed_notes(self.fixed),
+            *self.records.notes,
+            *turnover.totals_notes(self.objective, params, self.evaluate(params)),
+            *lags.handmade_notes(self.layout),
+            *self.layout.notes(),
+            *self.transitions.notes(),
+        ]
 
     # Predictions
 
-    def on_panel(self, data: Data, *, counted: bool) -> tuple[Objective, Transitions]:
+    def on_panel(self, data: Data, *, counted: bool) -> tuple[Objective, Transitions, pd.DataFrame]:
         """The complete rows of another panel that follow a count and, if `counted`, have one."""
         source = as_frame(data)
         panel = self.layout.read(source)
+        if self.layout.lag is not None:
+            data = with_columns(source, {self.layout.lag: panel.previous})
         frame, complete, _ = new_rows(data, list(self.designs.values()))
         usable = complete & (panel.origin >= 0) & ~(np.isnan(panel.counts) & counted)
         if not usable.any():
             raise DataError("The data hold no complete transition. Include the count before each.")
         steps = Transitions.of(panel, np.flatnonzero(usable))
-        rates = [Equation(d, d.matrix(frame[usable[complete]])) for d in self.designs.values()]
+        frame = frame[usable[complete]]
+        rates = [Equation(d, d.matrix(frame)) for d in self.designs.values()]
         weights: Array = np.ones(len(steps.rows))
         if counted and has_column(source, self.weights_column):
             sample = Intake(source[usable], missing="raise").finish(self.weights_column)
             weights = np.bincount(sample.positions, sample.weights, len(weights))
-        return self._objective(steps, rates, weights), steps
+        return self._objective(steps, rates, weights), steps, frame
 
     def surface(self, which: str) -> Surface:
         indexes = {name: self.index(name) for name in (*RATES, *self.scalars)}
         steps = self.steps
         extras = {} if steps is None else {"previous": steps.previous, "elapsed": steps.elapsed}
-        return surfaces.surface(which, indexes, self.frame, extras)
+        return surfaces.surface(which, indexes, self.frame, extras, self.layout.lag)
 
     def surface_on(self, exog: NewData | None, which: str) -> tuple[Surface, Placement]:
+        if exog is not None and self.layout.lag in variables_of(self.surface(which).designs):
+            exog = lags.supplied(exog, self.layout)
         if exog is None or which not in surfaces.SPAN_THE_GAP:
             return super().surface_on(exog, which)
         surface = replace(self.surface(which), extras={})
         frame, complete, index = new_rows(exog, surface.designs)
-        needed = [*self.layout.outcome.columns.values(), *self.layout.keys]
+        needed = self.layout.columns
         bare = isinstance(exog, np.ndarray | list | tuple)
         source = frame if bare else as_frame(exog)
         if all(has_column(source, name) for name in needed):

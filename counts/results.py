@@ -9,23 +9,34 @@ import numpy as np
 import pandas as pd
 
 from counts import plots
-from counts.effects import diagnostics, paths
+from counts.effects import diagnostics, paths, turnover
 from counts.effects.elasticities import ElasticityMethod, rate_elasticities, shock_moments
 from counts.fit import EntryExitFit
 from counts.fitting import nested
+from counts.fitting.fixed import NEVER
 from counts.fitting.search import Search
-from counts.forecast import Forecast
+from counts.forecast import Forecast, forecast
 from counts.likelihood.objective import Objective
 from counts.likelihood.transition import RATES
 from counts.panel.future import Exog, History
-from counts.process.predictive import Method, Options
+from counts.panel.lags import handmade_notes
+from counts.process.predictive import MOST_DRAWS, Method
 from counts.process.shocks import Heterogeneity
 from twopart.base.data.frames import as_frame, has_column
 from twopart.base.data.sample import Groups
 from twopart.base.effects.prediction import Placement
-from twopart.base.exceptions import InferenceWarning, check_choice, check_count, warn
+from twopart.base.exceptions import (
+    DataRemovedError,
+    InferenceWarning,
+    SpecificationError,
+    SpecificationWarning,
+    check_choice,
+    check_count,
+    warn,
+)
 from twopart.base.inference.estimates import Estimates
-from twopart.base.likelihoods import constants_only
+from twopart.base.inference.hypotheses import critical_value
+from twopart.base.likelihoods import UndefinedError, constants_only
 from twopart.base.report.summary import Fact
 from twopart.base.results import Results
 from twopart.base.types import (
@@ -54,6 +65,7 @@ class EntryExitResults(Results[EntryExitFit]):
     - "steady_state": the long-run mean count at the row's rates.
 
     For "mean" and "exits", new data must be a panel with counts; each entity's first row gets NaN.
+    A rate with ``lag(count)`` needs such a panel too, or else a column of that name.
     """
 
     _title = "Entry and exit from counts"
@@ -64,15 +76,46 @@ class EntryExitResults(Results[EntryExitFit]):
         and what the data cannot determine shows a huge one."""
         return self._fit.covariance.errors
 
+    def _criterion(self, penalty: float) -> float:
+        if self._fit.figures.get("n_totals"):
+            return np.nan
+        return float(-2 * self._comparable_llf + penalty * self._fit.problem.n_free)
+
+    @property
+    def aic(self) -> float:
+        """Akaike's information criterion. A fit with totals has none."""
+        return self._criterion(2)
+
+    @property
+    def bic(self) -> float:
+        """The Bayesian information criterion. A fit with totals has none."""
+        return self._criterion(np.log(self.nobs))
+
+    @property
+    def turnover_share(self) -> float:
+        """Roughly, the share of the counts' noise that is turnover: expected entries and exits
+        over the squared residuals. Below 0.5, counts alone cannot carry the split."""
+        if "turnover_share" not in self._fit.figures:
+            raise DataRemovedError("These results were saved without it or their rows. Refit.")
+        return self._fit.figures["turnover_share"]
+
+    def check_totals(self) -> pd.DataFrame:
+        """Each recorded total of exits, the total that the counts imply, its sd, and the z of the
+        difference. A large z is a sign against the model."""
+        problem = self._fit.problem
+        if problem.objective.totals is None:
+            raise SpecificationError("This fit has no totals. Build it with total_exits=.")
+        return turnover.totals_table(problem.objective, problem.evaluate(self.params))
+
     def flows(self) -> pd.DataFrame:
         """Expected entries and exits in each transition, given the counts at both its ends.
 
+        A recorded row shows its reconciled record, and the rows of a total add up to it.
         entries - exits is the observed change. A firm that comes and goes between two counts is
         in neither column.
         """
         problem = self._fit.problem
-        entries = problem.evaluate(self.params).entrants
-        exits = np.maximum(entries - (problem.endog - problem.transitions.previous), 0.0)
+        entries, exits = turnover.flows(problem.objective, problem.evaluate(self.params))
         return pd.DataFrame({"entries": entries, "exits": exits}, index=problem.sample.index)
 
     def elasticity(
@@ -109,6 +152,9 @@ class EntryExitResults(Results[EntryExitFit]):
         which: str = "mean",
         total: bool = False,
         covariates: Covariates | None = None,
+        feedback: bool = False,
+        draws: int | None = None,
+        seed: Seed = 0,
     ) -> Estimates:
         """Run the expected counts forward from each entity's first, with and without a change.
 
@@ -127,6 +173,11 @@ class EntryExitResults(Results[EntryExitFit]):
         covariates : {"sampled", "fixed"}, optional
             Whether the errors count the sampling of entities, with their covariates and first
             counts. By default they do if the covariance is clustered on whole entities.
+        feedback : bool
+            What ``lag(count)`` means. By default it is a control for lasting differences, and
+            stays at its observed value. With True it is a cause, and follows the simulated path.
+        draws, seed
+            The number of simulated paths of each entity under feedback, and their seed.
 
         Returns
         -------
@@ -143,12 +194,24 @@ class EntryExitResults(Results[EntryExitFit]):
                 "independent. Cluster by entity, or pass covariates='fixed'.",
                 InferenceWarning,
             )
+        layout = fit.problem.layout
+        if draws is not None:
+            check_count("draws", draws, 2, MOST_DRAWS)
+        if feedback and layout.handmade:
+            raise SpecificationError(f"feedback=True needs lag(). {handmade_notes(layout)[0]}")
+        if feedback and layout.lag and which != "mean":
+            raise SpecificationError(
+                f"feedback=True follows the path of which='mean', not {which!r}. For the long run "
+                "under feedback, use forecast() with many steps."
+            )
         if which != "mean":
             return super().counterfactual(
                 changes, by=by, where=where, which=which, total=total, covariates=covariates
             )
         steps = fit.problem.transitions
-        path = paths.counterfactual(fit, steps, fit.problem.heterogeneity, changes, by, where)
+        kind = fit.problem.heterogeneity
+        reading = paths.Feedback(draws, seed) if feedback else None
+        path = paths.counterfactual(fit, steps, layout, kind, changes, by, where, reading)
         return fit.estimate(path.totalled(fit.problem.sample, total), covariates)
 
     def forecast(
@@ -157,8 +220,9 @@ class EntryExitResults(Results[EntryExitFit]):
         exog: Exog = None,
         *,
         history: Data | None = None,
+        parameter_uncertainty: bool = False,
         method: Method = "auto",
-        draws: int = 20_000,
+        draws: int | None = None,
         seed: Seed = 0,
     ) -> Forecast:
         """The distributions of future counts, from each entity's last one.
@@ -169,27 +233,26 @@ class EntryExitResults(Results[EntryExitFit]):
             The number of future rows for each entity; by default all in `exog`, or else one.
         exog : DataFrame or "last", optional
             Future rows, with the entity, the time and the covariates. Without the time, an
-            entity's rows are its next periods. "last" holds the covariates at their last values.
+            entity's rows are its next periods. "last" holds the covariates at their last values,
+            and period dummies at the last period's. ``lag(count)`` always follows the forecast.
             It can be left out if no covariate but the time changes within an entity.
         history : DataFrame, optional
             A panel whose last counts to start from, in place of the estimation data.
+        parameter_uncertainty : bool
+            Allow for the errors of the estimates. Without it, a warning says if they matter.
         method : {"auto", "exact", "simulate"}
-            "auto" computes the distributions exactly, and simulates for counts above 5,000.
+            "auto" computes the distributions exactly, but simulates for counts above 5,000, for
+            parameter uncertainty and for more than one step of ``lag(count)``.
         draws, seed
-            The number of simulated paths, and their seed.
+            The number of simulated paths, and their seed. By default 20,000, or as few as 2,000
+            for the last two purposes in a large panel.
         """
         problem = self._fit.problem
         source = problem.sample.source if history is None else as_frame(history)
         panel = problem.transitions.panel if history is None else problem.layout.read(source)
         designs = list(problem.designs.values())
         future = History(problem.layout, source, panel).future(exog, steps, designs)
-        entry, exit = (
-            np.exp(design.matrix(future.frame).index(self.params[problem.slices[rate]]))
-            * future.elapsed
-            for rate, design in problem.designs.items()
-        )
-        options = Options(method, draws, seed, problem.n_threads)
-        return Forecast(future, entry, exit, problem.shocks(self.params), options)
+        return forecast(self._fit, future, parameter_uncertainty, method, draws, seed)
 
     def simulate(self, exog: Data | None = None, *, seed: Seed = None) -> pd.Series | Array:
         """Draw a new panel of counts from the fitted model, forward from each entity's first.
@@ -202,14 +265,18 @@ class EntryExitResults(Results[EntryExitFit]):
         seed : int or Generator, optional
         """
         problem = self._fit.problem
+        for note in handmade_notes(problem.layout):
+            warn(note, SpecificationWarning)
+        mean = problem.surface("mean")
+        options = problem.layout.lag, self.params, seed
         if exog is None:
-            rows = problem.objective, problem.transitions
-            counts = paths.simulate(*rows, self.params, seed, bridge=False)
+            rows = problem.objective, problem.transitions, mean
+            counts = paths.simulate(*rows, *options, bridge=False)
             index = problem.sample.source.index[~np.isnan(counts)]
             where = Placement(index, np.ones(len(index), dtype=bool), not problem.labelled)
         else:
-            rows = problem.on_panel(exog, counted=False)
-            counts = paths.simulate(*rows, self.params, seed, bridge=True)
+            objective, steps, frame = problem.on_panel(exog, counted=False)
+            counts = paths.simulate(objective, steps, mean.on(frame), *options, bridge=True)
             where = Placement(as_frame(exog).index, ~np.isnan(counts), isinstance(exog, np.ndarray))
         return where.labelled(counts[~np.isnan(counts)].astype(np.int64), problem.outcome)
 
@@ -222,8 +289,10 @@ class EntryExitResults(Results[EntryExitFit]):
 
     def _comparison(self) -> nested.Comparison:
         fit = self._fit
+        problem = fit.problem
+        lagged = problem.layout.lag is not None or bool(problem.layout.handmade)
         return nested.Comparison(
-            fit.problem.objective, fit.params, fit.problem.transitions, fit.spec, fit.problem.census
+            problem.objective, fit.params, problem.transitions, fit.spec, problem.census, lagged
         )
 
     def heterogeneity_test(
@@ -281,14 +350,14 @@ class EntryExitResults(Results[EntryExitFit]):
     def _objective_for(self, data: Data | None) -> Objective:
         problem = self._fit.problem
         if data is None:
-            return problem.objective
+            return problem.objective.counts_alone()
         if problem.census.weighted and not has_column(as_frame(data), problem.weights_column):
             warn(
                 "The fit is weighted, but this score is not. Name a weights column when you build "
                 "the model, and include it in the data.",
                 InferenceWarning,
             )
-        objective, _ = problem.on_panel(data, counted=True)
+        objective, *_ = problem.on_panel(data, counted=True)
         return objective
 
     def log_score(self, data: Data | None = None) -> float:
@@ -323,10 +392,20 @@ class EntryExitResults(Results[EntryExitFit]):
         times = self._fit.problem.layout.times(sample.source).iloc[sample.positions]
         return replace(sample.groups(times.array, "time"), name=str(times.name))
 
-    def plot_flows(self, *, ax: Axes | None = None) -> Axes:
-        """Draw the mean of `flows` in each period, and return the matplotlib axes."""
+    def plot_flows(self, *, alpha: float = 0.05, ax: Axes | None = None) -> Axes:
+        """Draw the mean of `flows` in each period, and return the matplotlib axes.
+
+        The bands are for the sample's own flows, if the model is right. They allow for the errors
+        of the estimates and for unseen turnover, and close up where the flows are recorded.
+        """
+        fit = self._fit
+        times = self._times()
+        copies = fit.problem.sample.frequencies
+        errors = turnover.flow_errors(fit.problem.objective, fit.params, fit.spread, times, copies)
+        margins = critical_value(alpha, fit.df) * errors
+        model = self.model
         return plots.plot_flows(
-            self.flows(), self.model.weights, self._times(), self.model.endog_names, ax
+            self.flows(), margins, model.weights, times, model.endog_names, alpha, ax
         )
 
     def plot_counterfactual(
@@ -334,17 +413,27 @@ class EntryExitResults(Results[EntryExitFit]):
         changes: Changes,
         *,
         where: Condition | None = None,
+        feedback: bool = False,
         show: plots.Show = "paths",
         alpha: float = 0.05,
         ax: Axes | None = None,
     ) -> Axes:
         """Draw `counterfactual` by period, for the sample's own entities, and return the axes.
 
-        ``show="paths"`` draws both paths; ``show="change"`` their difference and its two parts.
+        ``show="paths"`` draws both paths and the observed counts; ``show="change"`` the paths'
+        difference and its two parts.
         """
         times = self._times()
-        found = self.counterfactual(changes, by=times, where=where, covariates="fixed")
-        return plots.plot_paths(found, times, self.model.endog_names, show, alpha, ax)
+        found = self.counterfactual(
+            changes, by=times, where=where, covariates="fixed", feedback=feedback
+        )
+        problem = self._fit.problem
+        observed = problem.endog, problem.weights, times
+        ax = plots.plot_paths(found, *observed, problem.outcome, show, alpha, ax)
+        if problem.layout.lag is not None:
+            reading = "with feedback" if feedback else "with the lag as a control"
+            ax.set_title(f"{ax.get_title()}, {reading}")
+        return ax
 
     def plot_pit(self, bins: int = 10, data: Data | None = None, *, ax: Axes | None = None) -> Axes:
         """Draw the `pit` histogram, and return the matplotlib axes."""
@@ -356,6 +445,8 @@ class EntryExitResults(Results[EntryExitFit]):
         name, _, *rest = super()._facts()
         kind = ("Heterogeneity", self._fit.problem.heterogeneity)
         entities = ("No. Entities", int(self._fit.figures["n_entities"]))
+        if np.isnan(self.aic):
+            rest = [fact for fact in rest if fact[0] not in ("AIC", "BIC")]
         return [name, kind, entities, ("No. Transitions", self.nobs), *rest]
 
     def _block_title(self, equation: str) -> str:
@@ -365,8 +456,27 @@ class EntryExitResults(Results[EntryExitFit]):
         return RATES
 
     def _fit_constants(self) -> tuple[float, int]:
+        if self._fit.problem.fixed or self._fit.figures.get("n_totals"):
+            raise UndefinedError(
+                "A fit with fixed= or total_exits= has no llnull. Use wald_test()."
+            )
         null = constants_only(self._fit.problem)
-        return null.maximum(Search(null.objective), None)[0].value, len(null.names)
+        return null.loglike(Search(null.objective).run(null.heterogeneity)), len(null.names)
+
+    def compare_lr_test(self, restricted: EntryExitResults) -> tuple[float, float, int]:
+        """The likelihood ratio against a fit with fewer terms, or with ``fixed=`` coefficients."""
+        if isinstance(getattr(restricted, "_fit", None), EntryExitFit):
+            fits = self._fit, restricted._fit
+            zeros = [{n for n, v in fit.problem.fixed.items() if v == NEVER} for fit in fits]
+            recorded = [fit.figures.get("n_recorded", 0) for fit in fits]
+            if any(fit.figures.get("n_totals") for fit in fits) or zeros[0] != zeros[1]:
+                raise UndefinedError(
+                    "The likelihood ratio is not chi-squared with total_exits=, or against a rate "
+                    "that is fixed at zero. Use wald_test()."
+                )
+            if recorded[0] != recorded[1]:
+                raise SpecificationError("The fits have different records. Give both the same.")
+        return super().compare_lr_test(restricted)
 
     def _summary_notes(self) -> list[str]:
         problem = self._fit.problem

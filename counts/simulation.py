@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Literal, overload
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -11,6 +13,30 @@ from twopart.base.exceptions import SpecificationError
 from twopart.base.types import Array, Seed
 
 
+@overload
+def simulate_counts(
+    entry_rate: ArrayLike,
+    exit_rate: ArrayLike,
+    start: ArrayLike,
+    *,
+    sigma2_u: float = ...,
+    sigma2_v: float = ...,
+    tau: float = ...,
+    return_exits: Literal[False] = ...,
+    seed: Seed = ...,
+) -> Array: ...
+@overload
+def simulate_counts(
+    entry_rate: ArrayLike,
+    exit_rate: ArrayLike,
+    start: ArrayLike,
+    *,
+    sigma2_u: float = ...,
+    sigma2_v: float = ...,
+    tau: float = ...,
+    return_exits: Literal[True],
+    seed: Seed = ...,
+) -> tuple[Array, Array]: ...
 def simulate_counts(
     entry_rate: ArrayLike,
     exit_rate: ArrayLike,
@@ -19,8 +45,9 @@ def simulate_counts(
     sigma2_u: float = 0.0,
     sigma2_v: float = 0.0,
     tau: float = 0.0,
+    return_exits: bool = False,
     seed: Seed = None,
-) -> Array:
+) -> Array | tuple[Array, Array]:
     """Simulate a balanced panel of counts from known rates.
 
     Parameters
@@ -31,6 +58,8 @@ def simulate_counts(
         Each entity's count in the first period, whose rates are not used.
     sigma2_u, sigma2_v, tau : float
         The parameters of the shocks, as in `EntryExit`.
+    return_exits : bool
+        Also return the exits since the period before, which are NaN in the first.
     seed : int or Generator, optional
 
     Returns
@@ -57,5 +86,10 @@ def simulate_counts(
     first = np.broadcast_to(np.arange(later.shape[-1]) == 0, later.shape)
     begins, level, entry, exit = (x.ravel() for x in (first, later, entry[..., 1:], exit[..., 1:]))
     rng = np.random.default_rng(seed)
-    later[...] = draw_paths(begins, level, entry, exit, shocks, rng)[0].reshape(later.shape)
-    return counts
+    drawn, entrants = draw_paths(begins, level, entry, exit, shocks, rng)
+    later[...] = drawn.reshape(later.shape)
+    if not return_exits:
+        return counts
+    exits = np.full(counts.shape, np.nan)
+    exits[..., 1:] = entrants.reshape(later.shape) - np.diff(counts)
+    return counts, exits

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from counts.effects.chains import Chain, drawn_path, expected_path
 from counts.likelihood.objective import Objective
+from counts.panel.lags import handmade_notes
+from counts.panel.panel import Layout
 from counts.panel.transitions import Transitions
 from counts.process.draws import draw_paths
 from counts.process.moments import entrants, run_forward, survival
@@ -24,6 +27,17 @@ from twopart.base.problem import Problem
 from twopart.base.types import Array, Changes, Columns, Condition, Seed
 
 ROWS = (*CONTRAST, "entry", "exit")
+FEEDBACK_STEPS = 500_000  # simulated for each scenario, within the next two limits on the paths
+FEWEST_PATHS = 100
+MOST_PATHS = 20_000
+
+
+@dataclass(frozen=True)
+class Feedback:
+    """How a counterfactual with feedback is simulated: `draws` paths for each entity."""
+
+    draws: int | None
+    seed: Seed
 
 
 def _split(means: Array) -> Array:
@@ -34,7 +48,7 @@ def _split(means: Array) -> Array:
     return np.concatenate([contrast(means), np.stack([entry, exit], axis=-1)], axis=-1)
 
 
-def _expected_path(
+def _linear_path(
     mean: Surface, steps: Transitions, shocks: Shocks, params: Array, gradients: bool
 ) -> RowValues:
     """The path under the one-step `mean`. That is linear in the count before, so it is exact."""
@@ -53,16 +67,36 @@ def _expected_path(
     direct = mean.gradient(slopes, len(params)).dense()
     for column in direct.T:
         column[order] = run_forward(first, np.zeros(len(path)), keep, column[order])
-    return RowValues(path, RowMatrix(len(params), [Block(slice(None), np.ones(len(path)), direct)]))
+    return RowValues(path, _whole(direct))
+
+
+def _simulated_paths(
+    chains: Sequence[Chain], params: Array, shocks: Shocks, draws: int, seed: Seed
+) -> Callable[[Array, bool], Iterator[RowValues]]:
+    """The chains' expected paths on the same random numbers, taken as linear in the parameters."""
+    entropy = int(np.random.default_rng(seed).integers(2**63))
+    found = [expected_path(chain, params, shocks, draws, entropy) for chain in chains]
+
+    def rows(at: Array, gradients: bool) -> Iterator[RowValues]:
+        for path, gradient in found:
+            yield RowValues(path + gradient @ (at - params), _whole(gradient))
+
+    return rows
+
+
+def _whole(gradient: Array) -> RowMatrix:
+    return RowMatrix(gradient.shape[1], [Block(slice(None), np.ones(len(gradient)), gradient)])
 
 
 def counterfactual(
     fit: Fit[Problem],
     steps: Transitions,
+    layout: Layout,
     kind: Heterogeneity,
     changes: Changes,
     by: Columns,
     where: Condition | None,
+    feedback: Feedback | None,
 ) -> Statistic:
     """The mean of the expected path before and after `changes`, split between the two rates."""
     mean = fit.surface()
@@ -73,10 +107,35 @@ def counterfactual(
     entry_only = replace(mean, indexes=[new_entry, exit, *scalars])
     exit_only = replace(mean, indexes=[entry, new_exit, *scalars])
 
-    def rows(params: Array, gradients: bool) -> Iterator[RowValues]:
-        shocks = Shocks.of(kind, params[fit.problem.slices["exit"].stop :])
+    def shocks(params: Array) -> Shocks:
+        return Shocks.of(kind, params[fit.problem.slices["exit"].stop :])
+
+    def exact(params: Array, gradients: bool) -> Iterator[RowValues]:
         for surface in (mean, after, entry_only, exit_only):
-            yield _expected_path(surface, steps, shocks, params, gradients)
+            yield _linear_path(surface, steps, shocks(params), params, gradients)
+
+    rows: Callable[[Array, bool], Iterator[RowValues]] = exact
+    reading = handmade_notes(layout)
+    if layout.lag is not None and feedback is None:
+        reading.append(
+            f"Control reading: {layout.lag} stays at its observed value in the rates, as a "
+            "stand-in for lasting differences between entities. feedback=True lets it follow the "
+            "path."
+        )
+    elif layout.lag is not None and feedback is not None:
+        draws = feedback.draws or min(max(FEEDBACK_STEPS // len(sample), FEWEST_PATHS), MOST_PATHS)
+        order, first, elapsed = steps.paths
+        runs = order, first, steps.previous[order], elapsed
+        old = mean.frame
+        new = after.frame
+        pairs = (old, old), (new, new), (new, old), (old, new)
+        chains = [Chain(mean, frames, layout.lag, *runs) for frames in pairs]
+        rows = _simulated_paths(chains, fit.params, shocks(fit.params), draws, feedback.seed)
+        reading.append(
+            f"Feedback reading: {layout.lag} follows the path, in {draws:,} simulations of each "
+            "entity. That overstates the effect if the lag stands in for lasting differences "
+            "between entities; feedback=False holds it at its observed value."
+        )
 
     groups = None if by is None else sample.groups(by, "by")
     # Groups of whole periods trace the path, which is no claim about differing effects.
@@ -87,25 +146,38 @@ def counterfactual(
         "Expected counts are run forward from each entity's first count, and averaged over the "
         "later rows. entry and exit are the parts of the change that come through each rate."
     ]
-    notes += where_notes(sample, where)
+    notes += [*reading, *where_notes(sample, where)]
     twins = twin_notes(mean.designs, sample, list(changes), after.frame)
     notes += twins or by_notes(mean.designs, list(changes), None if by_time else by)
     return Statistic(ROWS, rows, sample.weights, groups, _split, title, notes)
 
 
 def simulate(
-    objective: Objective, steps: Transitions, params: Array, seed: Seed, *, bridge: bool
+    objective: Objective,
+    steps: Transitions,
+    mean: Surface,
+    lag: str | None,
+    params: Array,
+    seed: Seed,
+    *,
+    bridge: bool,
 ) -> Array:
     """Counts for the panel's rows: drawn, or kept where a path starts, and otherwise NaN.
 
     A path either bridges a row that is no transition, or starts afresh from that row's count.
+    `mean` holds the transitions' covariates, of which `lag` follows the path.
     """
     order, first, elapsed = steps.paths if bridge else (*steps.spells(), steps.elapsed)
-    entry, exit = (rate[order] for rate in replace(objective, elapsed=elapsed).rates(params))
     rows = steps.rows[order]
+    start = steps.previous[order]
     shocks = objective.shocks(params)
     counts = np.full(len(steps.panel.counts), np.nan)
-    counts[steps.panel.origin[rows[first]]] = steps.previous[order][first]
+    counts[steps.panel.origin[rows[first]]] = start[first]
     rng = np.random.default_rng(seed)
-    counts[rows], _ = draw_paths(first, steps.previous[order], entry, exit, shocks, rng)
+    if lag is None:
+        entry, exit = (rate[order] for rate in replace(objective, elapsed=elapsed).rates(params))
+        counts[rows], _ = draw_paths(first, start, entry, exit, shocks, rng)
+    else:
+        chain = Chain(mean, (mean.frame, mean.frame), lag, order, first, start, elapsed)
+        counts[steps.rows] = drawn_path(chain, params, shocks, rng)
     return counts

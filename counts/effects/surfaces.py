@@ -12,7 +12,7 @@ from counts.process import moments
 from counts.process.shocks import Shocks
 from twopart.base.effects.surface import Index, Scale, Surface
 from twopart.base.exceptions import check_choice
-from twopart.base.types import Array
+from twopart.base.types import Array, Label
 
 # The label, the scale of the intervals and the arguments of each prediction.
 PREDICTIONS: dict[str, tuple[str, Scale, tuple[str, ...]]] = {
@@ -83,14 +83,30 @@ class Response:
         return steady, steady, (entrant_slope - steady * leave_slope) / leave
 
 
+@dataclass(frozen=True)
+class AfterCount(Surface):
+    """A prediction that follows from the count before, which therefore cannot move in the rates
+    alone: the column `lag` is not among its variables."""
+
+    lag: str | None = None
+
+    @property
+    def variables(self) -> list[Label]:
+        return [variable for variable in super().variables if variable != self.lag]
+
+
 def surface(
-    which: str, indexes: Mapping[str, Index], frame: pd.DataFrame, steps: Mapping[str, Array]
+    which: str,
+    indexes: Mapping[str, Index],
+    frame: pd.DataFrame,
+    steps: Mapping[str, Array],
+    lag: str | None,
 ) -> Surface:
     """The prediction `which`. `steps` gives each row's `previous` count and `elapsed` periods."""
     check_choice("which", which, PREDICTIONS)
     label, scale, wanted = PREDICTIONS[which]
     arguments = [name for name in wanted if name in indexes]
-    return Surface(
+    found = Surface(
         [indexes[name] for name in arguments],
         Response(which, arguments),
         frame,
@@ -99,3 +115,7 @@ def surface(
         {"entry": [0], "exit": [1]} if wanted[:2] == ("entry", "exit") else {},
         scale,
     )
+    if lag not in found.variables:
+        return found
+    found = replace(found, notes=[f"{lag} stays at its observed value, as a control."])
+    return AfterCount(**vars(found), lag=lag) if which in NEED_PREVIOUS else found

@@ -14,18 +14,17 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag, qr
 
+from counts.fitting.fixed import declared_zero
 from counts.fitting.search import LEAST_SHAPE, LIMITS
-from counts.likelihood.objective import Objective
+from counts.likelihood.objective import Objective, without_columns
 from counts.likelihood.transition import ARGUMENTS, RATES, Evaluation
 from counts.process.moments import entrants, survival
 from counts.process.shocks import KINDS
-from twopart.base.design.identification import check_rank
 from twopart.base.exceptions import describe_rows, listing
 from twopart.base.inference.covariance import ScoreEquations
 from twopart.base.inference.likelihood import Indexes
 from twopart.base.numerics.matrix import Matrix
 from twopart.base.numerics.optimize import newton_step
-from twopart.base.problem import Equation
 from twopart.base.types import Array
 
 UNINFORMED = 1e8  # the variance reported where the data say nothing
@@ -61,10 +60,10 @@ class Boundary:
 def _flat_directions(objective: Objective, found: Evaluation) -> Array:
     """Directions of the coefficients, each scaled to move no row's log rate by more than one."""
     working, basis = objective.conditioned()
-    n = objective.n_coefficients
+    n = working.n_coefficients
     unit = working.unit_moves()
-    _, hessians = working.derivatives(found)
-    values, vectors = np.linalg.eigh(-unit.T @ hessians.total()[:n, :n] @ unit)
+    _, hessian = working.derivatives(found)
+    values, vectors = np.linalg.eigh(-unit.T @ hessian[:n, :n] @ unit)
     # No unit move changes a row by more than the square root of the number of rows.
     candidates = np.flatnonzero(np.abs(values) * _FLAT**2 < len(objective.counts))
     moves = unit @ vectors[:, candidates]
@@ -78,36 +77,37 @@ def _column_sizes(objective: Objective) -> Array:
     return np.array([np.abs(x.column(j)).max() for x in matrices for j in range(x.width)])
 
 
-def _without(rate: Equation, held: Array) -> Equation:
-    if not held.any():
-        return rate
-    matrix = rate.matrix.select(np.flatnonzero(~held))
-    names = list(compress(rate.design.names, ~held))
-    return Equation(rate.design, matrix, check_rank(matrix, names, "off the boundary"))
-
-
-def equations(objective: Objective, found: Evaluation, held: Array) -> ScoreEquations:
-    """The estimating equations of the parameters that are not held, in working coordinates."""
+def equations(objective: Objective, found: Evaluation, held: Array) -> tuple[ScoreEquations, Array]:
+    """The estimating equations of the parameters that are neither held nor fixed, in working
+    coordinates; and in the same, each total's slopes over its standard deviation."""
+    held = held.copy()
+    held[list(objective.fixed)] = True
     entry, exit, *_ = objective.indexes.columns
-    rates = [_without(objective.entry, held[entry]), _without(objective.exit, held[exit])]
+    rates = [
+        without_columns(objective.entry, held[entry]),
+        without_columns(objective.exit, held[exit]),
+    ]
     shocks = list(compress(KINDS[objective.kind], ~held[exit.stop :]))
     ones = Matrix.ones(len(objective.counts))
     indexes = Indexes([*(rate.working for rate in rates), *(ones for _ in shocks)])
-    scores, hessians = found.carried(indexes, [*RATES, *shocks], objective.weights)
+    scores, hessians, slopes = objective.carried(found, indexes, [*RATES, *shocks])
     basis = np.eye(len(held))[:, ~held] @ block_diag(
         *(r.transform for r in rates), np.eye(len(shocks))
     )
-    return ScoreEquations(scores, hessians.total(), objective.weights, basis, hessians.by_group)
+    hessian = hessians.total() - slopes.T @ slopes
+    by_group = None if len(slopes) else hessians.by_group
+    return ScoreEquations(scores, hessian, objective.weights, basis, by_group), slopes
 
 
 def efficient_scores(
-    found: Evaluation, names: list[str], fitted: ScoreEquations
+    objective: Objective, found: Evaluation, names: list[str], fitted: ScoreEquations
 ) -> tuple[Array, Array]:
     """The weighted scores of shock parameters less their regression on the fitted scores, and
     the slopes of that regression."""
     root = np.sqrt(fitted.weights)[:, None]
-    scores = found.first[:, [ARGUMENTS.index(name) for name in names]] * root
-    others = fitted.scores.dense() / np.where(root > 0, root, 1.0)
+    ones = Indexes([Matrix.ones(len(root))] * len(names))
+    own, *_ = objective.carried(found, ones, names)
+    scores, others = (s.dense() / np.where(root > 0, root, 1.0) for s in (own, fitted.scores))
     scale = np.maximum(np.linalg.norm(others, axis=0), 1e-300)
     slopes = np.linalg.lstsq(others / scale, scores, rcond=None)[0] / scale[:, None]
     return (scores - others @ slopes) * root, slopes
@@ -135,13 +135,13 @@ def examine(objective: Objective, params: Array, found: Evaluation) -> Boundary:
             held[j] = True
             at_zero[j] = name
 
-    fitted = equations(objective, found, held)
+    fitted, _ = equations(objective, found, held)
     gradient = fitted.scores.total()
     step, concave = newton_step(gradient, fitted.hessian)
     gain = gradient @ step
     axes = np.eye(len(params))
     for j, name in at_zero.items():
-        scores, slopes = efficient_scores(found, [name], fitted)
+        scores, slopes = efficient_scores(objective, found, [name], fitted)
         variances[j] = 1.0 / max(float((scores**2).sum()), 1.0 / UNINFORMED)
         gain += max(scores.sum(), 0.0) ** 2 * variances[j]
         # sigma2_u and tau both make entry vary, so fixing one would flatter the other's error.
@@ -163,9 +163,10 @@ def extreme_rates(objective: Objective, params: Array) -> dict[str, Array]:
     shocks = objective.shocks(params)
     no_entry = entrants(entry, exit, shocks) < _EXTREME
     empty = no_entry & (objective.previous == 0)  # there, the exit rate does not matter
+    never_enter, never_exit = declared_zero(objective)
     return {
-        "entry": no_entry,
-        "exit": (exit < _EXTREME) & ~empty,
+        "entry": no_entry & ~never_enter,
+        "exit": (exit < _EXTREME) & ~empty & ~never_exit,
         "survival": (survival(exit, shocks) < 100 * _EXTREME) & ~empty,
     }
 
@@ -174,8 +175,8 @@ _RATES = {
     "entry": "The entry rate is zero in {}: the counts there are best explained with no entry.",
     "exit": "The exit rate is zero in {}: the counts there are best explained with no exits.",
     "survival": (
-        "The exit rate is infinite in {}: the counts there do not depend on the count before, so "
-        "only the ratio of the two rates is estimated."
+        "The exit rate is infinite in {}: the counts there do not depend on the count before, as "
+        "if all firms leave each period, so only the ratio of the two rates is estimated."
     ),
 }
 

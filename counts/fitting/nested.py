@@ -15,7 +15,7 @@ import numpy as np
 from scipy import stats
 
 from counts.fitting import boundary
-from counts.fitting.search import Search
+from counts.fitting.search import Point, Search
 from counts.likelihood.objective import Objective
 from counts.likelihood.transition import Evaluation
 from counts.panel.transitions import Transitions
@@ -138,8 +138,15 @@ class Comparison:
         transitions: Transitions,
         spec: CovSpec | None,
         census: Census,
+        lagged: bool,
     ) -> None:
+        if objective.totals is not None:
+            raise SpecificationError(
+                "A fit with total_exits= or total_entries= has no exact likelihood, so there is no "
+                "test between kinds of heterogeneity. Use 'correlated' and read its table."
+            )
         self.census = census
+        self.lagged = lagged
         self.objective = objective
         self.transitions = transitions
         self.spec = spec
@@ -162,7 +169,10 @@ class Comparison:
                 "With sampling weights a likelihood ratio has no known distribution. Use "
                 "method='score'."
             )
-        gains = self._fit(alternative).found.log_p - self._fit(null).found.log_p
+        wide = self._fit(alternative)
+        if Point(wide.params, wide.objective.shocks(wide.params)).belongs_to(null):
+            return 0.0  # whatever summit the null's own fit is on
+        gains = wide.found.log_p - self._fit(null).found.log_p
         gain = self.objective.weights @ gains
         return 2 * float(gain) if gain > 1e-6 else 0.0
 
@@ -186,8 +196,8 @@ class Comparison:
                 "against 'correlated'."
             )
         objective, params, found, edge = self._fit(null)
-        fitted = boundary.equations(objective, found, edge.held)
-        scores, _ = boundary.efficient_scores(found, names, fitted)
+        fitted, _ = boundary.equations(objective, found, edge.held)
+        scores, _ = boundary.efficient_scores(objective, found, names, fitted)
         if method == "score":
             information = self._score_variance(scores)
             statistic = one_sided_score(names, scores.sum(axis=0), information)
@@ -235,6 +245,7 @@ class Comparison:
             )
         statistic = self._ratio(null, alternative)
         order, first = self.transitions.spells()
+        first = first | self.lagged  # a design that holds the count before needs that count kept
         objective, params, *_ = self._fit(null)
         task = _NullDraw(objective.take(order), params, first, alternative)
         draws = np.array(
@@ -262,14 +273,16 @@ class _NullDraw:
     def __call__(self, _: int, rng: np.random.Generator) -> float:
         null = self.objective
         rates = null.rates(self.params)
-        counts = draw_paths(self.first, null.previous, *rates, null.shocks(self.params), rng)[0]
+        shocks = null.shocks(self.params)
+        counts, entrants = draw_paths(self.first, null.previous, *rates, shocks, rng)
         previous = np.where(self.first, null.previous, np.roll(counts, 1))
         if (counts == previous).all():
             return 0.0
-        drawn = replace(null, counts=counts, previous=previous)
+        recorded = None if null.recorded is None else np.where(null.recorded < 0, -1, entrants)
+        drawn = replace(null, counts=counts, previous=previous, recorded=recorded)
         search = Search(drawn)
-        low, high = (
-            replace(drawn, kind=kind).evaluate(search.run(kind)).log_p.sum()
-            for kind in (null.kind, self.alternative)
+        high, low = (
+            replace(drawn, kind=kind).evaluate(search.run(kind, widen=False)).log_p.sum()
+            for kind in (self.alternative, null.kind)
         )
         return max(2 * float(high - low), 0.0)

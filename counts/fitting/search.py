@@ -1,20 +1,26 @@
 """Find the maximum of the likelihood, which may lie on a boundary or be one of several.
 
 Each kind of heterogeneity starts from the fits of the kinds nested in it, and is kept only if it
-does better than they do. Otherwise its extra parameters stay at zero.
+does better than they do. Otherwise its extra parameters stay at zero. Where a small sample shows
+signs of several summits, the wider kinds are fitted too, since their ascents can end on a higher
+summit of the narrower one.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy.linalg import block_diag
 
+from counts.fitting.fixed import NEVER
+from counts.fitting.recorded import in_rounds, recorded_rate
 from counts.likelihood.objective import Objective
+from counts.likelihood.transition import Evaluation
 from counts.process.shocks import KINDS, Heterogeneity, Shocks
-from twopart.base.numerics.optimize import maximize
+from twopart.base.numerics.optimize import Optimum, maximize
 from twopart.base.numerics.threads import serial_blas
 from twopart.base.types import Array
 
@@ -50,12 +56,20 @@ class Point:
         shares = [abs(getattr(self.shocks, name)) / LIMITS[name] for name in KINDS[kind]]
         return self.converged and all(0 < share < 0.999 for share in shares)
 
+    def belongs_to(self, kind: Heterogeneity) -> bool:
+        """Whether the point needs no shock parameter beyond those of `kind`."""
+        needed = {"sigma2_u"} if self.shocks.sigma2_u > 0 else set()
+        if self.shocks.exit_varies:
+            needed |= {"sigma2_v", "tau"} if self.shocks.tau else {"sigma2_v"}
+        return needed <= set(KINDS[kind])
+
     def with_shocks(self, **values: float) -> Point:
         return Point(self.coefficients, replace(self.shocks, **values))
 
 
 class Search:
-    """One search. `iterations` counts the Newton steps of all its ascents."""
+    """One search. `iterations` counts the Newton steps of all its ascents, and `spread` holds the
+    variances that the last one gave to any totals."""
 
     def __init__(
         self,
@@ -63,14 +77,19 @@ class Search:
         maxiter: int = 100,
         report: Callable[[str, float], None] = lambda kind, value: None,
     ) -> None:
-        self.objective, self.basis = objective.conditioned()
+        self.objective, self.basis = replace(objective, spread=None).conditioned()
+        self._origin = objective.origin
+        self._free = ~objective.is_fixed
         self._unit = self.objective.unit_moves()
         if not objective.weights.all():  # a bootstrap replicate
             self.objective = self.objective.take(np.flatnonzero(objective.weights))
         self.maxiter = maxiter
         self.report = report
         self.iterations = 0
+        self.spread: Array | None = None
         self._fits: dict[Heterogeneity, Point] = {}
+        self._doubtful = False
+        self._recorded_rate = recorded_rate(self.objective)
         size = objective.counts + objective.previous
         self._cost = 1.0 + float(np.sqrt(size).mean()) / 50.0  # of a transition, roughly
         self._small = len(size) * self._cost <= SMALL_SAMPLE
@@ -78,20 +97,32 @@ class Search:
         # The log-likelihood's rounding error grows with the counts; a gain below it cannot be seen.
         self._tolerance = 1e-8 + 5e-14 * float(np.linalg.norm(size))
 
-    def run(self, kind: Heterogeneity, start: Array | None = None) -> Array:
-        """The best parameters of one kind, from `start` or else from starts of its own."""
+    def run(self, kind: Heterogeneity, start: Array | None = None, widen: bool = True) -> Array:
+        """The best parameters of one kind, from `start` or else from starts of its own. Without
+        `widen`, only the wider kinds that have been fitted already are consulted."""
         laguerre = self.objective.laguerre and "sigma2_v" in KINDS[kind]
         with serial_blas():  # once, which spares every product from setting it
             if start is None:
-                best = self._fit(kind)
+                best = self._highest(kind, widen)
             else:
                 coefficients, shocks = np.split(start, [len(self.basis)])
-                best = Point(np.linalg.solve(self.basis, coefficients), Shocks.of(kind, shocks))
-            if start is not None or laguerre:
+                working = np.linalg.solve(self.basis[self._free], coefficients[self._free])
+                best = Point(working, Shocks.of(kind, shocks))
+            if start is not None or laguerre or self.objective.totals is not None:
                 best = self._ascend(kind, best, laguerre=laguerre)
         if not best.shocks.exit_varies:
             best = best.with_shocks(sigma2_v=0.0, tau=0.0)
-        return replace(best, coefficients=self.basis @ best.coefficients).params(kind)
+        coefficients = self._origin + self.basis @ best.coefficients
+        return replace(best, coefficients=coefficients).params(kind)
+
+    def _highest(self, kind: Heterogeneity, widen: bool) -> Point:
+        """The kind's own fit, unless the fit of another kind is a higher point of it."""
+        own = self._fit(kind)
+        if widen and self._doubtful and self._small and NEVER not in self._origin:
+            self._fit("correlated")
+        points = [own, *(p for p in self._fits.values() if p.belongs_to(kind))]
+        rival = max(points, key=lambda p: p.value)
+        return rival if rival.value > own.value + _GAIN else own
 
     def _fit(self, kind: Heterogeneity) -> Point:
         if kind not in self._fits:
@@ -105,12 +136,16 @@ class Search:
             return None
         # Multiples of the golden ratio spread evenly without falling in step with the panel.
         share = max(PILOT / self._cost, 300.0) / size
-        rows = np.flatnonzero(np.arange(size) * 0.6180339887498949 % 1.0 < share)
+        spread = np.arange(size) * 0.6180339887498949 % 1.0
+        if (recorded := self.objective.recorded) is not None:  # they say most, and cost least
+            spread[recorded >= 0] *= min(share * (recorded >= 0).sum() / PILOT, 1.0)
+        rows = np.flatnonzero(spread < share)
         start = self._guess(0.3).with_shocks(**{v: 0.2 for v in KINDS[kind] if v != "tau"})
-        rough = self._ascend(kind, start, _TRIAL_STEPS, pilot=rows)
-        moved = self.objective.moves(rough.coefficients - start.coefficients)
-        if rough.interior(kind) and np.abs(moved).max() < 6.0:  # a rare dummy can run away
-            start = rough
+        if self.objective.totals is None:  # a part of the rows has none
+            rough = self._ascend(kind, start, _TRIAL_STEPS, pilot=rows)
+            moved = self.objective.moves(rough.coefficients - start.coefficients)
+            if rough.interior(kind) and np.abs(moved).max() < 6.0:  # a rare dummy can run away
+                start = rough
         found = self._ascend(kind, start)
         return found if found.interior(kind) else None
 
@@ -122,6 +157,9 @@ class Search:
             found = self._ascend(kind, start, maxiter=_TRIAL_STEPS)
             if not found.converged and found.value > rival - 0.01 and self.maxiter > _TRIAL_STEPS:
                 found = self._ascend(kind, found, maxiter=self.maxiter - _TRIAL_STEPS)
+            self._doubtful |= self._is_extreme(found)
+            if best is not None and best.converged and found.converged:
+                self._doubtful |= abs(found.value - best.value) > 0.01
             if best is None or found.value + _GAIN * found.converged > best.value + _GAIN:
                 best = found
         assert best is not None
@@ -131,12 +169,20 @@ class Search:
             best = self._ascend(kind, nested)
         return best if best.value > nested.value + _GAIN else nested
 
+    def _is_extreme(self, point: Point) -> bool:
+        """Whether some exit rates are nearly zero or infinite. With covariates in that rate, each
+        choice of those rows can be a summit."""
+        _, exit = self.objective.rates(point.coefficients)
+        return self.objective.exit.matrix.width > 1 and (exit.min() < 1e-6 or exit.max() > 20.0)
+
     def _starts(self, kind: Heterogeneity) -> list[Point]:
+        several = self._recorded_rate is None  # records leave no doubt about the turnover
         if kind == "none":
-            return [self._guess(1.0), self._guess(0.1)][: 1 + self._small]
+            return [self._guess(1.0), self._guess(0.1)][: 1 + (self._small and several)]
         if kind in ("entry", "exit"):
             variance = dict.fromkeys(KINDS[kind], 0.3)
-            return [self._guess(turnover).with_shocks(**variance) for turnover in (0.5, 0.05)]
+            turnovers = (0.5, 0.05)[: 1 + several]
+            return [self._guess(turnover).with_shocks(**variance) for turnover in turnovers]
         if kind == "independent":
             fresh = self._guess(0.2).with_shocks(sigma2_u=0.3, sigma2_v=0.3)
             return [self._split_variance(self._fit("entry")), fresh]
@@ -155,21 +201,23 @@ class Search:
         return point.with_shocks(sigma2_u=share, sigma2_v=share)
 
     def _guess(self, turnover: float) -> Point:
-        """Rates under which Poisson noise explains the share `turnover` of the squared changes."""
+        """Rates that fit the records, or else under which Poisson noise explains the share
+        `turnover` of the squared changes."""
         o = self.objective
         size = (o.counts + o.previous) * o.elapsed
         change = o.counts - o.previous
         rate = turnover * np.clip((o.weights @ change**2.0) / (o.weights @ size), 1e-3, 1.0)
-        rate = min(rate, 2.0 / o.elapsed.mean())
-        x = o.entry.matrix
-        z = o.exit.matrix
+        rate = self._recorded_rate or min(rate, 2.0 / o.elapsed.mean())
+        known = np.array(o.log_rates(np.zeros(o.n_coefficients)))  # offsets, fixed coefficients
+        known[known < NEVER / 2] = 0.0
+        x = o.entry.matrix.linear
+        z = o.exit.matrix.linear
         regress = self._unit @ self._unit.T / len(x)  # the inverse of the designs' grams
         level = np.log(0.5 + 0.5 * (o.counts + o.previous))
-        entry = x.index(regress[: x.width, : x.width] @ (x.less_offset(level) @ x))
+        entry = known[0] + x @ (regress[: x.width, : x.width] @ ((level - known[0]) @ x))
         needed = max(o.weights @ (change + rate * size / 2), o.weights @ np.maximum(change, 0), 0.1)
         entry = entry + np.log(needed / (o.weights @ (np.exp(entry) * o.elapsed)))
-        exit = np.full(len(z), np.log(rate))
-        moments = np.append(x.less_offset(entry) @ x, z.less_offset(exit) @ z)
+        moments = np.append((entry - known[0]) @ x, (np.log(rate) - known[1]) @ z)
         return Point(regress @ moments, Shocks())
 
     def _ascend(
@@ -198,19 +246,27 @@ class Search:
             params[variance] = knee * np.expm1(y[variance])
             return params
 
-        def function(y: Array) -> tuple[float, Array, Array]:
+        latest: dict[bytes, Evaluation] = {}
+
+        def evaluated(y: Array) -> Evaluation:
+            found = latest.get(y.tobytes()) or objective.evaluate(natural(y))
+            latest.clear()
+            latest[y.tobytes()] = found
+            return found
+
+        def function(held: Objective, y: Array) -> tuple[float, Array, Array]:
             params = natural(y)
             move = y - accepted
             shocks = objective.shocks(params)
             too_far = max(np.linalg.norm(move[:n]), np.abs(move[variance]).max(initial=0.0)) > 3.0
             if too_far or 1.0 + shocks.tau * shocks.sigma2_v < LEAST_SHAPE:
                 return -np.inf, y, y  # refused without the cost of a pass
-            found = objective.evaluate(params)
-            scores, hessians = objective.derivatives(found)
+            found = evaluated(y)
+            scores, curvature = held.derivatives(found)
             jacobian = basis * np.where(variance, params + knee, 1.0)
             gradient = scores.total() @ jacobian
-            hessian = jacobian.T @ hessians.total() @ jacobian + np.diag(gradient * variance)
-            return float(objective.weights @ found.log_p), gradient, hessian
+            hessian = jacobian.T @ curvature @ jacobian + np.diag(gradient * variance)
+            return held.value(found), gradient, hessian
 
         def accept(y: Array, value: float) -> None:
             accepted[:] = y
@@ -218,14 +274,21 @@ class Search:
                 self.iterations += 1
                 self.report(kind, value)
 
-        optimum = maximize(
-            function,
-            accepted.copy(),
-            maxiter=min(self.maxiter, maxiter or self.maxiter),
-            tol=self._tolerance,
-            lower=np.where(variance, 0.0, -upper),
-            upper=upper,
-            callback=accept,
-        )
+        def climb(held: Objective, steps: int) -> Optimum:
+            return maximize(
+                partial(function, held),
+                accepted.copy(),
+                maxiter=steps,
+                tol=self._tolerance,
+                lower=np.where(variance, 0.0, -upper),
+                upper=upper,
+                callback=accept,
+            )
+
+        left = min(self.maxiter, maxiter or self.maxiter)
+        if objective.totals is None:
+            optimum = climb(objective, left)
+        else:
+            optimum, self.spread = in_rounds(objective, climb, lambda: evaluated(accepted), left)
         params = natural(optimum.params)
         return Point(params[:n], objective.shocks(params), optimum.value, optimum.converged)

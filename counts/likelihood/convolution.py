@@ -2,8 +2,9 @@
 
 The new count is binomial survivors plus negative binomial entrants. Successive terms of that
 convolution have a rational ratio, so it is summed outward from its largest term, in time that
-grows as the square root of the count. Derivatives are moments of the number of entrants under the
-same terms (Louis, 1982). They are taken in three arguments:
+grows as the square root of the count; where the terms form a wide bell, a few dozen of them give
+the sum. A recorded number of entrants leaves one term. Derivatives are moments of the number of
+entrants under the same terms (Louis, 1982). They are taken in three arguments:
 
 a   the log of the entry rate, b   the log of the exit rate,
 f   the dispersion of the entrants, one over their size; 0 makes them Poisson.
@@ -19,6 +20,8 @@ from twopart.base.numerics.compiled import kernel
 from twopart.base.types import Array
 
 NEGLIGIBLE = 1e-14
+WIDE = 25.0  # terms with this standard deviation are summed in strides
+STRIDE = 0.7  # in standard deviations; the error is about exp(-2 pi² / STRIDE²)
 Moments = tuple[float, float, float, float, float, float, float]
 FAST = {"contract"}  # fused multiply-add, and no other liberty with floating point
 
@@ -26,7 +29,9 @@ FAST = {"contract"}  # fused multiply-add, and no other liberty with floating po
 LOG_FACTORIAL, RISING, RISING_F, RISING_FF = range(4)
 # What `conditional` writes: the log-probability, its derivatives and the mean number of entrants.
 LOG_P, D_A, D_B, D_F, D_AA, D_AB, D_BB, D_AF, D_BF, D_FF, ENTRANTS = range(11)
-N_CONDITIONAL = 11
+# Then that number's variance, and the derivatives of its mean.
+K_VARIANCE, K_A, K_B, K_F = range(11, 15)
+N_CONDITIONAL = 15
 
 
 @kernel
@@ -111,6 +116,26 @@ def _log_coefficient(n: int, fall: int, k: int, table: Array) -> float:
 
 
 @kernel
+def _sum_strided(
+    n: int, fall: int, log_odds: float, table: Array, low: int, peak: int, stride: int
+) -> Moments:
+    """The sums of `_sum_outward` by the trapezoid rule, which is exact for a smooth bell."""
+    top = _log_coefficient(n, fall, peak, table)
+    origin = table[peak, RISING_F]
+    sums = (0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
+    for step in (stride, -stride):
+        k = peak + min(step, 0)
+        while low <= k <= n:
+            term = math.exp((_log_coefficient(n, fall, k, table) - top) + (k - peak) * log_odds)
+            if not term > NEGLIGIBLE:
+                break
+            g = table[k, RISING_F] - origin
+            sums = _add(sums, stride * term, float(k - peak), g, table[k, RISING_FF])
+            k += step
+    return sums
+
+
+@kernel
 def _entrant_moments(
     n: int, fall: int, log_odds: float, f: float, table: Array
 ) -> tuple[int, Moments]:
@@ -132,6 +157,12 @@ def _entrant_moments(
         if f > 1.0 and min(first, second) > low:
             trough = min(int(min(first, second, float(n))), peak - 1)
     if trough < low:
+        room = min(peak - low, n - peak)
+        if room > 12.0 * WIDE:
+            bend = 1.0 / (n - peak) + 1.0 / peak + 1.0 / (fall + peak) - f / (1.0 + peak * f)
+            width = 1.0 / math.sqrt(max(bend, 1e-300))
+            if WIDE < width < room / 12.0:
+                return peak, _sum_strided(n, fall, log_odds, table, low, peak, int(STRIDE * width))
         return peak, _sum_outward(n, fall, odds, f, table, low, peak, n, peak)
 
     # Entrants this dispersed have a second peak, at the fewest possible.
@@ -170,9 +201,22 @@ def _no_entrants(mean: float, f: float, log_spread: float) -> tuple[float, float
 
 @kernel
 def conditional(
-    n: int, previous: int, a: float, b: float, f: float, table: Array, out: Array, i: int
+    n: int,
+    previous: int,
+    recorded: int,
+    tilt: float,
+    a: float,
+    b: float,
+    f: float,
+    table: Array,
+    out: Array,
+    i: int,
 ) -> None:
-    """Write the log-probability of going from `previous` to `n`, and the rest, to row i of out."""
+    """Write the log-probability of going from `previous` to `n`, and the rest, to row i of out.
+
+    Unless it is negative, `recorded` is the number of entrants on the way. Each entrant multiplies
+    a term by exp(tilt), so that derivatives in `tilt` are those of the entrants' mean.
+    """
     b = min(b, 100.0)
     mu = math.exp(b)
     # stay = (1 - exp(-mu)) / mu is the chance that an entrant lasts until the count.
@@ -197,8 +241,13 @@ def conditional(
     none, none_f, none_ff = _no_entrants(mean, f, log_spread)
 
     fall = previous - n
-    log_odds = log_mean - log_spread + log_leave + mu
-    centre, (s0, sk, skk, sg, sgg, skg, sc) = _entrant_moments(n, fall, log_odds, f, table)
+    log_odds = log_mean - log_spread + log_leave + mu + tilt
+    if recorded < 0:
+        centre, sums = _entrant_moments(n, fall, log_odds, f, table)
+    else:
+        centre = recorded
+        sums = (1.0, 0.0, 0.0, 0.0, 0.0, 0.0, table[recorded, RISING_FF])
+    s0, sk, skk, sg, sgg, skg, sc = sums
     scale = 1.0 / s0
     dk = sk * scale
     dg = sg * scale
@@ -211,7 +260,7 @@ def conditional(
 
     out[i, LOG_P] = (
         _log_coefficient(n, fall, centre, table)
-        + centre * (log_mean - log_spread)
+        + centre * (log_mean - log_spread + tilt)
         + none
         + (fall + centre) * log_leave
         - (n - centre) * mu
@@ -231,3 +280,7 @@ def conditional(
     out[i, D_BF] = -d_a * damped * stay_b + odds_b * cov_f
     out[i, D_FF] = sc * scale + k * damped**2 + none_ff + var_g - damped * (cov + cov_f)
     out[i, ENTRANTS] = k
+    out[i, K_VARIANCE] = var_k
+    out[i, K_A] = shrink * var_k
+    out[i, K_B] = odds_b * var_k
+    out[i, K_F] = cov_f

@@ -2,19 +2,34 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from counts.likelihood.transition import RATES, Evaluation, evaluate
+from counts.panel.records import Totals
 from counts.process.shocks import KINDS, Heterogeneity, Shocks
+from twopart.base.design.identification import check_rank
 from twopart.base.inference.likelihood import Indexes
 from twopart.base.numerics.derivatives import RowHessian, RowMatrix
 from twopart.base.numerics.matrix import Matrix
 from twopart.base.problem import Cached, Equation
 from twopart.base.types import Array
+
+ROUNDING = 0.25  # added to a total's variance, so that it is finite without hidden turnover
+
+
+def without_columns(rate: Equation, held: Array) -> Equation:
+    """The equation of the columns that are not `held`."""
+    if not held.any():
+        return rate
+    matrix = rate.matrix.select(np.flatnonzero(~held))
+    names = list(compress(rate.design.names, ~held))
+    return Equation(rate.design, matrix, check_rank(matrix, names, "off the boundary"))
 
 
 @dataclass(frozen=True)
@@ -22,7 +37,9 @@ class Objective(Cached):
     """Transitions, with the equations of their two log rates.
 
     Parameters are the entry coefficients, the exit coefficients, then the shock parameters that
-    `kind` uses.
+    `kind` uses. `recorded` holds the known entrants, and -1 elsewhere. `totals` of exits enter as
+    normal deviations from what the counts imply, whose variance a search can hold at `spread`.
+    `fixed` gives the values of the coefficients, by position, that are not estimated.
     """
 
     counts: Array
@@ -34,6 +51,24 @@ class Objective(Cached):
     kind: Heterogeneity
     laguerre: bool = False
     n_threads: int | None = None
+    recorded: Array | None = None
+    totals: Totals | None = None
+    spread: Array | None = None
+    fixed: Mapping[int, float] = field(default_factory=dict)
+
+    @property
+    def arguments(self) -> tuple[str, ...]:
+        return *RATES, *KINDS[self.kind]
+
+    @property
+    def is_fixed(self) -> Array:
+        """For each coefficient."""
+        return np.isin(np.arange(self.n_coefficients), list(self.fixed))
+
+    @property
+    def origin(self) -> Array:
+        """The coefficients with the free ones at zero."""
+        return np.array([self.fixed.get(j, 0.0) for j in range(self.n_coefficients)])
 
     @property
     def n_coefficients(self) -> int:
@@ -45,16 +80,27 @@ class Objective(Cached):
         return Indexes([self.entry.matrix, self.exit.matrix, *scalars])
 
     def take(self, rows: Array) -> Objective:
-        """Some of the transitions."""
+        """Some of the transitions, without the totals."""
         vectors = {v: getattr(self, v)[rows] for v in ("counts", "previous", "elapsed", "weights")}
         entry, exit = (replace(e, matrix=e.matrix.take(rows)) for e in (self.entry, self.exit))
-        return replace(self, entry=entry, exit=exit, **vectors)
+        recorded = None if self.recorded is None else self.recorded[rows]
+        return replace(self, entry=entry, exit=exit, recorded=recorded, totals=None, **vectors)
+
+    def counts_alone(self) -> Objective:
+        return replace(self, recorded=None, totals=None)
 
     def conditioned(self) -> tuple[Objective, Array]:
-        """The same in working coordinates, and the matrix that maps its coefficients back."""
-        entry, exit = (Equation(e.design, e.working) for e in (self.entry, self.exit))
-        basis = block_diag(self.entry.transform, self.exit.transform)
-        return replace(self, entry=entry, exit=exit), basis
+        """The same in working coordinates of the free coefficients, and the matrix that maps
+        those to the coefficients less their `origin`."""
+        fixed = np.split(self.is_fixed, [self.entry.matrix.width])
+        free = list(map(without_columns, (self.entry, self.exit), fixed))
+        matrices = [e.working for e in free]
+        if self.fixed:
+            matrices = list(map(Matrix.with_offset, matrices, self.log_rates(self.origin)))
+        entry, exit = (Equation(e.design, x) for e, x in zip(free, matrices, strict=True))
+        basis = np.eye(self.n_coefficients)[:, ~self.is_fixed]
+        working = replace(self, entry=entry, exit=exit, fixed={})
+        return working, basis @ block_diag(*(e.transform for e in free))
 
     def unit_moves(self) -> Array:
         """Uncorrelated moves of the coefficients, each of a log rate by 1 in mean square."""
@@ -77,11 +123,56 @@ class Objective(Cached):
         entry, exit = np.exp(np.clip(self.log_rates(params), -300.0, 300.0)) * self.elapsed
         return entry, exit
 
-    def evaluate(self, params: Array) -> Evaluation:
+    def evaluate(self, params: Array, with_slopes: bool = False) -> Evaluation:
         entry, exit = self.log_rates(params) + np.log(self.elapsed)
-        arguments = self.counts, self.previous, entry, exit, self.shocks(params)
-        return evaluate(*arguments, laguerre=self.laguerre, n_threads=self.n_threads)
+        return evaluate(
+            self.counts,
+            self.previous,
+            entry,
+            exit,
+            self.shocks(params),
+            recorded=self.recorded,
+            with_slopes=with_slopes or self.totals is not None,
+            laguerre=self.laguerre,
+            n_threads=self.n_threads,
+        )
 
-    def derivatives(self, found: Evaluation) -> tuple[RowMatrix, RowHessian]:
-        """Each transition's weighted score and Hessian."""
-        return found.carried(self.indexes, (*RATES, *KINDS[self.kind]), self.weights)
+    def exits(self, found: Evaluation) -> Array:
+        """Each transition's expected exits, given its counts and its record."""
+        return np.maximum(found.entrants - (self.counts - self.previous), 0.0)
+
+    def misses(self, found: Evaluation) -> tuple[Array, Array]:
+        """Each total less the exits that the counts imply, and the variance of that."""
+        totals = self.totals
+        if totals is None:
+            return np.empty(0), np.empty(0)
+        variance = totals.sums(self.weights * found.variance) + ROUNDING
+        miss = totals.exits - totals.sums(self.weights * self.exits(found))
+        return miss, variance if self.spread is None else self.spread
+
+    def value(self, found: Evaluation) -> float:
+        """The weighted log-likelihood, less half the totals' squared deviations."""
+        miss, variance = self.misses(found)
+        return float(self.weights @ found.log_p - 0.5 * miss @ (miss / variance))
+
+    def carried(
+        self, found: Evaluation, indexes: Indexes, names: Sequence[str]
+    ) -> tuple[RowMatrix, RowHessian, Array]:
+        """The derivatives of `value` in the parameters of some arguments' `indexes`.
+
+        They are each transition's score and Hessian, with its share of a total's; and a row T for
+        each total, which takes T'T from the whole Hessian.
+        """
+        totals = self.totals
+        if totals is None:
+            return *found.carried(indexes, names, self.weights), np.empty((0, indexes.width))
+        miss, variance = self.misses(found)
+        pulled = found.pulled(totals.by_row(miss / variance))
+        gradient = found.entrant_gradient(indexes, names)
+        slopes = gradient.by_group(totals.codes, len(totals) + 1, self.weights)[:-1]
+        return *pulled.carried(indexes, names, self.weights), slopes / np.sqrt(variance)[:, None]
+
+    def derivatives(self, found: Evaluation) -> tuple[RowMatrix, Array]:
+        """Each transition's weighted score, and the whole Hessian."""
+        scores, hessians, slopes = self.carried(found, self.indexes, self.arguments)
+        return scores, hessians.total() - slopes.T @ slopes

@@ -34,17 +34,20 @@ T, BEYOND, X, HEIGHT, SLOPE, CURVE, NEXT = range(cv.N_CONDITIONAL, cv.N_CONDITIO
 N_COLUMNS = cv.N_CONDITIONAL + 7
 
 # A transition's results. Derivatives are in (a, b, f, log sigma2_v, tau); the second ones are the
-# lower triangle, row by row.
-OUT_LOG_P, OUT_ENTRANTS, OUT_ERROR, OUT_FIRST = range(4)
+# lower triangle, row by row. VARIANCE and SLOPES are those of the entrants and of their mean.
+OUT_LOG_P, OUT_ENTRANTS, OUT_ERROR, OUT_VARIANCE, OUT_SLOPES = range(5)
+OUT_FIRST = OUT_SLOPES + 5
 OUT_SECOND = OUT_FIRST + 5
 N_OUT = OUT_SECOND + 15
 
 
 class Case(NamedTuple):
-    """One transition to the count n. a, b and f are as in `convolution`; delta is 1 / sigma2_v."""
+    """One transition to the count n. delta is 1 / sigma2_v; for the rest see `convolution`."""
 
     n: int
     previous: int
+    recorded: int
+    tilt: float
     a: float
     b: float
     f: float
@@ -63,8 +66,8 @@ def _beyond_linear(t: float) -> float:
 @kernel
 def _evaluate(case: Case, t: float, table: Array, nodes: Array, i: int) -> None:
     """Fill node i with the integrand at t, less the gamma density's constant."""
-    n, previous, a, b, f, delta, tau = case
-    cv.conditional(n, previous, a + tau * t, b + t, f, table, nodes, i)
+    n, previous, recorded, tilt, a, b, f, delta, tau = case
+    cv.conditional(n, previous, recorded, tilt, a + tau * t, b + t, f, table, nodes, i)
     beyond = _beyond_linear(t)
     excess = t + beyond
     nodes[i, T] = t
@@ -233,7 +236,8 @@ def _combine(
     a0 = nodes[best, cv.D_A]
     b0 = nodes[best, cv.D_B]
     f0 = nodes[best, cv.D_F]
-    mass = entrants = ma = mb = mf = ms = mt = 0.0
+    k0 = nodes[best, cv.ENTRANTS]
+    mass = ma = mb = mf = ms = mt = mk = kk = ka = kb = kf = ks = kt = 0.0
     aa = ba = bb = fa = fb = ff = sa = sb = sf = ss = ta = tb = tf = ts = tt = 0.0
     for i in range(count):
         if not nodes[i, HEIGHT] > top - DEPTH - 10.0:
@@ -264,8 +268,16 @@ def _combine(
         gf = nodes[i, cv.D_F] - f0
         gs = d_t * t_s + prior_s
         gt = d_a * t
+        k = nodes[i, cv.ENTRANTS] - k0
+        k_a = nodes[i, cv.K_A]
         mass += w
-        entrants += w * nodes[i, cv.ENTRANTS]
+        mk += w * k
+        kk += w * (k * k + nodes[i, cv.K_VARIANCE])
+        ka += w * (k * ga + k_a)
+        kb += w * (k * gb + nodes[i, cv.K_B])
+        kf += w * (k * gf + nodes[i, cv.K_F])
+        ks += w * (k * gs + t_s * (tau * k_a + nodes[i, cv.K_B]))
+        kt += w * (k * gt + t * k_a)
         ma += w * ga
         mb += w * gb
         mf += w * gf
@@ -288,13 +300,16 @@ def _combine(
         tt += w * (gt * gt + t * t * d_aa)
 
     out[OUT_LOG_P] = top + math.log(mass)
-    out[OUT_ENTRANTS] = entrants / mass
+    out[OUT_ENTRANTS] = k0 + mk / mass
+    out[OUT_VARIANCE] = max(kk / mass - (mk / mass) ** 2, 0.0)
+    slopes = (ka, kb, kf, ks, kt)
     first = (ma / mass, mb / mass, mf / mass, ms / mass, mt / mass)
     second = (aa, ba, bb, fa, fb, ff, sa, sb, sf, ss, ta, tb, tf, ts, tt)
     origin = (a0, b0, f0, 0.0, 0.0)
     cell = 0
     for row in range(5):
         out[OUT_FIRST + row] = origin[row] + first[row]
+        out[OUT_SLOPES + row] = (slopes[row] - mk * first[row]) / mass
         for column in range(row + 1):
             out[OUT_SECOND + cell] = second[cell] / mass - first[row] * first[column]
             cell += 1
@@ -304,6 +319,8 @@ def _combine(
 def integrate(
     counts: Array,
     previous: Array,
+    recorded: Array,
+    tilt: Array,
     a: Array,
     b: Array,
     f: float,
@@ -320,7 +337,8 @@ def integrate(
     nodes = np.empty((MAX_NODES, N_COLUMNS))
     fixed = len(rule) > 0
     for row in range(len(counts)):
-        case = Case(counts[row], previous[row], a[row], b[row], f, delta, tau)
+        data = counts[row], previous[row], recorded[row], tilt[row]
+        case = Case(*data, a[row], b[row], f, delta, tau)
         if fixed:
             count = len(rule)
             step = 1.0

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -22,6 +22,7 @@ RATES = ("entry", "exit")
 ARGUMENTS = (*RATES, *NAMES)
 ENTRY, SIGMA2_U, SIGMA2_V = map(ARGUMENTS.index, ("entry", "sigma2_u", "sigma2_v"))
 LAGUERRE_NODES = 20
+_TILT = 2e-4  # moves the entrants by this many standard deviations
 _ROWS, _COLUMNS = np.tril_indices(5)
 _V_TWICE = SIGMA2_V * (SIGMA2_V + 3) // 2  # its place on the diagonal of that triangle
 
@@ -41,6 +42,10 @@ class Evaluation:
         Expected surviving entrants, given both counts.
     error : float
         The largest measured relative error of the adaptive quadrature.
+    variance : ndarray, shape (n,)
+        That of the entrants, given both counts.
+    slopes, bends : ndarray, shapes (n, 5) and (n, 5, 5), if they were asked for
+        The first derivatives of `entrants`, and the second to a few digits.
     """
 
     log_p: Array
@@ -48,6 +53,9 @@ class Evaluation:
     second: Array
     entrants: Array
     error: float
+    variance: Array
+    slopes: Array | None = None
+    bends: Array | None = None
 
     def carried(
         self, indexes: Indexes, names: Sequence[str], weights: Array
@@ -57,6 +65,17 @@ class Evaluation:
         pairs = combinations_with_replacement(range(len(own)), 2)
         second = {(i, j): weights * self.second[:, own[i], own[j]] for i, j in pairs}
         return indexes.scores([weights * self.first[:, i] for i in own]), indexes.hessian(second)
+
+    def pulled(self, pull: Array) -> Evaluation:
+        """With the derivatives of log_p + pull * entrants."""
+        assert self.slopes is not None and self.bends is not None
+        first = self.first + pull[:, None] * self.slopes
+        return replace(self, first=first, second=self.second + pull[:, None, None] * self.bends)
+
+    def entrant_gradient(self, indexes: Indexes, names: Sequence[str]) -> RowMatrix:
+        """The derivatives of `entrants` in the same parameters."""
+        assert self.slopes is not None
+        return indexes.scores([self.slopes[:, ARGUMENTS.index(name)] for name in names])
 
 
 def _rule(shocks: Shocks, laguerre: bool) -> tuple[Array, tuple[float, float, float]]:
@@ -124,10 +143,15 @@ def evaluate(
     log_exit: Array,
     shocks: Shocks,
     *,
+    recorded: Array | None = None,
+    with_slopes: bool = False,
     laguerre: bool = False,
     n_threads: int | None = None,
 ) -> Evaluation:
-    """Evaluate every transition from `previous` to `counts`, given its two log rates."""
+    """Evaluate every transition from `previous` to `counts`, given its two log rates.
+
+    `recorded` holds the entrants, or -1 where they are not known.
+    """
     counts, previous = (np.require(x, np.int64, ["C", "W"]) for x in (counts, previous))
     a = np.asarray(log_entry, dtype=float) + shocks.log_scale
     b = np.array(log_exit, dtype=float)
@@ -136,8 +160,12 @@ def evaluate(
     second = np.zeros((size, 5, 5))
     log_p = np.full(size, -np.inf)
     entrants = np.full(size, np.nan)
+    variance = np.zeros(size)
+    slopes = np.zeros((size, 5)) if with_slopes else None
+    bends = np.zeros((size, 5, 5)) if with_slopes else None
     if not (np.isfinite(a).all() and np.isfinite(b).all()):
-        return Evaluation(log_p, first, second, entrants, 0.0)
+        return Evaluation(log_p, first, second, entrants, 0.0, variance, slopes, bends)
+    known = np.require(np.full(size, -1) if recorded is None else recorded, np.int64, ["C", "W"])
 
     largest = int(max(counts.max(), previous.max()))
     f = float(shocks.dispersion)
@@ -147,19 +175,33 @@ def evaluate(
     with np.errstate(over="ignore", invalid="ignore"):  # a trial step may be absurd
         chain = _chain_rule(shocks)
 
-    def run(part: slice) -> float:
-        raw = np.empty((part.stop - part.start, quadrature.N_OUT))
-        quadrature.integrate(
-            counts[part], previous[part], a[part], b[part], *shape, table, rule, raw
-        )
+    def integrate(part: slice, tilt: Array, first: Array, second: Array) -> Array:
+        raw = np.empty((len(tilt), quadrature.N_OUT))
+        data = counts[part], previous[part], known[part], tilt
+        quadrature.integrate(*data, a[part], b[part], *shape, table, rule, raw)
         raw[:, quadrature.OUT_FIRST + SIGMA2_V] += slope
         raw[:, quadrature.OUT_SECOND + _V_TWICE] += curve
+        with np.errstate(over="ignore", invalid="ignore"):
+            _to_reported(raw, shocks, chain, first, second)
+        return raw
+
+    def run(part: slice) -> float:
+        raw = integrate(part, np.zeros(part.stop - part.start), first[part], second[part])
         log_p[part] = raw[:, quadrature.OUT_LOG_P] + constant
         entrants[part] = raw[:, quadrature.OUT_ENTRANTS]
-        with np.errstate(over="ignore", invalid="ignore"):
-            _to_reported(raw, shocks, chain, first[part], second[part])
+        variance[part] = raw[:, quadrature.OUT_VARIANCE]
+        if slopes is not None and bends is not None:
+            tilt = _TILT / np.sqrt(1.0 + variance[part])
+            integrate(part, tilt, slopes[part], bends[part])
+            with np.errstate(over="ignore", invalid="ignore"):
+                bends[part] = (bends[part] - second[part]) / tilt[:, None, None]
+                exact = raw[:, quadrature.OUT_SLOPES : quadrature.OUT_FIRST].copy()
+                if not shocks.exit_varies:  # the kernel has no slope in sigma2_v at zero
+                    tilted = (slopes[part] - first[part])[:, SIGMA2_V] / tilt
+                    exact[:, SIGMA2_V] += tilted - exact @ chain[0][:, SIGMA2_V]
+                slopes[part] = exact @ chain[0]
         return float(raw[:, quadrature.OUT_ERROR].max())
 
     # Chunks this small also keep the matrix products off the BLAS threads.
     errors = map_chunks(run, size, chunk=128 if largest > 20_000 else 400, n_threads=n_threads)
-    return Evaluation(log_p, first, second, entrants, max(errors))
+    return Evaluation(log_p, first, second, entrants, max(errors), variance, slopes, bends)

@@ -1,4 +1,4 @@
-"""Time columns as whole numbers of periods."""
+"""Time columns as numbers of periods."""
 
 from __future__ import annotations
 
@@ -14,13 +14,21 @@ from twopart.base.types import Array
 
 _MONTHS = {"year": 12, "quarter": 3, "month": 1}
 _DAYS = {"week": 7, "day": 1}
+# Calendar codes: what makes them whole, the place of the year in that, and the most within a year.
+_CODES = (
+    ("YYYYQ", 1, 10, 4),
+    ("YYYYMM", 1, 100, 12),
+    ("YYYYMMDD", 1, 10_000, 1231),
+    ("YYYY.Q", 10, 10, 4),
+    ("YYYY.MM", 100, 100, 12),
+)
 
 
 @dataclass(frozen=True)
 class Clock:
     """How the values of a time column count periods.
 
-    Integers count themselves, and periods count their own frequency. For dates the period is the
+    Numbers count themselves, and periods count their own frequency. For dates the period is the
     longest of a year, quarter, month, week and day that divides every interval between them.
     """
 
@@ -30,7 +38,7 @@ class Clock:
     @classmethod
     def learn(cls, column: pd.Series) -> Clock:
         """The clock of a time column without missing values."""
-        column = _plain(column)
+        column = plain_times(column)
         if isinstance(column.dtype, pd.PeriodDtype):
             return cls(frequency=pd.PeriodIndex(column).freqstr)
         if column.dtype.kind != "M":
@@ -46,7 +54,7 @@ class Clock:
 
     def ticks(self, column: pd.Series) -> Array:
         """Each time as a number whose differences are in periods."""
-        column = _plain(column)
+        column = plain_times(column)
         frequency = None
         if isinstance(column.dtype, pd.PeriodDtype):
             frequency = pd.PeriodIndex(column).freqstr
@@ -64,17 +72,16 @@ class Clock:
             # A fraction with few bits keeps the differences exact.
             return whole + np.round(part / sizes[self.unit] * 2**30) / 2**30
         values = column.to_numpy(float)
-        if (odd := ~np.isfinite(values) | (values != np.round(values))).any():
+        if (odd := ~np.isfinite(values)).any():
             raise DataError(
-                f"The time column {column.name!r} is not a whole number in "
-                f"{describe_rows(column.index, odd)}. Number the periods with integers, or use "
-                "dates or pandas periods."
+                f"The time column {column.name!r} is infinite in "
+                f"{describe_rows(column.index, odd)}. Correct it, or remove the rows."
             )
         return values
 
     def later(self, column: pd.Series, periods: int) -> pd.Series:
         """The times that come `periods` after those in `column`."""
-        column = _plain(column)
+        column = plain_times(column)
         if self.unit in _DAYS:
             return column + pd.DateOffset(days=periods * _DAYS[self.unit])
         if self.unit not in _MONTHS:
@@ -84,7 +91,7 @@ class Clock:
         return column + (pd.offsets.MonthEnd(months) if at_end else pd.DateOffset(months=months))
 
 
-def _plain(column: pd.Series) -> pd.Series:
+def plain_times(column: pd.Series) -> pd.Series:
     """The column as numbers, periods or dates; anything else is refused."""
     labelled = isinstance(column.dtype, pd.CategoricalDtype)
     if labelled:
@@ -110,11 +117,12 @@ def _plain(column: pd.Series) -> pd.Series:
 
 def _warn_if_calendar_codes(column: pd.Series) -> None:
     """Numbers such as 201912 and 202001 are a month apart, and would be read as 89 periods."""
-    values = np.unique(column.to_numpy(float))
-    for code, size, parts in (("YYYYQ", 10, 4), ("YYYYMM", 100, 12), ("YYYYMMDD", 10_000, 1231)):
+    times = np.unique(column.to_numpy(float))
+    for code, scale, size, parts in _CODES:
+        values = np.round(times * scale, 1)
         with np.errstate(invalid="ignore"):
             years, rest = np.divmod(values, size)
-        plausible = (years >= 1800) & (years <= 2200) & (rest >= 1) & (rest <= parts)
+        plausible = (years >= 1800) & (years <= 2200) & np.isin(rest, range(1, parts + 1))
         if plausible.all() and len(values) > 2 and np.diff(values).max() > 1:
             warn(
                 f"The time column {column.name!r} looks like {code} codes, but is read as a count "

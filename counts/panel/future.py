@@ -9,6 +9,7 @@ from typing import Literal, TypeAlias
 import numpy as np
 import pandas as pd
 
+from counts.panel.clock import plain_times
 from counts.panel.panel import Layout, Panel
 from twopart.base.data.frames import (
     as_frame,
@@ -17,6 +18,7 @@ from twopart.base.data.frames import (
     has_column,
     is_missing,
     normalize,
+    with_columns,
 )
 from twopart.base.design.design import Design, new_rows, variables_of
 from twopart.base.exceptions import (
@@ -40,7 +42,8 @@ class Future:
 
     `order` sorts them by entity and time, and `first` marks each entity's first row in that order.
     `start` is the entity's last count and `elapsed` the periods since the row before. `keys` holds
-    the entity and time columns, unless they are the index.
+    the entity and time columns, unless they are the index. `timeline` has the entity, time and
+    count of the entities' past rows, then the entity and time of the future ones.
     """
 
     frame: pd.DataFrame
@@ -50,6 +53,7 @@ class Future:
     elapsed: Array
     keys: dict[Label, pd.Series]
     notes: list[str]
+    timeline: pd.DataFrame
 
 
 @dataclass(frozen=True)
@@ -68,8 +72,11 @@ class History:
             raise SpecificationError(f"exog={exog!r} is unknown. Give a DataFrame, or 'last'.")
         notes: list[str] = []
         made = exog is None or isinstance(exog, str)
+        last = isinstance(exog, str)
+        lag = self.layout.lag
         if made:
-            exog, notes = self._carried_forward(steps or 1, variables_of(designs), exog == "last")
+            variables = [variable for variable in variables_of(designs) if variable != lag]
+            exog, notes = self._carried_forward(steps or 1, variables, last)
         elif isinstance(exog, np.ndarray | list | tuple):
             frame, complete, index = new_rows(exog, designs)
             exog = frame.reindex(index)
@@ -87,6 +94,9 @@ class History:
             ticks = ticks[kept]
             order = np.lexsort((ticks, origin))
 
+        start = self.panel.counts[origin].astype(np.int64)
+        if lag is not None:  # right for an entity's first row; the paths give it for the others
+            source = with_columns(source, {lag: start.astype(float)})
         frame, complete, index = new_rows(source, designs)
         if not complete.all():
             lacking = [v for v in variables_of(designs) if is_missing(get_column(source, v)).any()]
@@ -98,8 +108,56 @@ class History:
         before = np.where(first, self.panel.ticks[origin[order]], np.roll(ticks[order], 1))
         elapsed = ticks - before[np.argsort(order)]
         keys = {k: source[k] for k in self.layout.keys if k in source.columns and not made}
-        start = self.panel.counts[origin].astype(np.int64)
-        return Future(frame, order, first, start, elapsed, keys, notes)
+        frame, held = self._with_known_periods(frame, designs, last)
+        timeline = self._timeline(source, origin, ticks)
+        return Future(frame, order, first, start, elapsed, keys, notes + held, timeline)
+
+    def _with_known_periods(
+        self, frame: pd.DataFrame, designs: Sequence[Design], allowed: bool
+    ) -> tuple[pd.DataFrame, list[str]]:
+        """Give the periods that have no dummy that of the last one."""
+        time = self.layout.time
+        factors = [factor for design in designs for factor in design.factors_of(time)]
+        dummies = [factor for factor in factors if factor.is_plain_category]
+        if not dummies:
+            return frame, []
+        levels = dummies[0].levels or []
+        if not (new := ~frame[time].isin(levels)).any():
+            return frame, []
+        if not allowed or len(dummies) < len(factors):
+            hold = "Pass exog='last' to hold the last period's dummy. To choose another, "
+            raise DataError(
+                f"{dummies[0].name!r} has no dummy for {listing(frame[time][new].unique())}. "
+                f"{hold if len(dummies) == len(factors) else 'To choose one, '}fit the dummies on "
+                f"a copy of {time!r}, and set that copy to a known period in exog."
+            )
+        latest = pd.Series(levels).max()
+        note = f"Later periods have the dummy of {latest}; their own effects are not allowed for."
+        return with_columns(frame, {time: frame[time].mask(new, latest)}), [note]
+
+    def _timeline(self, source: pd.DataFrame, origin: Array, ticks: Array) -> pd.DataFrame:
+        panel = self.panel
+        past = np.flatnonzero(np.isin(panel.entities, panel.entities[origin]))
+        past = past[~np.isnan(panel.counts[past])]
+        times = self.layout.times(self.source)
+        if self._is_timed(source):
+            ahead = self.layout.times(source)
+        else:
+            steps = np.rint(ticks - panel.ticks[origin]).astype(int)
+            last = times.iloc[origin].reset_index(drop=True)
+            ahead = pd.concat(panel.clock.later(t, k) for k, t in last.groupby(steps)).sort_index()
+        rows = np.append(past, origin)
+        columns = {
+            "entity": self.layout.entities(self.source).iloc[rows].to_numpy(),
+            "time": pd.concat([plain_times(times.iloc[past]), plain_times(ahead)]).array,
+            "count": np.append(panel.counts[past], np.full(len(origin), np.nan)),
+        }
+        return pd.DataFrame(columns)
+
+    def _is_timed(self, source: pd.DataFrame) -> bool:
+        if self.layout.time is None:
+            return isinstance(source.index, pd.DatetimeIndex | pd.PeriodIndex)
+        return has_column(source, self.layout.time)
 
     def _origins(self, source: pd.DataFrame) -> Array:
         """The position in the history of the last count of each future row's entity."""
@@ -122,8 +180,7 @@ class History:
         """The time of each future row. Without one, an entity's rows are its next periods."""
         layout = self.layout
         since = self.panel.ticks[origin]
-        dated = isinstance(source.index, pd.DatetimeIndex | pd.PeriodIndex)
-        if not (dated if layout.time is None else has_column(source, layout.time)):
+        if not self._is_timed(source):
             return since + pd.Series(origin).groupby(origin).cumcount().to_numpy() + 1
         times = layout.times(source)
         if (gaps := is_missing(times)).any():

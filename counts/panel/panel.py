@@ -61,6 +61,22 @@ class Panel:
         previous = np.where(origin >= 0, self.counts[origin], 0).astype(np.int64)
         return previous, np.where(origin >= 0, self.ticks[rows] - self.ticks[origin], 1.0)
 
+    @property
+    def previous(self) -> Array:
+        """The count before each row, or NaN."""
+        return np.where(self.origin >= 0, self.counts[self.origin], np.nan)
+
+    @property
+    def is_regular(self) -> bool:
+        """Whether all times are a whole number of periods apart."""
+        ticks = self.ticks[self.entities >= 0]
+        return bool(np.allclose(ticks - ticks[0], np.round(ticks - ticks[0]), rtol=0, atol=1e-6))
+
+    def skips(self, rows: Array) -> Array:
+        """Whether the transition to each of `rows` passes over a period that the panel has."""
+        periods = np.searchsorted(np.unique(self.ticks[self.entities >= 0]), self.ticks)
+        return (periods[rows] - periods[self.origin[rows]] > 1) & self.is_regular
+
     def in_order(self, rows: Array) -> Array:
         """The permutation that sorts `rows` by entity, then time."""
         return np.lexsort((self.ticks[rows], self.entities[rows]))
@@ -77,7 +93,8 @@ class Layout:
     """Which columns hold the count, the entity and the time. It holds no rows.
 
     Without a time column, a single series follows an index of dates or periods, or else the order
-    of its rows.
+    of its rows. `lag` names the column of counts before that the formulas read, if they do.
+    `handmade` are the user's own columns that hold that count.
     """
 
     outcome: Expression
@@ -85,6 +102,8 @@ class Layout:
     entity: Label
     time: Label
     clock: Clock | None = None
+    lag: str | None = None
+    handmade: tuple[Label, ...] = ()
 
     def __post_init__(self) -> None:
         for role, value in (("entity", self.entity), ("time", self.time)):
@@ -100,6 +119,11 @@ class Layout:
     @property
     def keys(self) -> list[Label]:
         return [key for key in (self.entity, self.time) if key is not None]
+
+    @property
+    def columns(self) -> list[Label]:
+        """What data need in order to be read as a panel."""
+        return [*self.outcome.columns.values(), *self.keys]
 
     def notes(self) -> list[str]:
         """What a period is, where the user may not know."""

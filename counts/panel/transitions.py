@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from counts.panel.panel import Layout, Panel
+from twopart.base.data.frames import with_columns
 from twopart.base.data.heaps import heaped_codes, warn_of_heaps
 from twopart.base.data.sample import Groups, Intake, Sample
 from twopart.base.data.survey import Weighting
@@ -39,7 +40,12 @@ class Transitions(Cached):
 
     def notes(self) -> list[str]:
         """Count the gaps."""
-        return gap_notes(int((self.elapsed > 1).sum()), int(self.elapsed.max()))
+        if not self.panel.is_regular:
+            return [
+                f"Transitions last from {self.elapsed.min():.3g} to {self.elapsed.max():.3g} units "
+                "of time. Rates are per unit, and are multiplied by that length."
+            ]
+        return gap_notes(int((self.elapsed > 1.5).sum()), round(self.elapsed.max()))
 
     def spells(self) -> tuple[Array, Array]:
         """The order by entity and time; and in it, where a transition does not follow on."""
@@ -107,6 +113,8 @@ def choose_transitions(
             "Give one row per entity and period, and check entity= and time=."
         )
 
+    if layout.lag is not None:
+        source = with_columns(source, {layout.lag: panel.previous})
     intake = Intake(source, subset=wanted & ~(opening & followed), missing=intake.missing)
     intake.drop(~counted, f"missing {layout.name}")
     intake.drop(opening, "the entity's only count")

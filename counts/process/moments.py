@@ -48,6 +48,14 @@ def entrants(entry: Array, exit: Array, shocks: Shocks) -> Array:
     return entry * _lasting_share(exit, shocks)
 
 
+def rates_for(entering: Array, staying: Array, shocks: Shocks) -> tuple[Array, Array]:
+    """The two rates that give these `entrants` and this `survival`."""
+    exit = -np.log(staying)
+    if shocks.exit_varies:
+        exit = np.expm1(shocks.sigma2_v * exit) / shocks.sigma2_v
+    return entering / _lasting_share(exit, shocks), exit
+
+
 def steady_state(entry: Array, exit: Array, shocks: Shocks) -> Array:
     """The mean count in the long run, were the rates to stay as they are."""
     return entrants(entry, exit, shocks) / exit_share(exit, shocks)

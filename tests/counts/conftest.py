@@ -1,5 +1,6 @@
 import pytest
 
+from counts import TurnoverWarning
 from tests.counts.panels import fit, make_panel
 
 
@@ -20,4 +21,5 @@ def wide_panel():
 
 @pytest.fixture(scope="session")
 def correlated(wide_panel):
-    return fit(wide_panel, "correlated")
+    with pytest.warns(TurnoverWarning):  # shocks this large make most of the noise
+        return fit(wide_panel, "correlated")

@@ -16,7 +16,7 @@ SHOCKS = {
 }
 
 
-def make_panel(kind="none", entities=60, periods=8, seed=0):
+def make_panel(kind="none", entities=60, periods=8, seed=0, flows=False):
     rng = np.random.default_rng(seed)
     log_pop = rng.normal(1, 0.7, (entities, 1)) + rng.normal(0, 0.1, (entities, periods))
     ada = (np.arange(periods) >= rng.integers(2, periods + 2, (entities, 1))).astype(int)
@@ -24,15 +24,20 @@ def make_panel(kind="none", entities=60, periods=8, seed=0):
     entry, leave = np.exp(x @ COEFFICIENTS[:3]), np.exp(x @ COEFFICIENTS[3:])
     start = rng.poisson(entry[:, 0] / leave[:, 0] * rng.uniform(0.3, 2, entities))
     county = np.repeat(np.arange(entities), periods)
+    stores, exits = simulate_counts(
+        entry, leave, start, **SHOCKS[kind], return_exits=True, seed=rng
+    )
+    entries = exits + np.diff(stores, prepend=0)
     return pd.DataFrame(
         {
             "county": county,
             "state": county // 4,
             "year": np.tile(np.arange(periods) + 1990, entities),
-            "stores": simulate_counts(entry, leave, start, **SHOCKS[kind], seed=rng).ravel(),
+            "stores": stores.ravel(),
             "pop": np.exp(log_pop).ravel(),
             "ada": ada.ravel(),
         }
+        | ({"closed": exits.ravel(), "opened": entries.ravel()} if flows else {})
     )
 
 

@@ -29,6 +29,7 @@ def test_absurd_sizes_are_refused_with_their_limit(fitted, ask, limit):
         ask(fitted)
 
 
+@pytest.mark.filterwarnings("ignore:The errors of the estimates would")
 def test_forecasts_too_large_to_compute_are_refused(fitted):
     many = pd.DataFrame({"county": range(2000), "year": 2000, "stores": 3, "pop": 1.0, "ada": 0})
     with pytest.raises(SpecificationError, match="limit is 10,000,000"):

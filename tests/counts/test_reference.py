@@ -5,10 +5,12 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from counts import EntryExit
+from counts import EntryExit, TurnoverWarning
 from twopart import BoundaryWarning
 
 CASES = json.loads((Path(__file__).parents[1] / "reference" / "counts.json").read_text())["cases"]
+
+FLOWS = json.loads((Path(__file__).parents[1] / "reference" / "counts-flows.json").read_text())
 
 
 def fit_case(name, data, **options):
@@ -93,8 +95,47 @@ def test_state_panel_with_counts_near_a_million(reference_data):
     states["size"] = states.groupby("state_fips")["count"].transform("first")
     assert states["count"].max() == 847_415
     keys = {"entity": "state_fips", "time": "year", "heterogeneity": "entry"}
-    results = EntryExit.from_formula("count ~ np.log(size)", states, exit="1", **keys).fit()
+    with pytest.warns(TurnoverWarning, match="counts alone cannot carry the split"):
+        results = EntryExit.from_formula("count ~ np.log(size)", states, exit="1", **keys).fit()
+    assert "turnover share is 0.0054" in str(results.summary())
     assert results.converged and np.isfinite(results.bse).all()
     assert results.params["entry.np.log(size)"] == approx(1, abs=0.15)
     limits = results.forecast(2, draws=2000).conf_int()
     assert ((limits[0] < results.forecast(2).mean) & (results.forecast(2).mean < limits[1])).all()
+
+
+@pytest.mark.filterwarnings("ignore::twopart.BoundaryWarning")
+@pytest.mark.parametrize("trade", FLOWS["cases"])
+def test_flows_of_chilean_trades(reference_data, trade):
+    case = FLOWS["cases"][trade]
+    rows = reference_data("chile_retail.csv").query("industry == @trade")
+    exit = "np.log(population) + C(year)"
+    formula = f"count ~ {exit} + np.log1p(lag(count))"
+    keys = {"exit": exit, "entity": "comuna", "time": "year"}
+
+    def percent(results):
+        return 100 * results.flows()["exits"].sum() / rows["count_lag"].sum()
+
+    alone = EntryExit.from_formula(formula, rows, heterogeneity="independent", **keys).fit()
+    expected = case["lag_years_independent"]
+    assert alone.llf == approx(expected["llf"], abs=0.01)
+    assert percent(alone) == approx(expected["exit_percent"], abs=0.002)
+    assert alone.turnover_share == approx(expected["turnover_share"], abs=0.005)
+
+    keys |= {"recorded_exits": "exits", "recorded_entries": "entries"}
+    known = EntryExit.from_formula(formula, rows, heterogeneity="correlated", **keys).fit()
+    expected = case["all_recorded"]
+    assert known.llf == approx(expected["llf"], abs=0.01)
+    assert percent(known) == approx(case["recorded_exit_percent"], abs=5e-4)
+    assert known.params["tau"] == approx(expected["tau"], abs=0.005)
+    assert known.params["exit.np.log(population)"] == approx(expected["exit_size"], abs=0.002)
+
+
+@pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
+def test_a_narrow_kind_reaches_the_summit_that_a_wider_one_finds(reference_data):
+    burgers = reference_data("uk_burgers.csv")
+    burgers["rival"] = burgers.groupby("district")["bk_stock"].shift()
+    right = "np.log(population_000) + np.log(gdp_pc) + rival + lag(mcd_stock) + C(year)"
+    keys = {"entity": "district", "time": "year"}
+    results = EntryExit.from_formula(f"mcd_stock ~ {right}", burgers, **keys).fit()
+    assert results.llf > -430.3  # where "correlated" ends; its own starts lead to -432.03

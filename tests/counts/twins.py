@@ -95,3 +95,15 @@ def run_queue(previous, entry, exit_rate, rng):
             old -= 1
         else:
             new -= 1
+
+
+def entrant_probabilities(*case):
+    """Each possible number of entrants, and its probability together with the count."""
+    if case[5] == 0:
+        k, terms = log_terms(*case, [0.0])
+        return k, np.exp(terms[0])
+    delta = 1 / case[5]
+    log_v, step = np.linspace(-25, 4, 400, retstep=True)
+    prior = delta * (np.log(delta) + log_v - np.exp(log_v)) - special.gammaln(delta)
+    k, terms = log_terms(*case, log_v)
+    return k, step * np.exp(terms + prior[:, None]).sum(axis=0)

@@ -61,9 +61,7 @@ def check_nested(full: Fit[Problem], restricted: Fit[Problem]) -> None:
             "the shocks of a count model use heterogeneity_test()."
         )
     slack = 1e-8 * abs(full.figures["llf"])
-    if len(second.names) >= len(first.names) or (
-        restricted.figures["llf"] > full.figures["llf"] + slack
-    ):
+    if second.n_free >= first.n_free or (restricted.figures["llf"] > full.figures["llf"] + slack):
         raise SpecificationError(
             "The restricted fit must be a special case, with fewer parameters and a lower "
             "likelihood. Call compare_lr_test on the larger model."

@@ -243,6 +243,11 @@ class Problem(Cached, ABC):
         own = [self.prefix(name) + c for name, design in self.designs.items() for c in design.names]
         return [*own, *self.scalars]
 
+    @property
+    def n_free(self) -> int:
+        """How many of the parameters are estimated."""
+        return len(self.names)
+
     @cached_property
     def slices(self) -> dict[str, slice]:
         """Where each equation's coefficients lie among the parameters."""

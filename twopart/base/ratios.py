@@ -84,5 +84,5 @@ class Ratios(Coefficients[F_co]):
         kept = set(restricted.model.exog_names)
         self._doubt_ratio([j for j, name in enumerate(self.model.exog_names) if name not in kept])
         statistic = max(2 * (self.llf - restricted.llf), 0.0)
-        df = len(self.params) - len(restricted.params)
+        df = self._fit.problem.n_free - restricted._fit.problem.n_free
         return statistic, float(stats.chi2.sf(statistic, df)), df

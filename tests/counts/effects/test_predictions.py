@@ -234,6 +234,7 @@ def test_bad_futures_are_refused(correlated, future):
             correlated.forecast(*arguments)
 
 
+@pytest.mark.filterwarnings("ignore::counts.TurnoverWarning")
 def test_diagnostics_tell_the_right_model_from_the_wrong_one(correlated, wide_panel):
     poisson, fresh = fit(wide_panel), make_panel("correlated", entities=150, seed=9)
     assert correlated.resid_pearson.var() == approx(1, abs=0.15)

@@ -19,9 +19,12 @@ from tests.counts.panels import (
     make_panel,
 )
 from twopart import BoundaryWarning, ConvergenceWarning, SpecificationError
+from twopart.base.inference.influence import RowValues, Statistic
+from twopart.base.results import fit_of
 
 
 @pytest.mark.parametrize("kind", SHOCKS)
+@pytest.mark.filterwarnings("ignore::counts.TurnoverWarning")
 def test_recovers_simulated_parameters(kind):
     results = fit(make_panel(kind, entities=750, seed=5), kind)
     truth = [*COEFFICIENTS, *SHOCKS[kind].values()]
@@ -82,6 +85,7 @@ def test_a_general_optimiser_finds_nothing_higher(correlated):
     np.testing.assert_allclose(correlated.params, other.x, atol=3e-3)
 
 
+@pytest.mark.filterwarnings("ignore::counts.TurnoverWarning")
 def test_the_short_search_of_large_samples_finds_the_same_maximum(monkeypatch, correlated):
     monkeypatch.setattr(search, "SMALL_SAMPLE", 500)
     monkeypatch.setattr(search, "PILOT", 400)
@@ -138,6 +142,7 @@ def test_integer_weights_are_repeated_entities(panel):
     np.testing.assert_allclose(a, b, rtol=1e-5, atol=1e-12)
 
 
+@pytest.mark.filterwarnings("ignore::counts.TurnoverWarning")
 def test_units_do_not_matter(panel):
     formula = "stores ~ x + I(x**2)"
     small = fit(panel.assign(x=panel.year - 1993.0), "entry", formula)
@@ -223,6 +228,7 @@ def test_a_variance_at_zero_gives_the_nested_fit(kind):
     assert results.heterogeneity_test("entry" if kind == "independent" else None).pvalue > 0.4
 
 
+@pytest.mark.filterwarnings("ignore::counts.TurnoverWarning")
 def test_tau_keeps_an_honest_error_when_sigma2_u_is_at_zero(correlated):
     with pytest.warns(BoundaryWarning, match="no variation of its own"):
         results = fit(make_panel("correlated", entities=150, seed=6), "correlated")
@@ -233,6 +239,10 @@ def test_tau_keeps_an_honest_error_when_sigma2_u_is_at_zero(correlated):
     rate = results.get_prediction(row, "entry_rate")
     assert rate.se / rate.estimate == approx(results.bse["entry.Intercept"])
     assert results.elasticity("pop").se == approx(results.bse["entry.np.log(pop)"], rel=1e-5)
+    record = fit_of(results)
+    slope = Statistic(["tau"], lambda p, _: [RowValues(np.full(1050, p[-1]))], np.ones(1050))
+    with pytest.raises(SpecificationError, match="on its boundary, and cannot be joined"):
+        record.variation(slope)
 
 
 def growing(seed=0):

@@ -34,6 +34,7 @@ def test_one_variance_gets_half_the_chi_squared_tail(panel, fitted):
     assert "'none' against 'entry'" in repr(test)
 
 
+@pytest.mark.filterwarnings("ignore::counts.TurnoverWarning")
 def test_table_of_tests(correlated, wide_panel):
     table = correlated.heterogeneity_tests()
     gain = 2 * (correlated.llf - fit(wide_panel, "independent").llf)

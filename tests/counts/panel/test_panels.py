@@ -162,7 +162,7 @@ def spoil(panel, column, value):
         ("stores", 1e12, "'stores' is above 10,000,000 in"),
         ("stores", "1,200", "'stores' is text that looks like numbers.* in"),
         ("year", None, "time column 'year' is missing in"),
-        ("year", 1990.5, "'year' is not a whole number in"),
+        ("year", np.inf, "'year' is infinite in"),
         ("county", None, "entity column 'county' is missing in"),
     ],
 )

@@ -1,0 +1,63 @@
+"""What recorded flows change in the search: its start, and with totals its ascents."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from counts.likelihood.objective import Objective
+from counts.likelihood.transition import Evaluation
+from twopart.base.numerics.optimize import Optimum
+from twopart.base.types import Array
+
+_ENOUGH_EXITS = 20  # this many recorded exits tell where to start
+_ROUND = 3  # Newton steps
+_UPDATES = 12
+_SETTLED = 1e-3  # a relative change in the variances
+
+
+def recorded_rate(objective: Objective) -> float | None:
+    """The exit rate that the records show, if they hold enough exits."""
+    o = objective
+    seen = np.zeros(len(o.counts), dtype=bool)
+    exits = 0.0
+    if o.totals is not None:
+        seen = o.totals.covered
+        exits = o.totals.exits.sum()
+    if o.recorded is not None:
+        own = (o.recorded >= 0) & ~seen
+        exits += (o.weights * (o.recorded + o.previous - o.counts))[own].sum()
+        seen = seen | own
+    if exits < _ENOUGH_EXITS:
+        return None
+    stock = (o.weights * o.previous)[seen]
+    hazard = -np.log1p(-min(exits / stock.sum(), 0.95))
+    return float(hazard / np.average(o.elapsed[seen], weights=stock))
+
+
+def in_rounds(
+    objective: Objective,
+    climb: Callable[[Objective, int], Optimum],
+    reached: Callable[[], Evaluation],
+    maxiter: int,
+) -> tuple[Optimum, Array]:
+    """`climb` a few steps at a time with the totals' variances held, and update those at the point
+    `reached`. Any variances give unbiased equations, so the last are kept, and returned."""
+    _, spread = objective.misses(reached())
+    change = np.zeros(len(spread))
+    pace = 1.0
+    for _ in range(_UPDATES):
+        optimum = climb(replace(objective, spread=spread), min(maxiter, _ROUND))
+        maxiter -= optimum.iterations
+        _, wanted = objective.misses(reached())
+        before = change
+        change = np.log(wanted / spread)
+        if not optimum.iterations or np.abs(change).max() < _SETTLED:
+            break
+        pace = pace / 2 if before @ change < 0 else min(1.25 * pace, 1.0)  # damps an oscillation
+        spread = spread * np.exp(pace * change)
+    optimum = climb(replace(objective, spread=spread), maxiter)
+    # Summits are compared with the normal density's constant.
+    return replace(optimum, value=optimum.value - 0.5 * np.log(spread).sum()), spread
