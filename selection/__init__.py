@@ -7,6 +7,7 @@ from selection.posterior import PosteriorResults
 from selection.prices import PriceMixture
 from selection.priors import Priors
 from selection.results import RhoProfile, SelectionResults, TwoStepResults
+from selection.sensitivity import Sensitivity
 from selection.simulation import SimulatedMarket, simulate_market
 from twopart.base.persistence import load
 
@@ -21,6 +22,7 @@ __all__ = [
     "ProbitSelection",
     "RhoProfile",
     "SelectionResults",
+    "Sensitivity",
     "SimulatedMarket",
     "TwoStepResults",
     "load",

@@ -2,26 +2,30 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import ClassVar, Literal, TypeVar
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
+from statsmodels.stats.contrast import ContrastResults
 
+from selection.ml.normality import Comparison
 from selection.ml.problem import LikelihoodProblem
 from selection.policy import legalization, offsetting, scenarios
-from selection.policy.legalization import Law, Legalization, PriceSetting, Quantities, Taxes
+from selection.policy.legalization import Law, Legalization, PriceSetting, Taxes
 from selection.policy.offsetting import OffsettingPrice
-from selection.policy.scenarios import ACCESS, Access
+from selection.policy.scenarios import ACCESS, Access, Quantities
 from selection.predict import effects, rows
 from selection.predict.responses import Which
 from selection.prices.mixture import PriceMixture, distribution_of
+from selection.sensitivity import Sensitivity, as_estimates, checked_grid
 from twopart.base.effects.grid import Grid
 from twopart.base.exceptions import SpecificationError, check_choice
 from twopart.base.fit import Fit
 from twopart.base.inference.estimates import Estimates
 from twopart.base.report.summary import Fact
-from twopart.base.results import Results
+from twopart.base.results import Numbers, Results, wrapped
 from twopart.base.types import (
     Array,
     Changes,
@@ -37,6 +41,7 @@ from twopart.base.types import (
 )
 
 F_co = TypeVar("F_co", bound=Fit[LikelihoodProblem], covariant=True)
+R = TypeVar("R", bound="FittedSelection")
 _TITLES = {
     "binary": "Probit with Selection",
     "ordered": "Ordered Probit with Selection",
@@ -44,11 +49,26 @@ _TITLES = {
 }
 
 
+def chi_squared(
+    statistic: float, df: int = 1, kind: type[ContrastResults] = ContrastResults
+) -> ContrastResults:
+    return kind(
+        chi2=statistic, df_denom=df, statistic=statistic, distribution="chi2", distargs=(df,)
+    )
+
+
+class _MomentTest(ContrastResults):
+    """statsmodels calls every chi-squared test a Wald test."""
+
+    def summary(self, *args: object, **kwargs: object) -> str:
+        return super().summary(*args, **kwargs).replace("Wald", "Normality")
+
+
 class FittedSelection(Results[F_co]):
     """Predictions, marginal effects, counterfactuals, policy questions and simulation.
 
-    The policy methods are for probit and ordered models. Their predictions are conditional on the
-    access that each person was seen to have.
+    The policy methods are for probit and ordered models, and for `Heckman` with ``log=True``. Their
+    predictions are conditional on the access that each person was seen to have.
     """
 
     _method: ClassVar[str]
@@ -73,6 +93,15 @@ class FittedSelection(Results[F_co]):
         problem = self._fit.problem
         events = f"selection: P({problem.event}). outcome: {rows.describe(problem)[1]}."
         notes = [*super()._summary_notes(), events]
+        if problem.log:
+            notes.append(f"The model is for log({problem.outcome}); predictions are in levels.")
+        if problem.layout.student:
+            notes.append(
+                "The errors are bivariate Student, with df degrees of freedom and scale sigma."
+            )
+        if problem.groupings:
+            counts = ", ".join(f"{g.parameter} of {len(g):,} groups" for g in problem.groupings)
+            notes.append(f"Normal random effects: {counts}. random_effects() lists them.")
         if problem.layout.k_cuts:
             order = " < ".join(map(str, problem.categories))
             notes.append(f"Categories: {order}. The first threshold is 0.")
@@ -81,6 +110,57 @@ class FittedSelection(Results[F_co]):
             if problem.ignores_price_column:
                 notes[-1] += " The data's own column of that name is not used."
         return notes
+
+    def normality_test(self) -> ContrastResults:
+        """Test that the errors of `Heckman` have the skewness and kurtosis of normal ones.
+
+        It is a conditional moment test (Pagan and Vella, 1989) at the two-step estimate, so a
+        false peak of the likelihood cannot hide a failure. It allows for weights and clusters.
+
+        Returns
+        -------
+        ContrastResults
+            With `statistic` (chi-squared on 2 degrees of freedom) and `pvalue`.
+        """
+        return chi_squared(Comparison(self._fit).normality, 2, _MomentTest)
+
+    def _holding(self, rho: float) -> Fit[LikelihoodProblem]:
+        """The same fit with rho held."""
+        raise SpecificationError("Two steps cannot hold rho. Use fit(method='ml').sensitivity().")
+
+    def sensitivity(
+        self: R, statistic: Callable[[R], Numbers] | None = None, rho: ArrayLike | None = None
+    ) -> Sensitivity:
+        """Fit again with rho held at each of several values, and trace an estimate over them.
+
+        Parameters
+        ----------
+        statistic : callable, optional
+            A function of results, such as ``lambda r: r.counterfactual(access="everyone")``. By
+            default the outcome's coefficients. Only Estimates come with intervals.
+        rho : list of float, optional
+            By default -0.8 to 0.8 in steps of 0.2.
+
+        Returns
+        -------
+        Sensitivity
+        """
+        if statistic is not None and not callable(statistic):
+            raise SpecificationError(
+                "The statistic must be a function of the results, such as lambda r: "
+                "r.counterfactual(access='everyone'). Give the values of rho as rho=."
+            )
+        estimates = {}
+        llf = []
+        for value in checked_grid(rho):
+            held = self._sibling(self._holding(value), self.use_t)
+            found = held._outcome_coefficients() if statistic is None else statistic(wrapped(held))
+            estimates[value] = as_estimates(found)
+            llf.append(held.llf)
+        return Sensitivity(estimates, llf, self.cov_type == "posterior")
+
+    def _outcome_coefficients(self) -> Estimates:
+        return self._parameter_estimates().select(r"^outcome\.")
 
     def predict(  # type: ignore[override]
         self, exog: NewData | None = None, which: Which = "mean", *, category: Label = None
@@ -92,10 +172,11 @@ class FittedSelection(Results[F_co]):
         exog : DataFrame, optional
             New data. A row that lacks a regressor gets NaN. With a `PriceMixture` it needs the
             market, and the price is integrated out; or a price, if the estimation data had none.
-        which : {"mean", "selection", "conditional", "joint", "linear"}
+        which : {"mean", "selection", "conditional", "unselected", "joint", "linear", "mills"}
             The outcome's mean or probability if everyone were selected; the probability of
-            selection; the outcome given selection; the outcome with the unselected counted as
-            zero; or the index x'b.
+            selection; the outcome given selection, or given none; the outcome with the unselected
+            counted as zero; the index x'b; or the inverse Mills ratio, which is the mean selection
+            error given selection.
         category : optional
             Predict the probability of this category alone.
 
@@ -116,6 +197,13 @@ class FittedSelection(Results[F_co]):
             surface = surface.paying(range(len(problem.categories)))
         values = np.where(problem.known, surface.values(self._fit.extended), np.nan)
         return problem.placement().labelled(values)
+
+    @property
+    def resid(self) -> pd.Series:
+        """The outcome less `fittedvalues`, both in levels."""
+        problem = self._fit.problem
+        fitted = self.fittedvalues
+        return (np.exp(problem.endog) if problem.log else problem.endog) - fitted
 
     def get_prediction(  # type: ignore[override]
         self,
@@ -274,6 +362,25 @@ class FittedSelection(Results[F_co]):
             statistic = scenarios.of_prediction(problem, which, category, changes or {}, by, where)
         return self._fit.estimate(statistic.totalled(problem.sample, total), covariates)
 
+    def predict_scenario(
+        self,
+        changes: Changes | None = None,
+        *,
+        access: Access = "observed",
+        prices: PriceMixture | None = None,
+        where: Condition | None = None,
+        conditional_scale: bool = True,
+    ) -> pd.DataFrame | pd.Series:
+        """Each person's probability of each category in a scenario; for `Heckman`, their mean.
+
+        The arguments are those of `counterfactual`. Someone without access is in the lowest
+        category, or has a mean of zero. Posterior results predict at the posterior mean.
+        """
+        check_choice("access", access, ACCESS)
+        problem = self._fit.problem
+        state = scenarios.scenario(problem, access, changes, where, distribution_of(prices))
+        return scenarios.per_person(state, self._fit.extended, conditional_scale)
+
     def _simulation_params(self, rng: np.random.Generator) -> Array:
         return self._fit.extended
 
@@ -295,10 +402,14 @@ class FittedSelection(Results[F_co]):
         where: Condition | None = None,
         prices: PriceMixture | None = None,
         by: Columns = None,
+        category: Label = None,
+        quantity: Quantities | None = None,
         conditional_scale: bool = True,
         covariates: Covariates = "sampled",
     ) -> Estimates:
         """The percent change in the number of users when every price rises by 1%.
+
+        For `Heckman` it is that in the total amount.
 
         Parameters
         ----------
@@ -308,6 +419,10 @@ class FittedSelection(Results[F_co]):
             The price column, if it is observed and not called ``price``.
         changes, where, prices
             The scenario in which to take the elasticity, as in `counterfactual`.
+        category : optional
+            Count the people in this category, instead of any but the lowest.
+        quantity : list, or dict by category, optional
+            The units that a person in each category buys, for the elasticity of total quantity.
         by, conditional_scale, covariates
             As in `counterfactual`.
         """
@@ -322,6 +437,8 @@ class FittedSelection(Results[F_co]):
             distribution_of(prices),
             by,
             conditional_scale,
+            category,
+            quantity,
         )
         return self._fit.estimate(statistic, covariates)
 
@@ -335,10 +452,11 @@ class FittedSelection(Results[F_co]):
         stays_illegal: Condition | None = None,
         by: Columns = None,
         price: str | None = None,
+        category: Label = None,
         conditional_scale: bool = True,
         covariates: Covariates = "sampled",
     ) -> Legalization:
-        """The share of users in the six scenarios of Jacobi and Sovinsky (2016).
+        """The share of users, or mean amount, in the six scenarios of Jacobi and Sovinsky (2016).
 
         The rows are ``status_quo``; ``access``, for everyone; ``legal``, which also sets the
         illegality term to 0; and then ``price_increase``, ``comparison_price`` and
@@ -356,7 +474,7 @@ class FittedSelection(Results[F_co]):
             The people, such as teenagers, who keep their illegality term. They do gain access.
         price : str, optional
             The price column, if it is observed and not called ``price``.
-        by, conditional_scale, covariates
+        by, category, conditional_scale, covariates
             As in `counterfactual`.
         """
         law = Law.of(self._fit.problem, illegal, stays_illegal, price, "legalization()")
@@ -369,11 +487,12 @@ class FittedSelection(Results[F_co]):
             by,
             conditional_scale,
             covariates,
+            category,
         )
 
     def tax_revenue(
         self,
-        quantity: Quantities,
+        quantity: Quantities | None = None,
         tax: Taxes = None,
         *,
         population: Column,
@@ -384,6 +503,7 @@ class FittedSelection(Results[F_co]):
         stays_illegal: Condition | None = None,
         by: Columns = None,
         price: str | None = None,
+        category: Label = None,
         conditional_scale: bool = True,
         covariates: Covariates = "sampled",
     ) -> Estimates:
@@ -396,6 +516,7 @@ class FittedSelection(Results[F_co]):
         ----------
         quantity : list, or dict by category
             The units that a person in each category buys, in the period that revenue is for.
+            Omit it for `Heckman`, whose outcome is the quantity.
         tax : number, column, Series or function of the frame
             The tax per unit; 0 for anyone who does not pay it. A dict with the keys
             ``price_increase`` and ``marginal_cost`` sets it by regime. It does not move prices:
@@ -406,6 +527,8 @@ class FittedSelection(Results[F_co]):
             Instead of `tax`, the share of the price paid that is tax: 0.2 for a 25% tax.
         increase, marginal_cost, illegal, stays_illegal, price
             As in `legalization`.
+        category : optional
+            Count only the revenue from this category.
         by, conditional_scale, covariates
             As in `counterfactual`.
 
@@ -425,6 +548,7 @@ class FittedSelection(Results[F_co]):
             marginal_cost,
             by,
             conditional_scale,
+            category,
         )
         return self._fit.estimate(statistic, covariates)
 
@@ -438,6 +562,7 @@ class FittedSelection(Results[F_co]):
         target: float | None = None,
         market: Columns = None,
         price: str | None = None,
+        category: Label = None,
         conditional_scale: bool = True,
         alpha: float = 0.05,
     ) -> OffsettingPrice:
@@ -459,6 +584,8 @@ class FittedSelection(Results[F_co]):
             The share of users to reach. By default the group's observed share in each market.
         market : column name or Series, optional
             By default the mixture's markets; with an observed price, a single market.
+        category : optional
+            The highest category, to hold its share instead of that of all users.
         price, conditional_scale
             As in `legalization`.
         alpha : float
@@ -475,4 +602,5 @@ class FittedSelection(Results[F_co]):
             by,
             conditional_scale,
             alpha,
+            category,
         )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 from typing import ClassVar, Literal, TypeVar
 
@@ -11,11 +12,12 @@ from numpy.typing import ArrayLike
 from statsmodels.base.model import GenericLikelihoodModel
 
 from selection.data import rows
-from selection.data.problem import Kind
+from selection.data.problem import Errors, Kind
 from selection.mcmc import chains as mcmc
 from selection.mcmc.fit import Sampler
 from selection.mcmc.gibbs import PriceUpdate
 from selection.ml.fit import maximum_likelihood
+from selection.ml.normality import check_normality
 from selection.ml.problem import LikelihoodProblem
 from selection.ml.twostep import TwoStepProblem, recast, two_steps
 from selection.posterior import PosteriorResults, mixing_note
@@ -70,14 +72,18 @@ class SelectionModel(Model[LikelihoodProblem], GenericLikelihoodModel):
         survey: SurveyDesign | None = None,
         missing: Missing = "drop",
         collinear: Collinear = "raise",
+        errors: Errors = "normal",
+        log: bool = False,
     ) -> None:
         weighting = Weighting(weights, freq_weights, survey)
         request = rows.from_arrays(endog, exog, exog_selection, selection, weighting, missing)
-        self._attach(rows.build(LikelihoodProblem, self._kind, request, collinear))
+        self._attach(rows.build(LikelihoodProblem, self._kind, request, collinear, errors, log))
 
     def _attach(self, problem: LikelihoodProblem) -> None:
         super()._attach(problem)
-        self.df_resid = self.nobs - problem.layout.size  # two steps' lambda is not free
+        self.df_resid = (
+            self.nobs - problem.layout.size - len(problem.groupings)
+        )  # two steps' lambda is not free
 
     @classmethod
     def from_formula(
@@ -93,6 +99,8 @@ class SelectionModel(Model[LikelihoodProblem], GenericLikelihoodModel):
         survey: SurveyDesign | None = None,
         missing: Missing = "drop",
         collinear: Collinear = "raise",
+        errors: Errors = "normal",
+        log: bool = False,
         eval_env: Environment = 0,
     ) -> M:
         """Build the model from two formulas.
@@ -101,7 +109,8 @@ class SelectionModel(Model[LikelihoodProblem], GenericLikelihoodModel):
         ----------
         formula : str
             The outcome equation, ``"use ~ price + age"``. In unselected rows the outcome is not
-            read, and its regressors may be missing.
+            read, and its regressors may be missing. For `fit_mcmc`, either formula may add a
+            normal effect for each group, as ``+ (1 | market)``.
         data : DataFrame
             Selected and unselected people alike.
         selection : str
@@ -118,9 +127,12 @@ class SelectionModel(Model[LikelihoodProblem], GenericLikelihoodModel):
         survey : SurveyDesign, optional
             The weights with their strata and PSUs, or replicate weights. Errors are design-based.
         missing : {"drop", "raise"}
-            What to do with a row that lacks a regressor which it needs.
+            What to do with a row that lacks a regressor which it needs, or is selected and lacks
+            the outcome.
         collinear : {"raise", "drop"}
             "drop" omits redundant columns, the last first, and lists them in `omitted`.
+        errors, log
+            For `Heckman`, which describes them.
         eval_env : int or dict
             Where names in the formulas are looked up, as in patsy.
         """
@@ -130,7 +142,9 @@ class SelectionModel(Model[LikelihoodProblem], GenericLikelihoodModel):
         request = rows.from_formulas(
             formula, selection, intake, env, weighting, distribution_of(prices)
         )
-        return model_of(cls, rows.build(LikelihoodProblem, cls._kind, request, collinear))
+        return model_of(
+            cls, rows.build(LikelihoodProblem, cls._kind, request, collinear, errors, log)
+        )
 
     @property
     def categories(self) -> list[Label]:
@@ -170,11 +184,13 @@ class SelectionModel(Model[LikelihoodProblem], GenericLikelihoodModel):
         return self._problem.matrices["selection"].dense() if self._problem.has_rows else None
 
     def _own(self, params: Params) -> Array:
+        self._problem.refuse_groupings("The likelihood")
         return self._problem.own(self._problem.vector(params))
 
     def loglike(self, params: Params) -> float:
         """The weighted log-likelihood; -inf if rho, sigma or a threshold is out of range."""
-        return self._problem.likelihood.evaluate(self._own(params), 0).value
+        own = self._own(params)
+        return self._problem.likelihood.evaluate(own, 0).value
 
     def nloglikeobs(self, params: Params) -> Array:
         """Minus `loglikeobs`."""
@@ -202,6 +218,7 @@ class SelectionModel(Model[LikelihoodProblem], GenericLikelihoodModel):
         start_params: Params | None = None,
         method: Literal["ml"] = "ml",
         *,
+        rho: float | None = None,
         cov_type: CovType | None = None,
         cov_kwds: CovOptions | None = None,
         maxiter: int = 100,
@@ -218,6 +235,8 @@ class SelectionModel(Model[LikelihoodProblem], GenericLikelihoodModel):
         start_params : array, Series or dict, optional
             Skip the scan, and climb from here to the nearest maximum.
         method : {"ml"}
+        rho : float, optional
+            Hold rho at this value. The results' `sensitivity` does so for many.
         cov_type : str, optional
             "nonrobust" (the default), "robust" (that with sampling weights), "survey" (that under
             a design), "opg", "HC0", "HC1", "cluster", "jackknife" or "bootstrap".
@@ -234,11 +253,14 @@ class SelectionModel(Model[LikelihoodProblem], GenericLikelihoodModel):
         SelectionResults
         """
         check_choice("method", method, ("ml",))
+        self._problem.refuse_groupings("fit()")
         check_count("maxiter", maxiter, 0)
-        problem = recast(self._problem, LikelihoodProblem)
+        problem = recast(self._problem, LikelihoodProblem).estimated(rho)
         spec = problem.cov_spec(cov_type, cov_kwds)
         start = None if start_params is None else problem.vector(start_params, "start_params")
         fit = maximum_likelihood(problem, start, maxiter).under(spec)
+        if fit.converged and (notes := check_normality(fit)):
+            fit = replace(fit, notes=(*fit.notes, *notes))
         return announced(SelectionResults(self._facing(problem), fit, use_t=use_t), disp)
 
     def fit_mcmc(
@@ -251,6 +273,8 @@ class SelectionModel(Model[LikelihoodProblem], GenericLikelihoodModel):
         priors: Priors | None = None,
         sampler: Sampler = "auto",
         price_update: PriceUpdate = "posterior",
+        weights: Literal["average"] | None = None,
+        rho: float | None = None,
         n_jobs: int | None = None,
         progress: bool | None = None,
     ) -> PosteriorResults:
@@ -274,6 +298,12 @@ class SelectionModel(Model[LikelihoodProblem], GenericLikelihoodModel):
             With a `PriceMixture`, "posterior" lets each person's outcome inform their price.
             "prior" redraws prices regardless, in the Gibbs sampler. It replicates Jacobi and
             Sovinsky, and shrinks the price coefficient towards zero.
+        weights : {"average"}, optional
+            A model with sampling weights needs this. The likelihood is then unweighted, which is
+            right if the regressors include what the survey sampled on, and every average over
+            people uses the weights.
+        rho : float, optional
+            Hold rho at this value.
         n_jobs : int, optional
             The number of chains to run at once. The default follows ``joblib.parallel_config``.
         progress : bool, optional
@@ -284,7 +314,11 @@ class SelectionModel(Model[LikelihoodProblem], GenericLikelihoodModel):
         PosteriorResults
         """
         settings = mcmc.Settings(draws, burn, chains, sampler, price_update)
-        problem = recast(self._problem, LikelihoodProblem)
+        if weights is not None and not (isinstance(weights, str) and weights == "average"):
+            raise SpecificationError(
+                "fit_mcmc takes only weights='average'. Give the weights themselves to the model."
+            )
+        problem = recast(self._problem, LikelihoodProblem).estimated(rho, weights is None)
         priors = Priors() if priors is None else priors
         fit = mcmc.sample(problem, settings, priors, seed, n_jobs, progress)
         if not fit.converged:
@@ -312,8 +346,8 @@ class ProbitSelection(SelectionModel):
     freq_weights, survey : optional
         As in `from_formula`, with arrays or Series for the columns.
     missing : {"drop", "raise"}
-        What to do with a row that lacks a regressor which it needs. The summary counts the dropped
-        rows, and the results' `dropped` lists them.
+        What to do with a row that lacks a regressor which it needs, or is selected and lacks the
+        outcome. The summary counts the dropped rows, and the results' `dropped` lists them.
     """
 
     _kind = "binary"
@@ -338,7 +372,15 @@ class OrderedProbitSelection(SelectionModel):
 class Heckman(SelectionModel):
     """A continuous outcome, x'b + sigma e, that is seen only for selected people.
 
-    The arguments are those of `ProbitSelection`, with a numeric `endog`.
+    The arguments are those of `ProbitSelection`, with a numeric `endog`, and these two.
+
+    Parameters
+    ----------
+    errors : {"normal", "t"}
+        "t" makes both errors bivariate Student, for heavy tails, and adds the parameter ``df``.
+    log : bool
+        Fit the model to the log of the outcome, and give predictions, effects and scenarios in
+        levels. The coefficients, sigma and `llf` are those of the log.
     """
 
     _kind = "continuous"
@@ -348,6 +390,7 @@ class Heckman(SelectionModel):
         start_params: Params | None = None,
         method: Literal["ml", "twostep"] = "ml",
         *,
+        rho: float | None = None,
         cov_type: CovType | None = None,
         cov_kwds: CovOptions | None = None,
         maxiter: int = 100,
@@ -361,7 +404,7 @@ class Heckman(SelectionModel):
         method : {"ml", "twostep"}
             The two-step results also have the parameter ``lambda``, which is rho times sigma.
             Their "nonrobust" errors are Heckman's corrected ones.
-        start_params, cov_type, cov_kwds, maxiter, use_t, disp
+        start_params, rho, cov_type, cov_kwds, maxiter, use_t, disp
             As in `ProbitSelection.fit`.
 
         Returns
@@ -372,16 +415,21 @@ class Heckman(SelectionModel):
         if method == "ml":
             return super().fit(
                 start_params,
+                rho=rho,
                 cov_type=cov_type,
                 cov_kwds=cov_kwds,
                 maxiter=maxiter,
                 use_t=use_t,
                 disp=disp,
             )
+        self._problem.refuse_groupings("fit()")
         if start_params is not None:
             raise SpecificationError("The two-step estimate is unique and takes no start_params.")
+        if rho is not None or self._problem.layout.student:
+            option = "errors='t'" if rho is None else "rho="
+            raise SpecificationError(f"Two steps do not take {option}. Use method='ml'.")
         check_count("maxiter", maxiter, 0)
-        problem = recast(self._problem, TwoStepProblem)
+        problem = recast(self._problem.estimated(), TwoStepProblem)
         spec = problem.cov_spec(cov_type, cov_kwds)
         fit = two_steps(problem, maxiter).under(spec)
         return announced(TwoStepResults(self._facing(problem), fit, use_t=use_t), disp)

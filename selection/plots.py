@@ -1,4 +1,4 @@
-"""Plots of the profile of rho and of chains."""
+"""Plots over rho, and of chains."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from twopart.base.report.names import in_words
-from twopart.base.report.plotting import axes, legend, literal, pyplot
+from twopart.base.report.plotting import axes, legend, literal, plot_band, pyplot
 from twopart.base.types import Array, Axes, Figure
 
 
@@ -25,6 +25,15 @@ def profile(
         ylabel="Log-likelihood",
         title="Profile likelihood of rho",
     )
+    legend(ax)
+    return ax
+
+
+def sensitivity(rho: Array, values: Array, name: str, alpha: float, ax: Axes | None) -> Axes:
+    """`values` has a row for each rho: the estimate and its limits."""
+    ax = axes(ax)
+    plot_band(ax, rho, values[:, 0], values[:, 1:], name, alpha)
+    ax.set(xlabel="rho, held fixed", ylabel=literal(name), title="Sensitivity to rho")
     legend(ax)
     return ax
 

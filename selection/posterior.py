@@ -11,11 +11,12 @@ import pandas as pd
 
 from selection import plots
 from selection.fitted import FittedSelection
-from selection.mcmc import arviz
+from selection.mcmc import arviz, chains
 from selection.mcmc.fit import LEAST_ESS, MOST_RHAT, PosteriorFit, Sampler
+from selection.ml.normality import Comparison
 from selection.priors import Priors
 from twopart.base.data.frames import suggestion
-from twopart.base.exceptions import SpecificationError, check_count
+from twopart.base.exceptions import ConvergenceWarning, SpecificationError, check_count, warn
 from twopart.base.inference.estimates import Estimates, from_draws
 from twopart.base.inference.hypotheses import critical_value
 from twopart.base.report.summary import Fact
@@ -43,7 +44,8 @@ class PosteriorResults(FittedSelection[PosteriorFit]):
 
     `params` and `bse` are posterior means and standard deviations, `conf_int` gives equal-tailed
     credible intervals, and `pvalues` are twice the posterior probability of the other sign.
-    `t_test` and `wald_test` treat the posterior as normal. `llf` is at the posterior mean.
+    `t_test` and `wald_test` treat the posterior as normal. `llf` is at the posterior mean,
+    and given any random effects.
 
     Attributes
     ----------
@@ -102,9 +104,9 @@ class PosteriorResults(FittedSelection[PosteriorFit]):
     @property
     def pvalues(self) -> Array:
         """Twice the posterior probability that a parameter has the other sign."""
-        return 2 * np.minimum(
-            (self._fit.pooled < 0).mean(axis=0), (self._fit.pooled > 0).mean(axis=0)
-        )
+        draws = self._fit.pooled
+        tail = np.minimum((draws < 0).mean(axis=0), (draws > 0).mean(axis=0))
+        return np.where(self._fit.optimum.at_bound, np.nan, 2 * tail)
 
     def conf_int(self, alpha: float = 0.05) -> Array:
         """Lower and upper limits of the equal-tailed 1 - `alpha` credible intervals."""
@@ -151,9 +153,34 @@ class PosteriorResults(FittedSelection[PosteriorFit]):
 
     def _summary_notes(self) -> list[str]:
         notes = super()._summary_notes()
+        if not self._fit.problem.weighs_likelihood:
+            weighted = (
+                "The likelihood is unweighted; averages over people use the sampling weights."
+            )
+            notes = [
+                weighted if note.startswith("The fit uses sampling") else note for note in notes
+            ]
         return notes if self.converged else [f"WARNING. {mixing_note(self._fit)}", *notes[1:]]
 
     # Derived quantities
+
+    def random_effects(self) -> Estimates:
+        """The posterior of each group's effect, in rows such as ``outcome.market[3]``."""
+        names = [name for grouping in self._fit.problem.groupings for name in grouping.names]
+        if not names:
+            raise SpecificationError("The model has no random effects. Add one as (1 | market).")
+        draws = self._fit.extended_draws[:, len(self.params) :].copy()
+        return from_draws(draws, names, title="Random effects")
+
+    def compare_twostep(self) -> Estimates:
+        """The posterior means of `Heckman` less the two-step estimates, as for `fit`."""
+        return Comparison(self._fit).differences()
+
+    def _holding(self, rho: float) -> PosteriorFit:
+        fit = chains.holding(self._fit, rho)
+        if not fit.converged:
+            warn(f"At rho = {rho:g}: {mixing_note(fit)}", ConvergenceWarning)
+        return fit
 
     def using_draws(self, count: int | None) -> PosteriorResults:
         """The same posterior, with another limit on the draws that derived quantities evaluate.
@@ -167,7 +194,7 @@ class PosteriorResults(FittedSelection[PosteriorFit]):
         return wrapped(self._sibling(replace(self._fit, most_draws=count)))
 
     def _simulation_params(self, rng: np.random.Generator) -> Array:
-        return self._fit.pooled[rng.integers(len(self._fit.pooled))]
+        return self._fit.extended_draws[rng.integers(len(self._fit.pooled))]
 
     # Export and plots
 
@@ -183,7 +210,8 @@ class PosteriorResults(FittedSelection[PosteriorFit]):
             Keep every `thin`-th draw.
         """
         check_count("thin", thin, 1, self._fit.chains.shape[1])
-        return arviz.to_arviz(self._fit.problem, self._fit.chains[:, ::thin], log_likelihood)
+        draws = self._fit.extended_draws.reshape(*self._fit.chains.shape[:2], -1)
+        return arviz.to_arviz(self._fit.problem, draws[:, ::thin], log_likelihood)
 
     def _chosen(self, names: str | Sequence[str] | None) -> dict[str, Array]:
         known = self.model.exog_names

@@ -13,12 +13,20 @@ from statsmodels.stats.contrast import ContrastResults
 
 from selection import plots
 from selection.data.layout import RHO
-from selection.fitted import FittedSelection
+from selection.fitted import FittedSelection, chi_squared
 from selection.likelihood.target import Target
 from selection.ml import maxima
-from selection.ml.fit import SelectionFit, independent_fit
+from selection.ml.fit import SelectionFit, independent_fit, maximum_likelihood
+from selection.ml.normality import Comparison
 from selection.ml.ridge import move
-from twopart.base.exceptions import InferenceWarning, SpecificationError, check_choice, warn
+from twopart.base.exceptions import (
+    ConvergenceWarning,
+    InferenceWarning,
+    SpecificationError,
+    check_choice,
+    warn,
+)
+from twopart.base.inference.estimates import Estimates
 from twopart.base.inference.hypotheses import critical_value
 from twopart.base.likelihoods import constants_only
 from twopart.base.numerics.linalg import inverse
@@ -68,10 +76,6 @@ class _LikelihoodRatio(ContrastResults):
         return super().summary(*args, **kwargs).replace("Wald", "Likelihood-ratio")
 
 
-def _chi2(statistic: float, kind: type[ContrastResults] = ContrastResults) -> ContrastResults:
-    return kind(chi2=statistic, df_denom=1, statistic=statistic, distribution="chi2", distargs=(1,))
-
-
 class SelectionResults(FittedSelection[SelectionFit]):
     """A selection model fitted by maximum likelihood."""
 
@@ -88,13 +92,48 @@ class SelectionResults(FittedSelection[SelectionFit]):
         return pd.DataFrame([other.params for other in others], index, self._fit.problem.names)
 
     @property
+    def aic(self) -> float:
+        """Akaike's information criterion. A rho that is held does not count."""
+        return super().aic - 2 * self._held
+
+    @property
+    def bic(self) -> float:
+        """The Bayesian information criterion. A rho that is held does not count."""
+        return super().bic - math.log(self.nobs) * self._held
+
+    @property
+    def _held(self) -> bool:
+        return self._fit.problem.fixed_rho is not None
+
+    def _require_free_rho(self, method: str) -> None:
+        if self._held:
+            raise SpecificationError(f"{method}() needs an estimate of rho. Fit without rho=.")
+
+    def _holding(self, rho: float) -> SelectionFit:
+        fit = maximum_likelihood(self._fit.problem.estimated(rho), None, 100)
+        if not fit.converged:
+            warn(f"The fit at rho = {rho:g} did not converge. Leave it out.", ConvergenceWarning)
+        return fit.under(self._fit.spec)
+
+    def compare_twostep(self) -> Estimates:
+        """lambda and the outcome's coefficients of `Heckman`, less their two-step estimates.
+
+        Two steps need only the selection error to be normal, so a gap of several standard errors
+        points to non-normal errors in the outcome. The table shows both estimates.
+        """
+        return Comparison(self._fit).differences()
+
+    @property
     def _trusts_likelihood(self) -> bool:
         return self.cov_type in ("nonrobust", "opg") and not self._fit.problem.census.weighted
 
     def _fit_constants(self) -> tuple[float, int]:
         null = replace(constants_only(self._fit.problem), prices=None)
-        params = null.reported(independent_fit(null)).params
-        return float(null.loglikeobs(params).sum()), len(null.names) - 1
+        found = independent_fit(null)
+        if null.fixed_rho is not None:  # the model is then nested in this one
+            found = maxima.at_rho(Target(null.likelihood), found.params, null.fixed_rho, 100)
+        params = null.reported(found).params
+        return float(null.loglikeobs(params).sum()), len(null.names) - (not self._held)
 
     def _design_effect(self) -> float:
         """By how much weights or clusters inflate a likelihood ratio (Rao and Scott, 1984)."""
@@ -122,6 +161,7 @@ class SelectionResults(FittedSelection[SelectionFit]):
         ContrastResults
             With `statistic` (chi-squared on 1 degree of freedom) and `pvalue`.
         """
+        self._require_free_rho("test_rho")
         check_choice("method", method, (None, "lr", "wald"))
         if method == "wald" or (method is None and not self._trusts_likelihood):
             rho = self.params[RHO]
@@ -129,13 +169,13 @@ class SelectionResults(FittedSelection[SelectionFit]):
             spec = self._fit.spec
             if spec is not None and spec.uses_t:
                 return ContrastResults(F=wald, df_num=1, df_denom=spec.df)
-            return _chi2(wald)
+            return chi_squared(wald)
         if self._fit.problem.census.surveyed:
             raise SpecificationError(
                 "No likelihood ratio is valid under survey=. Use method='wald'."
             )
         ratio = max(2 * (self.llf - self._fit.llf_independent), 0.0)
-        return _chi2(ratio / self._design_effect(), _LikelihoodRatio)
+        return chi_squared(ratio / self._design_effect(), 1, _LikelihoodRatio)
 
     def profile_rho(self, grid: ArrayLike | None = None, *, alpha: float = 0.05) -> RhoProfile:
         """The profile likelihood of rho, and its interval.
@@ -149,6 +189,7 @@ class SelectionResults(FittedSelection[SelectionFit]):
             The values of rho at which to report the profile. They do not affect the interval.
         alpha : float
         """
+        self._require_free_rho("profile_rho")
         df = self._fit.df if self._fit.spec and self._fit.spec.uses_t else None
         drop = critical_value(alpha, df) ** 2 / 2 * self._design_effect()
         if grid is not None and not (np.abs(np.atleast_1d(grid)) < 1).all():
@@ -179,6 +220,8 @@ class SelectionResults(FittedSelection[SelectionFit]):
         return RhoProfile(pd.Series(values, index, name="llf"), rho, (low, high), cutoff, alpha)
 
     def _summary_notes(self) -> list[str]:
+        if self._held:
+            return super()._summary_notes()
         test = self.test_rho()
         name = "Likelihood-ratio" if self._trusts_likelihood else "Wald"
         law = f"F(1, {test.df_denom})" if test.distribution == "F" else "chi2(1)"

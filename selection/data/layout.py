@@ -3,26 +3,31 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from twopart.base.types import Array
 
+DF = -3  # of Student errors
 SIGMA = -2  # of a continuous outcome
 RHO = -1
 BUT_RHO = slice(None, RHO)
+DF_LIMIT = 1e6  # Student errors with this many degrees of freedom stand for normal ones
 
 
 @dataclass(frozen=True)
 class Layout:
     """The two equations' coefficients, then the free thresholds or sigma, then rho.
 
-    `categories` counts those of the outcome, so a continuous one has none.
+    `categories` counts those of the outcome, so a continuous one has none. With `student` errors
+    the degrees of freedom come before sigma.
     """
 
     k_selection: int
     k_outcome: int
     categories: int
+    student: bool = False
 
     @property
     def continuous(self) -> bool:
@@ -39,7 +44,7 @@ class Layout:
 
     @property
     def size(self) -> int:
-        return self.k_coefficients + self.k_cuts + self.continuous + 1
+        return self.k_coefficients + self.k_cuts + self.continuous + self.student + 1
 
     @property
     def selection(self) -> slice:
@@ -51,8 +56,14 @@ class Layout:
 
     @property
     def scales(self) -> slice:
-        """The free thresholds, or sigma: positive and increasing in either case."""
+        """The free thresholds, or sigma and any degrees of freedom. All are positive."""
         return slice(self.k_coefficients, self.size - 1)
+
+    @cached_property
+    def accumulation(self) -> Array:
+        """The `scales` are this times some positive numbers: thresholds add up their gaps."""
+        count = self.size - 1 - self.k_coefficients
+        return np.eye(count) if self.continuous else np.tri(count)
 
     def sigma(self, params: Array) -> float:
         """The deviation of the outcome's error."""
@@ -70,5 +81,7 @@ class Layout:
         """Whether the parameters define a model."""
         if not (np.isfinite(params).all() and abs(params[RHO]) < 1):
             return False
+        if self.continuous:
+            return bool((params[self.scales] > 0).all())
         limits = self.thresholds(params)
         return bool((limits[1:] > limits[:-1]).all())

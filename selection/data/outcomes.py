@@ -7,7 +7,13 @@ import pandas as pd
 
 from selection.data import answers
 from selection.data.problem import Kind
-from twopart.base.data.frames import as_numbers, categories_of, normalize, refuse_numeric_text
+from twopart.base.data.frames import (
+    as_numbers,
+    categories_of,
+    normalize,
+    quote,
+    refuse_numeric_text,
+)
 from twopart.base.data.heaps import warn_of_heaps
 from twopart.base.exceptions import DataError, describe_rows, listing
 from twopart.base.types import Array, Label
@@ -86,6 +92,17 @@ def continuous(column: pd.Series) -> Array:
     if np.isin(values, (1, 2)).all() and np.ptp(values):
         answers.question_order(column.name, [1, 2], "The outcome")
     return values
+
+
+def logged(values: Array, column: pd.Series) -> Array:
+    """The logs of selected people's amounts."""
+    if (values <= 0).any():
+        raise DataError(
+            f"log=True needs a positive outcome, but {column.name!r} is zero or less in "
+            f"{describe_rows(column.index, values <= 0)} among the selected. If those people "
+            f"have none of it, select on the amount: selection='I({quote(column.name)} > 0) ~ ...'."
+        )
+    return np.log(values)
 
 
 def ordered(column: pd.Series, fillers: list[Label]) -> tuple[Array, list[Label]]:

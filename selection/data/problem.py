@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from abc import abstractmethod
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -10,17 +11,20 @@ from typing import Literal, TypeVar
 import numpy as np
 import pandas as pd
 
+from selection.data.grouping import Grouping
 from selection.data.layout import Layout
 from selection.prices.distribution import PriceDistribution
 from selection.prices.nodes import Nodes
 from twopart.base.data.frames import normalize, with_columns
 from twopart.base.data.sample import Sample
 from twopart.base.effects.surface import Surface
+from twopart.base.exceptions import SpecificationError
 from twopart.base.numerics.matrix import Matrix
 from twopart.base.problem import Problem
 from twopart.base.types import Array, Label
 
 Kind = Literal["binary", "ordered", "continuous"]
+Errors = Literal["normal", "t"]
 S = TypeVar("S", bound="SelectionProblem")
 
 
@@ -40,6 +44,15 @@ class SelectionProblem(Problem):
         The name of the selection indicator, and in words the event that it is modelled for.
     ignores_price_column
         Whether the data had a column that `prices` replaces.
+    log
+        Whether `endog` is the log of the outcome, which is predicted in levels.
+    fixed_rho
+        The value at which rho is held, if it is not estimated.
+    weighs_likelihood
+        False if the sample's weights enter averages only.
+    groupings
+        The random effects. Their standard deviations follow rho among the parameters, and the
+        effects themselves follow those among the extended ones.
     """
 
     kind: Kind
@@ -52,6 +65,11 @@ class SelectionProblem(Problem):
     selection_formula: str | None = None
     prices: PriceDistribution | None = None
     ignores_price_column: bool = False
+    errors: Errors = "normal"
+    log: bool = False
+    fixed_rho: float | None = None
+    weighs_likelihood: bool = True
+    groupings: tuple[Grouping, ...] = ()
 
     @abstractmethod
     def surface(self, which: str, category: Label = None) -> Surface:
@@ -60,7 +78,30 @@ class SelectionProblem(Problem):
     @cached_property
     def layout(self) -> Layout:
         first, second = self.matrices.values()
-        return Layout(first.width, second.width, len(self.categories))
+        return Layout(first.width, second.width, len(self.categories), self.errors == "t")
+
+    @cached_property
+    def effect_slices(self) -> list[slice]:
+        """Where each grouping's effects lie among the extended parameters."""
+        ends = itertools.accumulate(map(len, self.groupings), initial=len(self.names))
+        return [slice(start, stop) for start, stop in itertools.pairwise(ends)]
+
+    @property
+    def held(self) -> dict[str, float]:
+        return {} if self.fixed_rho is None else {"rho": self.fixed_rho}
+
+    def refuse_groupings(self, method: str) -> None:
+        if self.groupings:
+            column = self.groupings[-1].column
+            raise SpecificationError(
+                f"{method} does not take random effects such as (1 | {column}). Use fit_mcmc(), or "
+                "remove the term and allow for the groups with fit(cov_type='jackknife', "
+                f"cov_kwds={{'groups': {column!r}}})."
+            )
+
+    def extend(self, params: Array) -> Array:
+        self.refuse_groupings("A prediction from params alone")
+        return params
 
     @property
     def matrices(self) -> dict[str, Matrix]:
@@ -105,3 +146,8 @@ class SelectionProblem(Problem):
 def lenders(known: Array) -> Array:
     """For each row, itself if its regressors are known, and otherwise the first row whose are."""
     return np.where(known, np.arange(len(known)), np.argmax(known))
+
+
+def copies(sample: Sample) -> Array:
+    """How many identical people each row stands for."""
+    return np.ones(len(sample)) if sample.frequencies is None else sample.frequencies

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -12,8 +12,9 @@ import pandas as pd
 import patsy
 from numpy.typing import ArrayLike
 
-from selection.data import outcomes
-from selection.data.problem import Kind, S, lenders
+from selection.data import outcomes, units
+from selection.data.grouping import Grouping, split_formula
+from selection.data.problem import Errors, Kind, S, lenders
 from selection.prices.distribution import PriceDistribution
 from twopart.base.data.frames import (
     categories_of,
@@ -30,7 +31,13 @@ from twopart.base.design.design import Design
 from twopart.base.design.factors import outcome_of, unboxed
 from twopart.base.design.formula import Formula, parse_formula
 from twopart.base.design.identification import absent_levels
-from twopart.base.exceptions import DataError, MissingDataError, SpecificationError, describe_rows
+from twopart.base.exceptions import (
+    DataError,
+    MissingDataError,
+    SpecificationError,
+    check_choice,
+    describe_rows,
+)
 from twopart.base.numerics.matrix import Matrix
 from twopart.base.problem import Equation
 from twopart.base.types import Array, Collinear, Label, Missing
@@ -44,10 +51,11 @@ class Left(NamedTuple):
 
 
 class Right(NamedTuple):
-    """The right-hand side: the columns that it reads, and how to learn its design."""
+    """The right-hand side: the columns that it reads, how to learn its design, and its groups."""
 
     variables: list[Label]
     learn: Callable[[pd.DataFrame, Array | None], tuple[Design, Matrix]]
+    groups: Sequence[Label] = ()
 
 
 @dataclass(frozen=True)
@@ -78,26 +86,34 @@ def from_formulas(
     replaced = prices is not None and prices.variable in intake.source
     if prices is not None:
         intake.source[prices.variable] = 1.0
-    first = parse_formula(selection, intake.source, env, outcome=None)
-    second = parse_formula(formula, intake.source, env, outcome=True)
+    selection_text, selection_groups = split_formula(selection, intake.source)
+    outcome_text, outcome_groups = split_formula(formula, intake.source)
+    first = parse_formula(selection_text, intake.source, env, outcome=None)
+    second = parse_formula(outcome_text, intake.source, env, outcome=True)
     if prices is not None:
-        _check_price(prices.variable, second.variables, first.variables)
+        _check_price(prices.variable, second.variables, [*first.variables, *selection_groups])
+        if prices.variable in outcome_groups:
+            raise SpecificationError(
+                f"An unobserved price has no groups. Write (1 | {prices.market})."
+            )
 
     def left(parsed: Formula) -> Left:
         expression = parsed.outcome
         assert expression is not None
         return Left(parsed.outcome_variables, lambda frame: outcome_of(expression, frame))
 
-    def right(parsed: Formula) -> Right:
-        return Right(parsed.variables, lambda frame, repeats: Design.learn(parsed, frame, repeats))
+    def right(parsed: Formula, groups: list[Label]) -> Right:
+        return Right(
+            parsed.variables, lambda frame, repeats: Design.learn(parsed, frame, repeats), groups
+        )
 
     return Request(
         intake,
         weighting,
         left(first) if first.outcome else None,
-        right(first),
+        right(first, selection_groups),
         left(second),
-        right(second),
+        right(second, outcome_groups),
         prices,
         ignores_price_column=replaced,
         formula=formula,
@@ -138,8 +154,34 @@ def from_arrays(
     )
 
 
-def build(record: type[S], kind: Kind, request: Request, collinear: Collinear = "raise") -> S:
+def _check_options(kind: Kind, request: Request, errors: Errors, log: bool) -> None:
+    check_choice("errors", errors, Errors)
+    check_choice("log", log, (False, True))
+    if kind != "continuous" and (log or errors != "normal"):
+        option = "log=True" if log else f"errors={errors!r}"
+        raise SpecificationError(f"{option} is for Heckman, whose outcome is continuous. Omit it.")
+    if errors == "t" and (request.selection.groups or request.outcome.groups):
+        raise SpecificationError(
+            "errors='t' does not take random effects such as (1 | market). Remove them, and allow "
+            "for the groups with fit(cov_type='jackknife', cov_kwds={'groups': 'market'})."
+        )
+    if log and errors == "t":
+        raise SpecificationError(
+            "log=True predicts the outcome in levels, which has no mean under errors='t'. Write "
+            "np.log() on the left for a model of the log itself, or use normal errors."
+        )
+
+
+def build(
+    record: type[S],
+    kind: Kind,
+    request: Request,
+    collinear: Collinear = "raise",
+    errors: Errors = "normal",
+    log: bool = False,
+) -> S:
     """The problem that answers `request`, as an instance of `record`."""
+    _check_options(kind, request, errors, log)
     prices = request.prices
     sample, selected, indicator, event = _choose_rows(request)
     if prices is not None:
@@ -150,6 +192,9 @@ def build(record: type[S], kind: Kind, request: Request, collinear: Collinear = 
     second, x, known = _outcome_design(request.outcome, sample, selected)
     endog = np.full(len(sample), np.nan)
     endog[selected], categories = outcomes.coded(kind, column, fillers)
+    if log:
+        units.refuse_second_log(str(column.name))
+        endog[selected] = outcomes.logged(endog[selected], column)
     if prices is not None and kind == "continuous":
         raise SpecificationError(
             "Heckman does not take prices=. Use a price column, or group the outcome and use "
@@ -171,12 +216,19 @@ def build(record: type[S], kind: Kind, request: Request, collinear: Collinear = 
         x = equations["outcome"].matrix.scaled(1.0 * known)
         equations["outcome"] = replace(equations["outcome"], matrix=x, undetermined=None)
     cuts = [f"cut.{j}" for j in range(1, len(categories) - 1)]
+    scales = ["df", "sigma"] if errors == "t" else ["sigma"]
+    groupings = tuple(
+        Grouping.learn(name, sample.frame[group], equations[name].design)
+        for name, right in (("selection", request.selection), ("outcome", request.outcome))
+        for group in right.groups
+    )
+    deviations = [grouping.parameter for grouping in groupings]
     return record(
         rows=sample,
         outcome=str(column.name),
         endog=endog,
         equations=equations,
-        scalars=("sigma", "rho") if kind == "continuous" else (*cuts, "rho"),
+        scalars=(*(scales if kind == "continuous" else cuts), "rho", *deviations),
         labelled=request.labelled,
         formula=request.formula,
         kind=kind,
@@ -189,6 +241,9 @@ def build(record: type[S], kind: Kind, request: Request, collinear: Collinear = 
         selection_formula=request.selection_formula,
         prices=prices,
         ignores_price_column=request.ignores_price_column,
+        errors=errors,
+        log=log,
+        groupings=groupings,
     )
 
 
@@ -255,6 +310,7 @@ def _choose_rows(request: Request) -> tuple[Sample, Array, str, str]:
     intake = request.intake
     indicator = request.indicator
     intake.require([*(indicator.variables if indicator else []), *request.selection.variables])
+    intake.require(request.selection.groups)
     intake.include(request.endog.variables)
     selected = np.zeros(len(intake.source), dtype=bool)
     rows = np.flatnonzero(intake.keep)
@@ -272,7 +328,8 @@ def _choose_rows(request: Request) -> tuple[Sample, Array, str, str]:
         selected[rows], labels = outcomes.binary(column, "The selection indicator")
         event = f"{name} = {labels[1]}"
     market = [request.prices.market] if request.prices else []
-    intake.require([*request.outcome.variables, *market], where=selected)
+    needed = [*request.endog.variables, *request.outcome.variables, *market]
+    intake.require([*needed, *request.outcome.groups], where=selected)
     sample = intake.finish(request.weighting)
     outcomes.check_selection(selected[sample.positions], name)
     return sample, selected[sample.positions], name, event
@@ -283,16 +340,12 @@ def _selected_outcome(
 ) -> tuple[pd.Series, list[Label]]:
     """The selected rows' outcome, and the first values that fill its column in the others."""
     rows = _rows(frame, left.variables, selected)
-    gaps = _gaps(rows, left.variables)
-    if not gaps.any():
-        outcome = left.evaluate(rows)
-        gaps = is_missing(outcome)
-    if gaps.any():
+    outcome = left.evaluate(rows)
+    if (gaps := is_missing(outcome)).any():
         raise MissingDataError(
-            f"The outcome {left.variables[0]!r} is missing or undefined in "
-            f"{describe_rows(rows.index, gaps)} that {indicator!r} marks as selected. Fill it in, "
-            "mark those rows as not selected, or leave them out with subset=. Dropping only "
-            "selected people distorts the selection equation, so it is not done for you."
+            f"The outcome {outcome.name!r} is undefined in "
+            f"{describe_rows(rows.index, gaps)} that {indicator!r} marks as selected. Correct it, "
+            "mark those rows as not selected, or leave them out with subset=."
         )
     others = frame[left.variables[0]][~selected] if left.variables else outcome[:0]
     return outcome, others.dropna().unique()[:2].tolist()

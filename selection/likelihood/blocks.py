@@ -15,11 +15,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from selection.data.layout import RHO, SIGMA, Layout
-from selection.likelihood import terms
+from selection.data.layout import DF, RHO, SIGMA, Layout
+from selection.likelihood import student, terms
 from selection.prices.nodes import PricedDesign
 from twopart.base.inference.likelihood import Indexes, Terms
-from twopart.base.numerics.blocks import Categorical
+from twopart.base.numerics.blocks import Categorical, Dense
 from twopart.base.numerics.derivatives import Block, RowMatrix
 from twopart.base.numerics.linalg import chunks
 from twopart.base.numerics.matrix import Matrix, Placed
@@ -33,6 +33,7 @@ _U = 0  # positions among the indexes
 _V = 1
 _UPPER = 2
 _LOWER = 3
+_DF = 2
 
 
 class Evaluation(NamedTuple):
@@ -64,7 +65,13 @@ class _Indexes(Indexes):
 def _by_column(x: Matrix) -> Matrix:
     coded = len(x.dummies)
     if coded > _FEW_DUMMIES and coded * len(x) > _FEW_CELLS:
-        return x
+        blocks = [
+            Placed(p.columns, Dense(np.asfortranarray(p.block.values)))
+            if isinstance(p.block, Dense)
+            else p
+            for p in x.blocks
+        ]
+        return replace(x, blocks=tuple(blocks))
     return Matrix.of(np.asfortranarray(x.dense())).with_offset(x.offset)
 
 
@@ -101,8 +108,9 @@ class Likelihood:
         outcome: PricedDesign,
         categories: int,
         weights: Array | None = None,
+        student: bool = False,
     ) -> None:
-        self.layout = Layout(selection.width, outcome.fixed.width, categories)
+        self.layout = Layout(selection.width, outcome.fixed.width, categories, student)
         self.nobs = len(selected)
         self.selected = selected
         self.endog = endog
@@ -118,15 +126,16 @@ class Likelihood:
     def __reduce__(self) -> tuple[type[Likelihood], tuple[object, ...]]:
         """A worker builds its own parts, whose layout in memory decides how sums are rounded."""
         data = (self.selected, self.endog, self.selection, self.outcome)
-        return Likelihood, (*data, self.layout.categories, self.weights)
+        return Likelihood, (*data, self.layout.categories, self.weights, self.layout.student)
 
     def _all_indexes(self) -> _Indexes:
         layout = self.layout
         ones = Matrix.ones(self.nobs)
-        scales = [ones] if layout.continuous else []
+        scales = []
         if layout.k_cuts:
             scales = [self._cut_dummies(self.category - 1), self._cut_dummies(self.category - 2)]
-        scalars = [layout.size - 1, *(layout.k_selection + self.outcome.columns)]
+        first = layout.k_coefficients + layout.k_cuts
+        scalars = [*range(first, layout.size), *(layout.k_selection + self.outcome.columns)]
         places = [layout.selection, layout.outcome, *[layout.scales] * len(scales)]
         places += [slice(j, j + 1) for j in scalars]
         matrices = [self.selection, self.outcome.fixed, *scales, *[ones] * len(scalars)]
@@ -140,10 +149,13 @@ class Likelihood:
 
     def _parts(self) -> Iterator[_Part]:
         others = np.flatnonzero(~self.selected)
-        alone = _Indexes([self.selection], [self.layout.selection], self.layout.size)
+        used = [_U, _DF] if self.layout.student else [_U]
+        every = self._indexes
+        matrices = [every.matrices[j] for j in used]
+        alone = _Indexes(matrices, [every.places[j] for j in used], every.size)
         for piece in chunks(len(others), _PART):
             rows = others[piece]
-            yield _Part(rows, alone.gathered(rows), [_Run(slice(None), [_U])])
+            yield _Part(rows, alone.gathered(rows), [_Run(slice(None), range(len(used)))])
         size = max(_PART // self.outcome.nodes, _PART // 4)
         for piece in chunks(len(self.members), _PART):
             rows = self.members[piece]
@@ -171,11 +183,19 @@ class Likelihood:
         design = part.outcome
         u = part.indexes.matrices[_U].index(params[layout.selection])
         if design is None:
-            yield terms.unselected(u, order)
+            yield (
+                student.unselected(u, params[DF], order)
+                if layout.student
+                else terms.unselected(u, order)
+            )
             return
         beta = params[layout.outcome]
         fixed = design.fixed.index(beta)
         rho = float(params[RHO])
+        if layout.student:
+            errors = self.endog[part.rows] - fixed
+            yield student.selected(u, errors, params[DF], params[SIGMA], rho, order)
+            return
         if layout.continuous:
             yield terms.continuous(u, self.endog[part.rows] - fixed, params[SIGMA], rho, order)
             return
@@ -233,17 +253,25 @@ class Likelihood:
             out[part.rows] = self._terms(part, params, 0).value
         return out
 
-    def scores(self, params: Array, *, with_rho: bool = True) -> RowMatrix:
-        """Each person's weighted score."""
+    def scores(self, params: Array, held: Array | None = None) -> RowMatrix:
+        """Each person's weighted score, in the parameters that are not `held` scalars."""
         admitted = self.layout.admits(params)
         first = np.full((len(self._indexes.places), self.nobs), 0.0 if admitted else np.nan)
         for part in self.parts if admitted else ():
             slopes = self._terms(part, params, 1).first
-            first[: len(slopes), part.rows] = slopes
-        blocks: list[Block] = list(self._indexes.scores(list(first)).blocks)
-        if not with_rho:
-            del blocks[self._rho]
-        return RowMatrix(self.layout.size - (not with_rho), blocks)
+            channels = [_U, _DF] if part.outcome is None else range(len(slopes))
+            for channel, slope in zip(channels, slopes, strict=False):
+                first[channel, part.rows] = slope
+        scores = self._indexes.scores(list(first))
+        if held is None or not held.any():
+            return scores
+        free = np.append(0, np.cumsum(~held))  # how many lie before each parameter
+        blocks = [
+            Block(slice(free[place.start], free[place.stop]), block.factor, block.matrix)
+            for place, block in zip(self._indexes.places, scores.blocks, strict=True)
+            if not held[place.start]
+        ]
+        return RowMatrix(int(free[-1]), blocks)
 
     def hessians(self, params: Array, codes: Array, count: int) -> Array:
         """Each group's share of the Hessian."""

@@ -37,11 +37,13 @@ def _priced_design(problem: SelectionProblem, nodes: Nodes | None) -> PricedDesi
 
 
 def likelihood_of(problem: SelectionProblem, nodes: Nodes | None) -> Likelihood:
+    weighted = problem.sample.weighted or problem.census.repeated
     return Likelihood(
         problem.selected,
         problem.endog,
         problem.equations["selection"].working,
         _priced_design(problem, nodes),
         problem.layout.categories,
-        problem.weights if problem.sample.weighted or problem.census.repeated else None,
+        problem.weights if weighted and problem.weighs_likelihood else None,
+        problem.layout.student,
     )

@@ -1,6 +1,6 @@
 """Unconstrained coordinates for optimising and sampling.
 
-Coefficients stay as they are. The gaps between thresholds, and sigma, are in logs, and the last
+Coefficients stay as they are. The gaps between thresholds, sigma and df are in logs, and the last
 coordinate is atanh(rho).
 """
 
@@ -12,17 +12,19 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from selection.data.layout import RHO, SIGMA, Layout
+from selection.data.layout import DF, RHO, SIGMA, Layout
 from selection.likelihood.blocks import Evaluation, Likelihood
 from selection.likelihood.prior import Prior
 from twopart.base.numerics.linalg import unit_scale
 from twopart.base.numerics.matrix import Matrix
 from twopart.base.types import Array
 
+_FIRST_DF = 12.0
+
 
 def to_working(layout: Layout, params: Array) -> Array:
     point = np.array(params, dtype=float)
-    point[layout.scales] = np.log(np.diff(layout.thresholds(params)))
+    point[layout.scales] = np.log(np.linalg.solve(layout.accumulation, params[layout.scales]))
     point[RHO] = math.atanh(params[RHO])
     return point
 
@@ -30,7 +32,9 @@ def to_working(layout: Layout, params: Array) -> Array:
 def to_params(layout: Layout, point: Array) -> Array:
     params = point.copy()
     if layout.size > layout.k_coefficients + 1:
-        params[layout.scales] = np.exp(np.minimum(point[layout.scales], 300)).cumsum()
+        params[layout.scales] = layout.accumulation @ np.exp(np.minimum(point[layout.scales], 300))
+    if layout.student:
+        params[DF] = min(max(params[DF], 1e-3), 1e12)
     params[RHO] = math.tanh(point[RHO])
     return params
 
@@ -67,12 +71,12 @@ class Target:
             return Evaluation(value, gradient, hessian)
         gaps = np.exp(point[scales])
         shrink = (1 - rho) * (1 + rho)
-        gradient[scales] = gaps * gradient[scales][::-1].cumsum()[::-1]
+        gradient[scales] = gaps * (gradient[scales] @ layout.accumulation)
         gradient[RHO] *= shrink
         if order == 2:
             jacobian = np.eye(layout.size)
             bend = np.zeros(layout.size)
-            jacobian[scales, scales] = np.tril(np.tile(gaps, (len(gaps), 1)))
+            jacobian[scales, scales] = layout.accumulation * gaps
             jacobian[RHO, RHO] = shrink
             bend[scales] = gradient[scales]
             bend[RHO] = -2 * rho * gradient[RHO] - (0 if self.prior is None else 2 * shrink)
@@ -95,6 +99,8 @@ def first_guess(likelihood: Likelihood) -> Array:
         y = likelihood.endog[selected]
         params[layout.outcome] = beta = _least_squares(x, y)
         params[SIGMA] = math.sqrt(np.mean((y - x.index(beta)) ** 2)) or 1.0
+        if layout.student:
+            params[DF] = _FIRST_DF
     else:
         category = likelihood.category[selected]
         counts = np.bincount(category, minlength=layout.categories)

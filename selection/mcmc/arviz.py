@@ -31,6 +31,7 @@ def _pointwise(problem: SelectionProblem, chains: Array) -> Array:
 
 
 def to_arviz(problem: SelectionProblem, chains: Array, log_likelihood: bool) -> object:
+    """`chains` are of the extended parameters."""
     try:
         import arviz
     except ImportError:
@@ -38,16 +39,23 @@ def to_arviz(problem: SelectionProblem, chains: Array, log_likelihood: bool) -> 
             "to_arviz needs ArviZ. Install it, or install twopart with its 'bayes' extra."
         ) from None
     names = map(_variable, problem.names)
-    groups = {"posterior": dict(zip(names, chains.transpose(2, 0, 1).copy(), strict=True))}
+    groups = {"posterior": dict(zip(names, chains.transpose(2, 0, 1).copy(), strict=False))}
     dims = {}
+    coords = {}
+    for grouping, part in zip(problem.groupings, problem.effect_slices, strict=True):
+        name = _variable(f"{grouping.equation}.effect({grouping.column})")
+        dimension = _variable(str(grouping.column))
+        groups["posterior"][name] = chains[..., part].copy()
+        dims[name] = [dimension]
+        coords[dimension] = grouping.levels
     if log_likelihood:
         outcome = _variable(problem.outcome)
         groups["log_likelihood"] = {outcome: _pointwise(problem, chains)}
-        dims = {outcome: ["row"]}
+        dims[outcome] = ["row"]
     export: Callable[..., object] = arviz.from_dict
     # Each version misreads or refuses the other's arguments.
     return (
-        export(**groups, dims=dims)
+        export(**groups, dims=dims, coords=coords)
         if arviz.__version__.startswith("0.")
-        else export(groups, dims=dims)
+        else export(groups, dims=dims, coords=coords)
     )

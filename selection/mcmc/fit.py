@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal
@@ -10,6 +11,7 @@ import numpy as np
 
 from selection.likelihood.prior import Priors
 from selection.mcmc import convergence, derived, joining
+from selection.ml.fit import held_notes
 from selection.ml.problem import LikelihoodProblem
 from selection.predict.surfaces import NodeSurface, means
 from twopart.base.effects.prediction import Placement
@@ -36,10 +38,13 @@ class Mixing:
     mcse: Array
 
     @classmethod
-    def of(cls, chains: Array) -> Mixing:
+    def of(cls, chains: Array, held: Array) -> Mixing:
+        """A parameter that is `held` has nothing to mix."""
         measures = (convergence.rhat, convergence.ess_bulk, convergence.ess_tail, convergence.mcse)
         columns = chains.transpose(2, 0, 1)
-        return cls(*(np.array([measure(column) for column in columns]) for measure in measures))
+        table = np.array([[measure(column) for measure in measures] for column in columns])
+        table[held] = [1.0, columns[0].size, columns[0].size, 0.0]
+        return cls(*table.T.copy())
 
     @property
     def least_ess(self) -> Array:
@@ -65,7 +70,7 @@ class Posterior(Uncertainty):
 
     def covariance(self, size: int) -> Covariance:
         return Covariance(
-            np.cov(self.draws, rowvar=False),
+            np.cov(self.draws[:, :size], rowvar=False),
             "This is a posterior: means, standard deviations and equal-tailed credible intervals, "
             "with rank-normalised R-hat and effective sample sizes.",
         )
@@ -85,6 +90,8 @@ class PosteriorFit(Fit[LikelihoodProblem]):
     ----------
     chains
         The draws, as (chains, draws, parameters).
+    effects
+        The draws of any random effects, in the same form.
     acceptance
         Each chain's share of accepted moves, by kind.
     seed
@@ -101,6 +108,7 @@ class PosteriorFit(Fit[LikelihoodProblem]):
     acceptance: list[dict[str, float]]
     seed: int
     most_draws: int | None = 1000
+    effects: Array | None = None
 
     @property
     def cov_type(self) -> str:
@@ -112,8 +120,25 @@ class PosteriorFit(Fit[LikelihoodProblem]):
         return self.chains.reshape(-1, len(self.params))
 
     @cached_property
+    def extended_draws(self) -> Array:
+        """`pooled`, followed by any random effects."""
+        if self.effects is None:
+            return self.pooled
+        return np.hstack([self.pooled, self.effects.reshape(len(self.pooled), -1)])
+
+    @cached_property
+    def figures(self) -> Mapping[str, float]:
+        return self.kept.figures or self.problem.figures(self.extended)
+
+    def caveats(self) -> list[str]:
+        notes = [*super().caveats(), *held_notes(self.problem)]
+        if self.effects is not None:
+            notes.append("Each group of the sample keeps its own random effect.")
+        return notes
+
+    @cached_property
     def uncertainty(self) -> Posterior:
-        return Posterior(self.pooled, self.most_draws, self.seed)
+        return Posterior(self.extended_draws, self.most_draws, self.seed)
 
     def traced(self, out: Estimates, statistic: Statistic, covariates: Covariates) -> Estimates:
         if self.problem.has_rows:
@@ -129,5 +154,5 @@ class PosteriorFit(Fit[LikelihoodProblem]):
             where.require_complete()
             weights = np.ones(len(surface))
             return self.estimate(means([surface], ["mean"], weights, None, title, []), "fixed")
-        draws = derived.thinned(self.pooled, self.most_draws)
+        draws = derived.thinned(self.extended_draws, self.most_draws)
         return derived.PosteriorPrediction(surface, draws, where, title=title, notes=[_note(draws)])

@@ -4,17 +4,15 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Literal
 
 import numpy as np
 from scipy import linalg
 
 from selection.data.layout import BUT_RHO, RHO, SIGMA
-from selection.likelihood.blocks import Likelihood
-from selection.likelihood.prior import Prior
-from selection.likelihood.target import to_params
 from selection.mcmc.metropolis import Chain, Tally
-from selection.mcmc.transport import Transport
+from selection.mcmc.transport import Map
 from selection.normal import univariate
 from twopart.base.numerics.matrix import Matrix
 from twopart.base.types import Array
@@ -36,12 +34,17 @@ def _offset(matrix: Matrix) -> Array | float:
 class _Gibbs:
     """The chain's state. Names ending in 0 are of unselected people; the rest of selected ones."""
 
-    def __init__(
-        self, likelihood: Likelihood, prior: Prior, params: Array, rng: np.random.Generator
-    ) -> None:
+    def __init__(self, transport: Map, rng: np.random.Generator) -> None:
+        likelihood = transport.target.likelihood
+        prior = transport.target.prior
+        assert prior is not None
+        outer, z = transport.dispersed(rng)
+        start = transport.draw_of(transport.frame(outer).place(z), outer)
+        self.transport = transport
         self.layout = likelihood.layout
-        self.prior = prior
-        self.params = params
+        self.prior = replace(prior, precision=prior.precision.copy())
+        self.params = params = start[: self.layout.size]
+        self.deviations = start[self.layout.size :]
         self.rng = rng
         self.tally = Tally()
         members = likelihood.members
@@ -115,7 +118,9 @@ class _Gibbs:
     def _regression(self, part: slice, gram: Array, moment: Array) -> Array:
         precision = self.prior.precision[part, part]
         root = np.linalg.cholesky(precision + gram)
-        moment = moment + precision @ self.prior.mean[part]
+        others = self.params - self.prior.mean
+        others[part] = 0
+        moment = moment + precision @ self.prior.mean[part] - self.prior.precision[part] @ others
         half = linalg.solve_triangular(root, moment, lower=True, check_finite=False)
         half += self.rng.standard_normal(len(half))
         self.params[part] = linalg.solve_triangular(root.T, half, check_finite=False)
@@ -187,13 +192,14 @@ class _Gibbs:
         )
         mode = max(roots, key=lambda r: log_likelihood(np.append(self.params[BUT_RHO], r)))
         information = (3 * size * mode**2 - 2 * cross * mode + squares - size) / (1 - mode**2) ** 2
-        self._tailored(
-            "rho",
-            slice(RHO, None),
-            log_likelihood,
-            np.array([mode]),
-            np.array([[max(information, 1)]]),
-        )
+        if self.transport.proposals[0].deviation:  # or else rho is held
+            self._tailored(
+                "rho",
+                slice(RHO, None),
+                log_likelihood,
+                np.array([mode]),
+                np.array([[max(information, 1)]]),
+            )
         if self.layout.continuous:
             cross = self.rho * ae / self.s**2
             squares = ee / self.s**2
@@ -244,6 +250,19 @@ class _Gibbs:
         shared = np.diag(by_category(above * below)[2:-1], 1)
         return gradient / self.s, (np.diag(own) - shared - shared.T) / self.s**2
 
+    def draw_deviations(self) -> None:
+        """Propose each grouping's deviation as under a flat prior, and correct for its own."""
+        transport = self.transport
+        for j, (positions, scale) in enumerate(
+            zip(transport.effects, transport.scales, strict=True)
+        ):
+            effects = self.params[positions]
+            variance = effects @ effects / self.rng.chisquare(len(effects) - 1)
+            ratio = (self.deviations[j] ** 2 - variance) / (2 * scale**2)
+            if self.tally.accepts("sd", ratio, self.rng):
+                self.deviations[j] = math.sqrt(variance)
+            self.prior.precision[positions, positions] = self.deviations[j] ** -2.0
+
     def sweep(self, price_update: PriceUpdate) -> None:
         priced = self.design.nodes > 1
         if priced and price_update == "prior":
@@ -255,31 +274,27 @@ class _Gibbs:
             self.draw_prices(given_outcome=True)
         if not self.layout.continuous:
             self.draw_use()
+        self.draw_deviations()
         self.draw_coefficients()
         self.draw_rho_and_sigma()
 
 
 def run(
-    likelihood: Likelihood,
-    prior: Prior,
-    transport: Transport,
+    transport: Map,
     price_update: PriceUpdate,
     draws: int,
     burn: int,
     rng: np.random.Generator,
     tick: Callable[[], object],
 ) -> Chain:
-    """One chain. The transport map supplies its start and nothing else."""
-    t, z = transport.dispersed(rng)
-    centre, spread, _ = transport.frame(t)
-    start = to_params(likelihood.layout, np.append(centre + spread @ z, t))
-    chain = _Gibbs(likelihood, prior, start, rng)
-    out = np.empty((draws, len(start)))
+    """One chain. The transport map supplies the posterior and a start, and nothing else."""
+    chain = _Gibbs(transport, rng)
+    out = np.empty((draws, len(chain.params) + len(chain.deviations)))
     for i in range(-burn, draws):
         if i == 0:
             chain.tally = Tally()
         chain.sweep(price_update)
         if i >= 0:
-            out[i] = chain.params
+            out[i] = np.append(chain.params, chain.deviations)
         tick()
     return Chain(out, chain.tally.rates())

@@ -3,7 +3,8 @@
 Every iteration proposes a whole new point from the transport map. On a large sample nearly all
 are accepted. Where the sample is small, or burn-in finds that many are not, local moves join in:
 a Hamiltonian one on z that treats its normal part exactly (Shahbaba and others, 2014), one on t
-that holds z, and one that reaches far along a single parameter.
+(and on each deviation of random effects) that holds z,
+and one that reaches far along a single parameter.
 """
 
 from __future__ import annotations
@@ -14,9 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from selection.data.layout import BUT_RHO
-from selection.likelihood.target import Target, to_params
-from selection.mcmc.transport import Transport
+from selection.mcmc.transport import Frame, Map
 from twopart.base.types import Array
 
 _HEAVY = 0.05  # share of proposals for z that are Student-t, and their freedom
@@ -31,10 +30,11 @@ class Chain(NamedTuple):
 
 
 class _State(NamedTuple):
-    t: float
+    outer: Array
+    frame: Frame
     z: Array
-    point: Array
-    value: float  # log density of (t, z)
+    rest: Array  # the working parameters other than t
+    value: float  # log density of (outer, z)
     force: Array | None  # its gradient in z, less the standard normal's
 
 
@@ -56,27 +56,30 @@ class Tally:
 
 
 class _Sampler:
-    def __init__(self, target: Target, transport: Transport, rng: np.random.Generator) -> None:
-        self.target = target
+    def __init__(self, transport: Map, rng: np.random.Generator) -> None:
         self.transport = transport
         self.rng = rng
         self.tally = Tally()
         self.step = 0.8
-        t, z = transport.dispersed(rng)
+        outer, z = transport.dispersed(rng)
         # A wide start can cross the steep walls that the likelihood has when |rho| is near 1.
-        floor = self.at(t, 0 * z).value - 10 * (transport.size + 2)
-        self.state = self.at(t, z)
+        floor = self.at(outer, 0 * z).value - 10 * (transport.size + 2)
+        self.state = self.at(outer, z)
         for _ in range(30):
             if self.state.value > floor:
                 break
-            self.state = self.at(t, 0.7 * self.state.z)
+            self.state = self.within(0.7 * self.state.z)
 
-    def at(self, t: float, z: Array, order: int = 0) -> _State:
-        centre, spread, log_volume = self.transport.frame(t)
-        point = np.append(centre + spread @ z, t)
-        value, gradient, _ = self.target(point, order)
-        force = gradient[BUT_RHO] @ spread + z if order and math.isfinite(value) else None
-        return _State(t, z, point, value + log_volume, force)
+    def at(self, outer: Array, z: Array, order: int = 0, frame: Frame | None = None) -> _State:
+        frame = self.transport.frame(outer) if frame is None else frame
+        rest = frame.place(z)
+        value, gradient = self.transport.evaluate(rest, outer, order)
+        force = frame.pull(gradient) + z if order and math.isfinite(value) else None
+        return _State(outer, frame, z, rest, value + frame.log_volume, force)
+
+    def within(self, z: Array, order: int = 0) -> _State:
+        """Another z at the present outer coordinates."""
+        return self.at(self.state.outer, z, order, self.state.frame)
 
     def _log_weight(self, state: _State) -> float:
         """Log of the posterior over the density of the whole-point proposal."""
@@ -85,14 +88,15 @@ class _Sampler:
         heavy = math.lgamma((_DF + size) / 2) - math.lgamma(_DF / 2) - size / 2 * math.log(_DF / 2)
         heavy += math.log(_HEAVY) - (_DF + size) / 2 * math.log1p(square / _DF)
         proposal = np.logaddexp(math.log(1 - _HEAVY) - square / 2, heavy)
-        return state.value - proposal - self.transport.log_density_t(state.t)
+        pairs = zip(self.transport.proposals, state.outer, strict=True)
+        return state.value - proposal - sum(each.log_density(x) for each, x in pairs)
 
     def jump(self) -> bool:
         rng = self.rng
         z = rng.standard_normal((self.transport.size,))
         if rng.random() < _HEAVY:
             z /= math.sqrt(rng.chisquare(_DF) / _DF)
-        new = self.at(self.transport.draw_t(rng), z)
+        new = self.at(np.array([each.draw(rng) for each in self.transport.proposals]), z)
         ratio = self._log_weight(new) - self._log_weight(self.state)
         if accepted := self.tally.accepts("independence", ratio, rng):
             self.state = new
@@ -100,29 +104,32 @@ class _Sampler:
 
     def slide(self) -> None:
         rng = self.rng
-        transport = self.transport
-        old = self.state
-        if rng.random() < 0.6:
-            t = transport.draw_t(rng)
-            correction = transport.log_density_t(old.t) - transport.log_density_t(t)
-        else:
-            t = old.t + transport.deviation * rng.standard_normal()
-            correction = 0.0
-        new = self.at(t, old.z)
-        if self.tally.accepts("rho", new.value - old.value + correction, rng):
-            self.state = new
+        for j, proposal in enumerate(self.transport.proposals):
+            if not proposal.deviation:
+                continue
+            old = self.state
+            outer = old.outer.copy()
+            if rng.random() < 0.6:
+                outer[j] = proposal.draw(rng)
+                correction = proposal.log_density(old.outer[j]) - proposal.log_density(outer[j])
+            else:
+                outer[j] += proposal.deviation * rng.standard_normal()
+                correction = 0.0
+            new = self.at(outer, old.z)
+            if self.tally.accepts("sd" if j else "rho", new.value - old.value + correction, rng):
+                self.state = new
 
     def reach(self) -> None:
         """Redraw z along one parameter's direction from a wide Cauchy, to find a long tail."""
         rng = self.rng
         old = self.state
-        direction = self.transport.frame(old.t)[1][rng.integers(len(old.z))]
+        direction = old.frame.pull(1.0 * (np.arange(len(old.z)) == rng.integers(len(old.z))))
         direction = direction / math.sqrt(direction @ direction)
         here = direction @ old.z / _REACH
         there = rng.standard_cauchy()
         if abs(there) > 30 or abs(here) > 30:
             return
-        new = self.at(old.t, old.z + _REACH * (there - here) * direction)
+        new = self.within(old.z + _REACH * (there - here) * direction)
         ratio = new.value - old.value + math.log1p(there**2) - math.log1p(here**2)
         if self.tally.accepts("tail", ratio, rng):
             self.state = new
@@ -138,7 +145,7 @@ class _Sampler:
         step = min(step, angle / count)
         cosine = math.cos(step)
         sine = math.sin(step)
-        new = old if old.force is not None else self.at(old.t, old.z, 1)
+        new = old if old.force is not None else self.within(old.z, 1)
         momentum = rng.standard_normal(len(old.z))
         energy = momentum @ momentum / 2 - old.value
         for _ in range(count):
@@ -147,7 +154,7 @@ class _Sampler:
             momentum = momentum + step / 2 * new.force
             z = cosine * new.z + sine * momentum
             momentum = cosine * momentum - sine * new.z
-            new = self.at(old.t, z, 1)
+            new = self.within(z, 1)
             if new.force is not None:
                 momentum = momentum + step / 2 * new.force
         diverged = new.force is None or new.value < old.value - 1000
@@ -158,18 +165,16 @@ class _Sampler:
 
 
 def run(
-    target: Target,
-    transport: Transport,
+    transport: Map,
     draws: int,
     burn: int,
     rng: np.random.Generator,
     tick: Callable[[], object],
 ) -> Chain:
     """One chain. The step size and the share of local moves adapt during burn-in only."""
-    sampler = _Sampler(target, transport, rng)
-    layout = target.likelihood.layout
-    out = np.empty((draws, layout.size))
-    least = max(12 * layout.size / target.likelihood.nobs, 0.015)
+    sampler = _Sampler(transport, rng)
+    out = np.empty((draws, transport.size + len(transport.proposals)))
+    least = max(12 * (transport.size + 1) / transport.target.likelihood.nobs, 0.015)
     local = 1.0
     jumps = 0
     orbits = 0
@@ -189,6 +194,6 @@ def run(
             rate = (jumps + 1.5) / (i + burn + 4)
             local = max((0.75 - rate) / 0.25, least)
         else:
-            out[i] = to_params(layout, sampler.state.point)
+            out[i] = transport.draw_of(sampler.state.rest, sampler.state.outer)
         tick()
     return Chain(out, sampler.tally.rates())

@@ -9,18 +9,19 @@ from __future__ import annotations
 
 import itertools
 import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
 
 import numpy as np
-from scipy import interpolate, linalg
+from scipy import linalg
 
 from selection.data.layout import BUT_RHO
-from selection.likelihood.target import Target, first_guess, log_sech2
+from selection.likelihood.target import Target, first_guess, to_params
+from selection.mcmc.proposals import Marginal, Pinned
 from selection.ml import ridge
 from selection.ml.ridge import RidgePoint
 from twopart.base.types import Array
-
-_DEFENCE = 0.02  # share of proposals in which rho is uniform, so that no tail is too thin
-_CELLS = 8
 
 
 def _log_marginal(point: RidgePoint) -> float:
@@ -44,13 +45,93 @@ def _refine(target: Target, points: list[RidgePoint]) -> list[RidgePoint]:
     return points
 
 
-class Transport:
-    """The map for one posterior, and a proposal for t."""
+def follow_ridge(
+    target: Target, start: Array, rho: float | None
+) -> tuple[list[RidgePoint], Marginal | Pinned]:
+    """Points of the ridge in order, and a proposal for t. If `rho` is held there is one point."""
+    if rho is not None:
+        t = math.atanh(rho)
+        return [ridge.move(target, [ridge.origin_of(target, start)], t)], Pinned(t)
+    points = ridge.scan(target, start)
+    distinct = {round(p.t, 6): p for p in points + ridge.peaks(target, points)}
+    points = _refine(target, [distinct[t] for t in sorted(distinct)])
+    knots = np.array([p.t for p in points])
+    return points, Marginal(knots, np.array([_log_marginal(p) for p in points]))
 
-    def __init__(self, target: Target) -> None:
-        points = ridge.scan(target, first_guess(target.likelihood))
-        distinct = {round(p.t, 6): p for p in points + ridge.peaks(target, points)}
-        points = _refine(target, [distinct[t] for t in sorted(distinct)])
+
+def interpolated(knots: Array, t: float, *tables: Array) -> list[Array]:
+    """Each table's entries for the knots, on a straight line to t, and constant beyond them."""
+    if len(knots) == 1:
+        return [table[0] for table in tables]
+    j = min(max(int(knots.searchsorted(t)), 1), len(knots) - 1)
+    share = min(max((t - knots[j - 1]) / (knots[j] - knots[j - 1]), 0.0), 1.0)
+    return [(1 - share) * table[j - 1] + share * table[j] for table in tables]
+
+
+class Frame(Protocol):
+    """The map centre + spread z, where the spread's determinant has the log `log_volume`."""
+
+    @property
+    def log_volume(self) -> float: ...
+
+    def place(self, z: Array) -> Array: ...
+
+    def pull(self, gradient: Array) -> Array:
+        """gradient @ spread."""
+
+
+class Map(ABC):
+    """A posterior in outer coordinates, of which t is the first, and `size` inner ones, z.
+
+    Each outer coordinate has one of the `proposals`. Each grouping has the positions of its
+    `effects`, and the half-normal prior of their standard deviation has one of the `scales`.
+    """
+
+    target: Target
+    size: int
+    proposals: list[Marginal | Pinned]
+    effects: Sequence[Array] = ()
+    scales: Sequence[float] = ()
+
+    @abstractmethod
+    def frame(self, outer: Array) -> Frame:
+        """The map from z to the working parameters other than t."""
+
+    def evaluate(self, rest: Array, outer: Array, order: int) -> tuple[float, Array]:
+        """The log posterior density, and if `order` is 1 its gradient in the `rest`."""
+        value, gradient, _ = self.target(np.append(rest, outer[0]), order)
+        return value, gradient[BUT_RHO]
+
+    def draw_of(self, rest: Array, outer: Array) -> Array:
+        """The likelihood's parameters, then the standard deviations of any random effects."""
+        params = to_params(self.target.likelihood.layout, np.append(rest, outer[0]))
+        return np.append(params, np.exp(outer[1:]))
+
+    def dispersed(self, rng: np.random.Generator) -> tuple[Array, Array]:
+        """A start (outer, z) about twice as spread out as the posterior."""
+        outer = np.array([proposal.dispersed(rng) for proposal in self.proposals])
+        return outer, rng.normal(0.0, 2.0, (self.size,))
+
+
+class _Triangular(NamedTuple):
+    centre: Array
+    spread: Array
+    log_volume: float
+
+    def place(self, z: Array) -> Array:
+        return self.centre + self.spread @ z
+
+    def pull(self, gradient: Array) -> Array:
+        return gradient @ self.spread
+
+
+class Transport(Map):
+    """The map for a posterior without random effects."""
+
+    def __init__(self, target: Target, rho: float | None = None) -> None:
+        points, proposal = follow_ridge(target, first_guess(target.likelihood), rho)
+        self.target = target
+        self.proposals = [proposal]
         self.knots = np.array([p.t for p in points])
         self.centres = np.array([p.point[BUT_RHO] for p in points])
         self.size = self.centres.shape[1]
@@ -58,39 +139,7 @@ class Transport:
         self.spreads = np.array(
             [linalg.solve_triangular(p.root, identity, lower=True).T for p in points]
         )
-        steps = np.arange((len(points) - 1) * _CELLS + 1) / _CELLS
-        self.edges = np.interp(steps, np.arange(len(points)), self.knots)
-        self.widths = np.diff(self.edges)
-        middles = self.edges[:-1] + self.widths / 2
-        curve = interpolate.PchipInterpolator(self.knots, [_log_marginal(p) for p in points])
-        logs = curve(middles)
-        self.density = np.exp(np.maximum(logs - logs.max(), -200))
-        self.density /= self.density @ self.widths
-        mass = self.density * self.widths
-        self.cumulative = np.append(0, mass.cumsum())
-        self.deviation = math.sqrt(mass @ (middles - mass @ middles) ** 2)
 
-    def frame(self, t: float) -> tuple[Array, Array, float]:
-        """The centre and the triangular spread at t, and the log of the spread's determinant."""
-        j = min(max(int(self.knots.searchsorted(t)), 1), len(self.knots) - 1)
-        share = min(max((t - self.knots[j - 1]) / (self.knots[j] - self.knots[j - 1]), 0.0), 1.0)
-        centre = (1 - share) * self.centres[j - 1] + share * self.centres[j]
-        spread = (1 - share) * self.spreads[j - 1] + share * self.spreads[j]
-        return centre, spread, float(np.log(spread.diagonal()).sum())
-
-    def draw_t(self, rng: np.random.Generator) -> float:
-        if rng.random() < _DEFENCE:
-            return rng.logistic() / 2
-        return float(np.interp(rng.random(), self.cumulative, self.edges))
-
-    def log_density_t(self, t: float) -> float:
-        """Log density of `draw_t`."""
-        j = int(self.edges.searchsorted(t)) - 1
-        inside = self.density[j] if 0 <= j < len(self.density) else 0.0
-        return math.log((1 - _DEFENCE) * inside + _DEFENCE * math.exp(log_sech2(t)) / 2)
-
-    def dispersed(self, rng: np.random.Generator) -> tuple[float, Array]:
-        """A start (t, z) about twice as spread out as the posterior."""
-        mass = np.append(0, (self.density**0.25 * self.widths).cumsum())
-        t = float(np.interp(rng.random() * mass[-1], mass, self.edges))
-        return min(max(t, -3.0), 3.0), rng.normal(0.0, 2.0, (self.size,))
+    def frame(self, outer: Array) -> Frame:
+        centre, spread = interpolated(self.knots, outer[0], self.centres, self.spreads)
+        return _Triangular(centre, spread, float(np.log(spread.diagonal()).sum()))

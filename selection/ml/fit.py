@@ -6,7 +6,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from selection.data.layout import BUT_RHO, RHO
+from selection.data.layout import BUT_RHO, DF, DF_LIMIT, RHO
 from selection.likelihood.coordinates import likelihood_of
 from selection.likelihood.target import Target, first_guess
 from selection.ml import maxima
@@ -40,6 +40,8 @@ class SelectionFit(Fit[LikelihoodProblem]):
         return out
 
     def _boundary_notes(self) -> list[str]:
+        if self.problem.fixed_rho is not None:
+            return held_notes(self.problem)
         if self.spec is None or not self.optimum.at_bound[RHO]:
             return []
         return noted(
@@ -55,8 +57,18 @@ def noted(message: str, category: type[Warning]) -> list[str]:
     return [message]
 
 
+def held_notes(problem: LikelihoodProblem) -> list[str]:
+    rho = problem.fixed_rho
+    return [] if rho is None else [f"rho is held at {rho:g}, and the errors take it as known."]
+
+
 def check_exclusion(problem: LikelihoodProblem) -> list[str]:
-    if set(problem.designs["selection"].variables) - set(problem.designs["outcome"].variables):
+    if problem.fixed_rho is not None:
+        return []
+    used = {name: set(design.variables) for name, design in problem.designs.items()}
+    for grouping in problem.groupings:
+        used[grouping.equation].add(grouping.column)
+    if used["selection"] - used["outcome"]:
         return []
     return noted(
         "There is no exclusion restriction: every variable of the selection equation is also in "
@@ -111,7 +123,8 @@ def _describe_maxima(best: Optimum, others: Sequence[Optimum]) -> list[str]:
         note = (
             f"The likelihood has more than one maximum. The highest, {best.value:.2f} at rho = "
             f"{rho:.3f}, is returned. Another local maximum is {other.value:.2f} at "
-            f"rho = {other.params[RHO]:.3f}, and other software may report that one."
+            f"rho = {other.params[RHO]:.3f}. The higher need not be the better estimate: errors "
+            "that are not normal can raise a false peak, above all near rho = ±1."
         )
         values = ", ".join(f"{value:.7g}" for value in other.params)
         warn(f"{note} To get it, pass start_params=[{values}].", InferenceWarning)
@@ -119,20 +132,36 @@ def _describe_maxima(best: Optimum, others: Sequence[Optimum]) -> list[str]:
     return notes
 
 
+def _df_notes(problem: LikelihoodProblem, best: Optimum) -> list[str]:
+    if not (problem.layout.student and best.at_bound[DF]):
+        return []
+    return noted(
+        "df is at the boundary: the likelihood is highest with normal errors, and the search "
+        f"stopped at {DF_LIMIT:,.0f}. The estimates are those of errors='normal'.",
+        BoundaryWarning,
+    )
+
+
 def maximum_likelihood(
     problem: LikelihoodProblem, start: Array | None, maxiter: int
 ) -> SelectionFit:
-    """The highest maximum, or the one nearest `start`."""
+    """The highest maximum, or the one nearest `start`; or that at the problem's fixed rho."""
     point = None if start is None else problem.working(start)
     target = Target(problem.likelihood)
     origin = independent_fit(problem)
     notes = check_exclusion(problem)
-    if point is None:
+    if problem.fixed_rho is not None:
+        point = origin.params if point is None else point
+        found = [maxima.at_rho(target, point, problem.fixed_rho, maxiter)]
+    elif point is None:
         found = maxima.all_maxima(target, origin.params, maxiter)
     else:
         found = [maxima.local_maximum(target, point, maxiter)]
     best, *others = map(problem.reported, found)
+    if problem.fixed_rho is not None:
+        best.params[RHO] = problem.fixed_rho
     if best.converged:
-        notes += _describe_maxima(best, others) + check_nodes(problem, best.params)
+        notes += held_notes(problem) or _describe_maxima(best, others)
+        notes += _df_notes(problem, best) + check_nodes(problem, best.params)
     fit = SelectionFit.at(problem, best, notes)
     return replace(fit, llf_independent=origin.value, other_maxima=tuple(others))

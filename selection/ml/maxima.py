@@ -8,15 +8,24 @@ from dataclasses import replace
 import numpy as np
 from scipy import optimize
 
-from selection.data.layout import BUT_RHO, RHO
+from selection.data.layout import BUT_RHO, DF, DF_LIMIT, RHO
 from selection.likelihood.target import Target, first_guess
-from selection.ml.ridge import LIMIT, RidgePoint, move, peaks, scan, settle
+from selection.ml.ridge import LIMIT, RidgePoint, move, origin_of, peaks, scan, settle
 from twopart.base.numerics.optimize import Optimum, maximize
 from twopart.base.types import Array
 
 _TOL = 1e-9  # above the rounding of small probabilities; one more Newton step follows
 _TIE = 1e-5  # a peak this close to the boundary's height is the same plateau
 _PLAUSIBLE = 2.0  # a lower maximum near the boundary is reported only within this of the highest
+
+
+def _ceiling(target: Target) -> Array:
+    """The upper bounds of a working point."""
+    layout = target.likelihood.layout
+    upper = np.append(np.full(layout.size - 1, np.inf), LIMIT)
+    if layout.student:
+        upper[DF] = math.log(DF_LIMIT)
+    return upper
 
 
 def holding_rho(target: Target, point: Array, maxiter: int) -> Optimum:
@@ -26,15 +35,22 @@ def holding_rho(target: Target, point: Array, maxiter: int) -> Optimum:
         value, gradient, hessian = target(np.append(rest, point[RHO]))
         return value, gradient[BUT_RHO], hessian[BUT_RHO, BUT_RHO]
 
-    found = maximize(objective, point[BUT_RHO], maxiter=maxiter, tol=_TOL)
+    upper = _ceiling(target)[BUT_RHO]
+    found = maximize(objective, point[BUT_RHO], maxiter=maxiter, tol=_TOL, upper=upper)
     held = np.append(found.at_bound, True)
     return replace(found, params=np.append(found.params, point[RHO]), at_bound=held)
 
 
+def at_rho(target: Target, start: Array, rho: float, maxiter: int) -> Optimum:
+    """The maximum with rho held, reached along the ridge from the working point `start`."""
+    near = move(target, [origin_of(target, start)], math.atanh(rho))
+    return holding_rho(target, near.point, maxiter)
+
+
 def local_maximum(target: Target, start: Array, maxiter: int) -> Optimum:
     """The maximum that Newton's method reaches from `start`, in working coordinates."""
-    limits = np.append(np.full(len(start) - 1, np.inf), LIMIT)
-    found = maximize(target, start, maxiter=maxiter, tol=_TOL, lower=-limits, upper=limits)
+    lower = np.append(np.full(len(start) - 1, -np.inf), -LIMIT)
+    found = maximize(target, start, maxiter=maxiter, tol=_TOL, lower=lower, upper=_ceiling(target))
     if abs(found.params[RHO]) > 2 and not found.at_bound[RHO] and found.iterations < maxiter:
         # Towards |rho| = 1 the likelihood can level off, so that the search stops short.
         here = settle(target, found.params)

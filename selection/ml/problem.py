@@ -4,16 +4,20 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from numbers import Real
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
 
-from selection.data.layout import BUT_RHO, RHO, SIGMA
+from selection.data.layout import SIGMA
 from selection.data.problem import SelectionProblem
 from selection.likelihood.blocks import Likelihood
 from selection.likelihood.coordinates import basis_of, likelihood_of
+from selection.likelihood.grouped import GroupedLikelihood
 from selection.likelihood.target import Target, to_params, to_working
-from selection.ml.maxima import local_maximum
+from selection.ml.maxima import holding_rho, local_maximum
+from selection.ml.ridge import RHO_LIMIT
 from selection.normal import univariate
 from selection.predict import rows
 from selection.predict.surfaces import NodeSurface
@@ -23,6 +27,8 @@ from twopart.base.exceptions import DataError, SpecificationError
 from twopart.base.inference.covariance import ScoreEquations
 from twopart.base.numerics.optimize import Optimum
 from twopart.base.types import Array, Label, NewData
+
+L = TypeVar("L", bound="LikelihoodProblem")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -34,6 +40,10 @@ class LikelihoodProblem(SelectionProblem):
         return likelihood_of(self, self.nodes)
 
     @cached_property
+    def grouped(self) -> GroupedLikelihood:
+        return GroupedLikelihood.of(self, self.likelihood)
+
+    @cached_property
     def basis(self) -> Array:
         """The reported parameters are this times the likelihood's own."""
         return basis_of(self, self.layout.size - self.layout.k_coefficients)
@@ -43,13 +53,17 @@ class LikelihoodProblem(SelectionProblem):
         return np.linalg.inv(self.basis)
 
     def own(self, params: Array) -> Array:
-        return self.inverse_basis @ params
+        return self.inverse_basis @ params[: self.layout.size]
+
+    def with_effects(self, extended: Array) -> Array:
+        """The parameters of the `grouped` likelihood."""
+        return self.grouped.embedded(np.append(self.own(extended), extended[len(self.names) :]))
 
     def working(self, params: Array) -> Array:
         own = self.own(params)
         if not self.layout.admits(own):
             raise SpecificationError(
-                "start_params must have rho strictly between -1 and 1, sigma positive, and "
+                "start_params must have rho strictly between -1 and 1, sigma and df positive, and "
                 "thresholds positive and increasing."
             )
         return to_working(self.layout, own)
@@ -57,12 +71,25 @@ class LikelihoodProblem(SelectionProblem):
     def reported(self, working: Optimum) -> Optimum:
         return replace(working, params=self.basis @ to_params(self.layout, working.params))
 
+    def estimated(self: L, rho: float | None = None, weighs_likelihood: bool = True) -> L:
+        """The problem with rho held or free, and its weights in the likelihood or not."""
+        if rho is not None and not (isinstance(rho, Real) and abs(rho) <= RHO_LIMIT):
+            raise SpecificationError(f"rho={rho!r} must be a number between ±{RHO_LIMIT}.")
+        if (rho, weighs_likelihood) == (self.fixed_rho, self.weighs_likelihood):
+            return self
+        held = None if rho is None else float(rho)
+        return replace(self, fixed_rho=held, weighs_likelihood=weighs_likelihood)
+
     def loglikeobs(self, params: Array) -> Array:
-        return self.likelihood.rows(self.own(params))
+        """With random effects, `params` are the extended ones, and the likelihood is given them."""
+        if len(params) == len(self.names):
+            self.refuse_groupings("The likelihood")
+        return self.grouped.likelihood.rows(self.with_effects(params))
 
     def solve(self, start: Array) -> Optimum:
         """A replicate stays with the maximum that was reported."""
-        found = self.reported(local_maximum(Target(self.likelihood), self.working(start), 100))
+        search = local_maximum if self.fixed_rho is None else holding_rho
+        found = self.reported(search(Target(self.likelihood), self.working(start), 100))
         self.check_selection(found.params)
         self.check_outcome(found.params)
         return found
@@ -70,13 +97,13 @@ class LikelihoodProblem(SelectionProblem):
     def score_equations(self, extended: Array, at_bound: Array) -> ScoreEquations:
         likelihood = self.likelihood
         own = self.own(extended)
-        free = BUT_RHO if at_bound[RHO] else slice(None)
+        free = np.flatnonzero(~at_bound)
         return ScoreEquations(
-            likelihood.scores(own, with_rho=not at_bound[RHO]),
-            likelihood.evaluate(own).hessian[free, free],
+            likelihood.scores(own, at_bound),
+            likelihood.evaluate(own).hessian[np.ix_(free, free)],
             self.weights,
             self.basis[:, free],
-            lambda codes, count: likelihood.hessians(own, codes, count)[:, free, free],
+            lambda codes, count: likelihood.hessians(own, codes, count)[:, free[:, None], free],
         )
 
     def check_selection(self, params: Array) -> None:

@@ -12,12 +12,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from selection.data.layout import BUT_RHO, RHO
+from selection.data.layout import BUT_RHO, DF, RHO
 from selection.likelihood.target import Target
 from twopart.base.types import Array
 
 RHO_LIMIT = 0.99999
 LIMIT = math.atanh(RHO_LIMIT)
+_STEEP = math.log(100)  # far above this log df the likelihood is too flat to leave
 _GRID = (0.35, 0.7, 1.1, 1.6, 2.2, 2.9, 3.8)
 _EDGE = (4.5, 5.3, LIMIT)  # visited only while the ridge is still high
 
@@ -44,7 +45,7 @@ class RidgePoint:
         return np.append(self.point[BUT_RHO] + self.tangent * (turn * math.cosh(self.t)), t)
 
 
-def _root(information: Array) -> Array:
+def root_of(information: Array) -> Array:
     """Cholesky factor, with the diagonal inflated as far as it takes."""
     diagonal = np.diag(np.maximum(np.abs(np.diag(information)), 1e-100))
     for ridge in (0.0, *np.logspace(-12, 12, 13)):
@@ -74,7 +75,7 @@ def settle(
         return None
     for iteration in itertools.count():
         value, gradient, hessian = current
-        root = _root(-hessian[BUT_RHO, BUT_RHO])
+        root = root_of(-hessian[BUT_RHO, BUT_RHO])
         step, tangent = linalg.cho_solve(
             (root, True),
             np.column_stack([gradient[BUT_RHO], hessian[BUT_RHO, RHO]]),
@@ -111,6 +112,8 @@ def move(
     while abs(t - near.t) > 1.0:
         near = move(target, [near], near.t + math.copysign(0.7, t - near.t), best=best)
     for start in (near.towards(t), np.append(near.point[BUT_RHO], t)):
+        if target.likelihood.layout.student:
+            start[DF] = min(start[DF], _STEEP)
         found = settle(target, start, tolerance=tolerance, best=best)
         if found is not None:
             return found
@@ -118,11 +121,17 @@ def move(
     return RidgePoint(nowhere, -math.inf, near.t - t, 0.0, 0 * near.tangent, near.root, False)
 
 
-def scan(target: Target, start: Array) -> list[RidgePoint]:
-    """Ridge points across the whole range of rho, in order; `start` has t = 0."""
+def origin_of(target: Target, start: Array) -> RidgePoint:
+    """The ridge point at the t of `start`."""
     origin = settle(target, start, tolerance=1e-4)
     if origin is None:
         raise FloatingPointError("The likelihood overflows. Rescale the largest variables.")
+    return origin
+
+
+def scan(target: Target, start: Array) -> list[RidgePoint]:
+    """Ridge points across the whole range of rho, in order; `start` has t = 0."""
+    origin = origin_of(target, start)
     points = [origin]
     best = origin.value
     for sign in (1, -1) if origin.slope > 0 else (-1, 1):

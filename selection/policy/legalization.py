@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
@@ -11,7 +11,7 @@ import pandas as pd
 
 from selection.data.problem import SelectionProblem
 from selection.policy import plots, scenarios
-from selection.policy.scenarios import Scenario
+from selection.policy.scenarios import Quantities, Scenario
 from selection.predict.rows import describe
 from selection.predict.surfaces import means
 from selection.prices import PriceMixture
@@ -25,19 +25,25 @@ from twopart.base.inference.influence import RowValues, Statistic
 from twopart.base.types import Array, Axes, Column, Columns, Condition, Covariates, Label
 
 PriceSetting: TypeAlias = ByKey | Column | PriceMixture
-Quantities: TypeAlias = Sequence[float] | Mapping[Label, float] | pd.Series
 Taxes: TypeAlias = Column | Mapping[str, Column]
 
 
 class Legalization(Estimates):
-    """The share of people who use the good in each scenario.
+    """The share of people who use the good in each scenario; for `Heckman`, the mean amount.
 
     Beside each estimate, ``sd_people`` is the spread of the probability across people, which is
     not uncertainty. `t_test` compares rows: ``t_test("legal = status_quo")``.
     """
 
+    _amount: str | None = None  # the name of a continuous outcome
+
     def __init__(
-        self, shares: Estimates, spreads: Array, captions: list[str], groups: Groups | None
+        self,
+        shares: Estimates,
+        spreads: Array,
+        captions: list[str],
+        groups: Groups | None,
+        amount: str | None = None,
     ) -> None:
         super().__init__(
             shares.params.to_numpy(),
@@ -53,6 +59,8 @@ class Legalization(Estimates):
         self.places = shares.places
         self.nobs = shares.nobs
         self._posterior = shares.draws is not None
+        self.is_share = shares.is_share
+        self._amount = amount
         self._captions = captions
         self._groups = None if groups is None else (groups.name, groups.labels)
 
@@ -69,7 +77,7 @@ class Legalization(Estimates):
         """Draw the scenarios as bars with their intervals, and return the matplotlib axes."""
         values = np.column_stack([self.params, self.conf_int(alpha)])
         values = values.reshape(-1, len(self._captions), 3)
-        return plots.scenarios(values, self._captions, self._groups, alpha, ax)
+        return plots.scenarios(values, self._captions, self._groups, self._amount, alpha, ax)
 
 
 @dataclass(frozen=True)
@@ -167,6 +175,7 @@ def table(
     by: Columns,
     exact: bool,
     covariates: Covariates,
+    category: Label,
 ) -> Legalization:
     problem = law.problem
     raised = law.raised(increase)
@@ -179,11 +188,12 @@ def table(
     for name, value in (("comparison_price", comparison_price), ("marginal_cost", marginal_cost)):
         if value is not None:
             rows[name] = f"Legal, {name.replace('_', ' ')}", law.priced(value, name)
-    payoffs, event = describe(problem)
+    payoffs, event = describe(problem, category)
+    each = "mean" if problem.log else "probability"
     notes = [
         "From access on, everyone has access. From legal on, the illegality term is 0. "
         f"price_increase is {100 * increase:+g}%.",
-        "sd_people is the spread of the probability across people, not its uncertainty.",
+        f"sd_people is the spread of the {each} across people, not its uncertainty.",
         *law.notes,
         *law.held_fixed(raised),
         *scenarios.conditioning_notes(problem, exact),
@@ -199,29 +209,13 @@ def table(
         spreads.append(np.sqrt(np.maximum(square - mean**2, 0)))
     captions = [caption for caption, _ in rows.values()]
     shares = fit.estimate(statistic, covariates)
-    return Legalization(shares, np.column_stack(spreads).ravel(), captions, groups)
-
-
-def _quantities(problem: SelectionProblem, quantity: Quantities) -> tuple[float, ...]:
-    labels = problem.categories
-    if isinstance(quantity, Mapping | pd.Series):
-        given = dict(quantity.items())
-        quantity = [given[label] for label in labels] if set(given) == set(labels) else []
-    try:
-        values = np.asarray(quantity, dtype=float)
-    except (TypeError, ValueError):
-        values = np.empty(0)
-    if values.shape != (len(labels),) or not ((values >= 0) & (values < np.inf)).all():
-        raise SpecificationError(
-            f"quantity must give the units that a person buys, zero or more, in each of the "
-            f"{len(labels)} categories {listing(labels, 12)}: as a list, or a dict by category."
-        )
-    return tuple(values.tolist())
+    amount = problem.outcome if problem.log else None
+    return Legalization(shares, np.column_stack(spreads).ravel(), captions, groups, amount)
 
 
 def revenue(
     law: Law,
-    quantity: Quantities,
+    quantity: Quantities | None,
     tax: Taxes,
     tax_share: Taxes,
     population: Column,
@@ -229,9 +223,13 @@ def revenue(
     marginal_cost: PriceSetting,
     by: Columns,
     exact: bool,
+    category: Label,
 ) -> Statistic:
     problem = law.problem
-    payoffs = _quantities(law.problem, quantity)
+    payoffs = scenarios.quantities(problem, quantity)
+    if category is not None:
+        chosen = describe(problem, category)[0]
+        payoffs = tuple(np.multiply(payoffs or (), chosen or ()).tolist())
     if (tax is None) == (tax_share is None):
         raise SpecificationError(
             "Give either tax=, an amount per unit, or tax_share=, the share of the price paid."
@@ -264,15 +262,17 @@ def revenue(
         takings = nodes.weights * amount * sizes[codes] * (1 if tax_share is None else nodes.prices)
         surface = state.surface(payoffs, exact)
         surfaces.append(replace(surface, extras={**surface.extras, "mass": takings.T}))
+    given_units = "" if problem.log else ", the quantities"
     notes = [
         f"Everyone has access. price_increase: current prices {100 * increase:+g}%"
         + ("; marginal_cost: prices at marginal cost." if len(regimes) > 1 else "."),
-        f"The population of {sizes.sum():,.0f}, the quantities and the tax are taken as known.",
+        f"The population of {sizes.sum():,.0f}{given_units} and the tax are taken as known.",
         *law.notes,
         *law.held_fixed(regimes["price_increase"]),
         *scenarios.conditioning_notes(problem, exact),
     ]
-    statistic = means(surfaces, list(regimes), people, groups, "Tax revenue", notes)
+    title = "Tax revenue" + ("" if category is None else f" from category {category}")
+    statistic = replace(means(surfaces, list(regimes), people, groups, title, notes), shares=())
     return _as_parts_of_the_total(statistic) if total_only else statistic
 
 

@@ -8,9 +8,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from selection.data.problem import SelectionProblem
+from selection.data.problem import SelectionProblem, copies
 from selection.policy import scenarios
-from selection.predict.rows import describe
+from selection.predict.responses import Payoffs
+from selection.predict.rows import describe, on_sample
 from selection.predict.surfaces import NodeSurface
 from twopart.base.data.frames import with_columns
 from twopart.base.data.sample import Groups
@@ -24,9 +25,10 @@ from twopart.base.exceptions import (
     warn,
 )
 from twopart.base.fit import Fit
-from twopart.base.inference.influence import Statistic
+from twopart.base.inference.hypotheses import critical_value
+from twopart.base.inference.influence import RowValues, Statistic
 from twopart.base.report.tables import Printed, report
-from twopart.base.types import Array, Changes, Columns, Condition, Label
+from twopart.base.types import Array, Changes, Columns, Condition, Covariates, Label
 
 
 @dataclass(frozen=True, repr=False)
@@ -42,7 +44,7 @@ class OffsettingPrice:
     markets : DataFrame
         For each market: the number of ``people`` in the group, the ``target``, the mean
         ``current_price``, the single ``price`` that meets the target on average, and its ``se``,
-        ``ci_lower`` and ``ci_upper``, which take the target as given.
+        ``ci_lower`` and ``ci_upper``. They count the sampling error of an observed target.
     groups : DataFrame
         Weighted summaries of the finite prices, overall and for each group of `by`.
     """
@@ -119,10 +121,21 @@ def _summaries(people: pd.DataFrame, weights: Array, masks: dict[str, Array]) ->
 
 
 class _Group:
-    """The group's use after the change, as a function of the price that each member pays."""
+    """The group's use after the change, as a function of the price that each member pays.
 
-    def __init__(self, state: scenarios.Scenario, price: Label, params: Array, exact: bool) -> None:
-        payoffs = describe(state.problem)[0]
+    `present` is their use today, with access as the model predicts it.
+    """
+
+    def __init__(
+        self,
+        state: scenarios.Scenario,
+        price: Label,
+        params: Array,
+        exact: bool,
+        payoffs: Payoffs,
+        present: NodeSurface,
+    ) -> None:
+        self.present = present
         self.price = price
         self.params = params
         self.current = state.prices(price).mean
@@ -156,25 +169,120 @@ class _Group:
             )
 
 
-def _market_errors(
-    fit: Fit[SelectionProblem],
-    group: _Group,
-    markets: Groups,
-    weights: Array,
-    prices: Array,
-    alpha: float,
-) -> Array:
-    """Errors and limits of the market prices: those of mean use, over its slope in the price."""
-    inside = (prices > 0) & np.isfinite(prices)
-    paid = np.where(inside[markets.codes], prices[markets.codes], np.maximum(group.current, 1e-9))
-    surface = group.at(paid)
-    statistic = Statistic(["use"], lambda p, g: [surface.evaluate(p, g)], weights, markets)
-    use = fit.estimate(statistic, "fixed")
-    level = statistic.value(group.params)
-    slope = statistic.sums(group.slope(paid)) / statistic.sums(np.ones(len(weights)))
-    slope = np.where(inside & (slope < 0), -slope, np.nan)[:, None]
-    limits = prices[:, None] + (use.conf_int(alpha).to_numpy() - level[:, None]) / slope
-    return np.column_stack([use.bse.to_numpy()[:, None] / slope, np.maximum(limits, 0)])
+@dataclass(frozen=True)
+class _Markets:
+    """The members of the group, market by market. `mask` picks them from the sample."""
+
+    group: _Group
+    markets: Groups
+    mask: Array
+    weights: Array
+
+    def mean(self, values: Array) -> Array:
+        codes = self.markets.codes
+        return np.bincount(codes, self.weights * values) / np.bincount(codes, self.weights)
+
+    def prices(self, targets: Array, start: Array) -> Array:
+        """The one price per market at which mean use meets the target."""
+        codes = self.markets.codes
+        aim = np.where(targets > 0, targets, self.mean(self.group.at_current))
+        found = _solve(lambda p: self.mean(self.group.use(p[codes])) - aim, start)
+        return np.where(targets > 0, found, np.inf)
+
+    def _means(self, rows: Callable[[Array, bool], RowValues]) -> Statistic:
+        """The members' mean of a quantity, over all the sample's rows so that units line up."""
+        members = np.maximum(self.mask.cumsum() - 1, 0)
+
+        def everyone(params: Array, gradients: bool) -> list[RowValues]:
+            own = rows(params, gradients)
+            gradient = None if own.gradient is None else own.gradient.take(members)
+            return [RowValues(own.values[members], gradient)]
+
+        groups = replace(self.markets, codes=self.markets.codes[members])
+        return Statistic(
+            ["use"], everyone, self.weights[members] * self.mask, groups, guarded=False
+        )
+
+    def _of_independent(self, variances: Array | float, problem: SelectionProblem) -> Array:
+        """The variance of each market's mean of independent people."""
+        each = self.weights / copies(problem.sample)[self.mask]
+        return self.mean(each * variances) / np.bincount(self.markets.codes, self.weights)
+
+    def _variance(self, fit: Fit[SelectionProblem], use: NodeSurface, observed: Array) -> Array:
+        """That of each market's mean use less its observed share."""
+
+        def variance(rows: Callable[[Array, bool], RowValues], covariates: Covariates) -> Array:
+            return fit.estimate(self._means(rows), covariates).bse.to_numpy() ** 2
+
+        def gap(params: Array, gradients: bool) -> RowValues:
+            found = use.evaluate(params, gradients)
+            return replace(found, values=found.values - observed)
+
+        if fit.spec is not None and fit.df is None:
+            return variance(gap, "sampled")
+        codes = self.markets.codes
+        gaps = gap(self.group.params, False).values
+        own = self._of_independent((gaps - self.mean(gaps)[codes]) ** 2, fit.problem)
+        if fit.spec is not None:  # if a market is one cluster, its deviations cancel
+            return np.maximum(variance(gap, "sampled"), variance(gap, "fixed") + own)
+        # A posterior has seen the observed share, and moves with it as the predicted share does.
+        present = self.group.present
+
+        def rise(params: Array, gradients: bool) -> RowValues:
+            if gradients:
+                return use.rows(params) - present.rows(params)
+            return RowValues(use.values(params) - present.values(params))
+
+        return variance(rise, "fixed") + np.maximum(own - variance(present.evaluate, "fixed"), 0)
+
+    def errors(
+        self, fit: Fit[SelectionProblem], prices: Array, observed: Array | None, alpha: float
+    ) -> Array:
+        """Errors and limits of the market prices. `observed` is the use that set their targets."""
+        group = self.group
+        codes = self.markets.codes
+        inside = (prices > 0) & np.isfinite(prices)
+        paid = np.where(inside[codes], prices[codes], np.maximum(group.current, 1e-9))
+        slope = self.mean(group.slope(paid))
+        slope = np.where(inside & (slope < 0), -slope, np.nan)
+        if observed is None:
+            statistic = self._means(group.at(paid).evaluate)
+            use = fit.estimate(statistic, "fixed")
+            moves = use.conf_int(alpha).to_numpy() - statistic.value(group.params)[:, None]
+            limits = np.maximum(prices[:, None] + moves / slope[:, None], 0)
+            return np.column_stack([use.bse / slope, limits])
+        variance = self._variance(fit, group.at(paid), observed)
+        plain = self._of_independent(1.0, fit.problem)
+        targets = self.mean(observed)
+        spread = targets * (1 - targets)
+        inverse_size = np.divide(variance, spread, out=plain, where=spread > 0)
+        shares = _wilson(targets, critical_value(alpha, fit.df) ** 2 * inverse_size)
+        limits = np.column_stack([self.prices(share, self.mean(paid)) for share in shares[::-1]])
+        limits[np.isnan(inverse_size)] = np.nan
+        return np.column_stack([np.sqrt(variance) / slope, limits])
+
+
+def _wilson(shares: Array, reach: Array) -> tuple[Array, Array]:
+    """Wilson's (1927) limits, where `reach` is the squared critical value over the sample size."""
+    centre = shares + reach / 2
+    half = np.sqrt(reach * shares * (1 - shares) + reach**2 / 4)
+    return shares**2 / (centre + half), (centre + half) / (1 + reach)
+
+
+def _counted(problem: SelectionProblem, category: Label) -> tuple[Payoffs, int]:
+    """What each category counts for, and the lowest that counts as use."""
+    payoffs = describe(problem, category)[0]
+    if payoffs is None:
+        raise SpecificationError(
+            "offsetting_price() holds the share of users, which Heckman does not model. Use "
+            "counterfactual(), or fit ProbitSelection or OrderedProbitSelection."
+        )
+    if not payoffs[-1]:
+        raise SpecificationError(
+            f"The share in category={category!r} need not fall as the price rises, so no one price "
+            f"holds it. Use the highest category, {problem.categories[-1]!r}, or omit category=."
+        )
+    return payoffs, payoffs.index(1.0)
 
 
 def solve(
@@ -188,9 +296,11 @@ def solve(
     by: Columns,
     exact: bool,
     alpha: float,
+    category: Label,
 ) -> OffsettingPrice:
     problem = fit.problem
     sample = problem.sample
+    payoffs, lowest = _counted(problem, category)
     price = scenarios.price_variable(problem, price, "offsetting_price()")
     if isinstance(changes, Mapping) and price in changes:
         raise SpecificationError(f"{price!r} is what is solved for. Leave it out of the changes.")
@@ -203,22 +313,19 @@ def solve(
     twins = scenarios.held_fixed(problem, [price])
     twins = twins or scenarios.held_fixed(problem, changes or (), whole.frame)
     state = whole.take(members)
-    group = _Group(state, price, fit.extended, exact)
+    present = on_sample(problem, "joint", category).take(members)
+    group = _Group(state, price, fit.extended, exact, payoffs, present)
     markets = _markets(problem, market, members)
     codes = markets.codes
-    mass = np.bincount(markets.codes, weights)
-
-    def by_market(values: Array) -> Array:
-        return np.bincount(codes, weights * values) / mass
-
+    by_market = _Markets(group, markets, mask, weights)
     start = np.where(group.current > 0, group.current, np.abs(group.current).mean() or 1.0)
     group.check_sign(start)
-    targets = by_market(problem.endog[mask] > 0) if target is None else np.full(len(mass), target)
-    aim = np.where(targets > 0, targets, by_market(group.at_current))
+    observed = 1.0 * (problem.endog[mask] >= lowest) if target is None else None
+    targets = np.full(len(markets), target) if observed is None else by_market.mean(observed)
+    aim = np.where(targets > 0, targets, by_market.mean(group.at_current))
     own = _solve(lambda p: group.use(p) - aim[codes], start)
-    single = _solve(lambda p: by_market(group.use(p[codes])) - aim, by_market(start))
+    single = by_market.prices(targets, by_market.mean(start))
     own[targets[codes] == 0] = np.inf
-    single[targets == 0] = np.inf
     notes = [
         "mean, sd, median and at_zero describe people's own prices, floored at zero. market_price "
         "is the mean of the single prices per market.",
@@ -243,13 +350,11 @@ def solve(
         {
             "people": np.bincount(codes),
             "target": targets,
-            "current_price": by_market(group.current),
+            "current_price": by_market.mean(group.current),
         },
         index=pd.Index(markets.labels, name=markets.name),
     ).assign(price=single)
-    table[["se", "ci_lower", "ci_upper"]] = _market_errors(
-        fit, group, markets, weights, single, alpha
-    )
+    table[["se", "ci_lower", "ci_upper"]] = by_market.errors(fit, single, observed, alpha)
     masks = {"all": mask}
     groups = scenarios.groups_of(problem, by)
     if groups is not None:

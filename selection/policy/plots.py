@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from twopart.base.report.plotting import axes, legend, legend_label
+from twopart.base.report.plotting import axes, legend, legend_label, literal
 from twopart.base.types import Array, Axes, Label
 
 
@@ -14,14 +14,19 @@ def scenarios(
     values: Array,
     labels: Sequence[str],
     groups: tuple[str, Sequence[Label]] | None,
+    amount: str | None,
     alpha: float,
     ax: Axes | None,
 ) -> Axes:
-    """`values` is (groups, scenarios, 3): shares with limits. `groups` is (name, labels)."""
+    """`values` is (groups, scenarios, 3): shares, or means of `amount`, with their limits.
+
+    `groups` is (name, labels).
+    """
     ax = axes(ax, (7, min(1.6 + 0.25 * (len(values) + 1) * len(labels), 12)))
     height = 0.8 / len(values)
     rows = np.arange(len(labels))
-    for j, (share, lower, upper) in enumerate(100 * values.transpose(0, 2, 1)):
+    scale = 100 if amount is None else 1
+    for j, (share, lower, upper) in enumerate(scale * values.transpose(0, 2, 1)):
         position = rows - 0.4 + (j + 0.5) * height
         ax.barh(
             position, share, height * 0.9, alpha=0.75, label=groups and legend_label(groups[1][j])
@@ -29,7 +34,8 @@ def scenarios(
         ax.hlines(position, lower, upper, color="k", linewidth=1.2)
     ax.set_yticks(rows, labels)
     ax.invert_yaxis()
-    ax.set(xlabel=f"Percent using, with {100 * (1 - alpha):g}% interval", title="Use by scenario")
+    measure = "Percent using" if amount is None else f"Mean {literal(amount)}"
+    ax.set(xlabel=f"{measure}, with {100 * (1 - alpha):g}% interval", title="Use by scenario")
     if groups:
         legend(ax, groups[0])
     return ax

@@ -4,14 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from selection.data.problem import SelectionProblem, lenders
 from selection.data.rows import any_of, unknown_regressors
-from selection.predict.responses import Payoffs, Response
+from selection.data.units import unit_notes
+from selection.predict.responses import OF_SELECTION, Payoffs, Response
 from selection.predict.rows import describe, on_sample, usable
 from selection.predict.surfaces import NodeSurface, build, means
 from selection.prices.distribution import PriceDistribution
@@ -40,6 +41,7 @@ from twopart.base.numerics.matrix import Matrix
 from twopart.base.types import Array, Changes, Column, Columns, Condition, Label
 
 Access = Literal["observed", "everyone"]
+Quantities: TypeAlias = Sequence[float] | Mapping[Label, float] | pd.Series
 ACCESS: Mapping[Access, str] = {"observed": "access as observed", "everyone": "access for everyone"}
 
 
@@ -70,9 +72,10 @@ class Scenario:
 def price_variable(problem: SelectionProblem, price: Label, purpose: str) -> Label:
     """The price that a question is about: the one named, the mixture's, or "price"."""
     variables = problem.designs["outcome"].variables
-    if problem.layout.continuous:
+    if problem.layout.continuous and not problem.log:
         raise SpecificationError(
-            f"{purpose} is about the probability of use, which Heckman does not model. Use "
+            f"{purpose} is about the probability of use, which Heckman does not model, or about a "
+            "positive amount. For that, pass log=True with the amount itself on the left. Or use "
             "counterfactual() or get_margeff(), or fit ProbitSelection or OrderedProbitSelection."
         )
     if problem.prices is not None:
@@ -224,6 +227,28 @@ def scenario(
     return Scenario(problem, frame, {**problem.matrices, "outcome": matrix}, nodes, side)
 
 
+def quantities(problem: SelectionProblem, quantity: Quantities | None) -> Payoffs:
+    """The units that each category buys. A continuous outcome is its own quantity."""
+    labels = problem.categories
+    if problem.layout.continuous:
+        if quantity is not None:
+            raise SpecificationError("Heckman's outcome is the quantity itself. Omit quantity=.")
+        return None
+    if isinstance(quantity, Mapping | pd.Series):
+        given = dict(quantity.items())
+        quantity = [given[label] for label in labels] if set(given) == set(labels) else []
+    try:
+        values = np.asarray(quantity, dtype=float)
+    except (TypeError, ValueError):
+        values = np.empty(0)
+    if values.shape != (len(labels),) or not ((values >= 0) & (values < np.inf)).all():
+        raise SpecificationError(
+            f"quantity must give the units that a person buys, zero or more, in each of the "
+            f"{len(labels)} categories {listing(labels, 12)}: as a list, or a dict by category."
+        )
+    return tuple(values.tolist())
+
+
 def groups_of(problem: SelectionProblem, by: Columns) -> Groups | None:
     return None if by is None else problem.sample.groups(by, "by")
 
@@ -244,6 +269,30 @@ def held_fixed(
 ) -> list[str]:
     """Warn of the outcome's regressors that are made from those `moved`, yet stay as they are."""
     return twin_notes([problem.designs["outcome"]], problem.filled, list(moved), after)
+
+
+def per_person(state: Scenario, params: Array, exact: bool) -> pd.DataFrame | pd.Series:
+    """Each person's probability of each category, the lowest without access; or their mean."""
+    problem = state.problem
+    conditioning_notes(problem, exact)
+    index = problem.sample.index
+    if problem.layout.continuous:
+        if (state.side == 0).any():
+            unit_notes(problem, "counting people without access as zero")
+        return pd.Series(state.surface(None, exact).values(params), index, name=problem.outcome)
+    surface = state.surface(describe(problem)[0], exact)
+    identity = np.eye(len(problem.categories))
+    table = np.column_stack([surface.paying(row).values(params) for row in identity])
+    table[state.side == 0, 0] = 1.0
+    return pd.DataFrame(table, index, problem.categories)
+
+
+def _as_contrast(
+    statistic: Statistic, surface: NodeSurface, notes: Sequence[str] = ()
+) -> Statistic:
+    """The `CONTRAST` of two means of predictions such as `surface`."""
+    shares = ("baseline", "counterfactual") if surface.response.is_probability else ()
+    return replace(statistic, combine=contrast, shares=shares, notes=[*statistic.notes, *notes])
 
 
 def counterfactual(
@@ -270,7 +319,8 @@ def counterfactual(
     surfaces = [each.surface(payoffs, exact) for each in pair]
     title = f"Counterfactual for {name}: {'; '.join(parts)}"
     statistic = means(surfaces, CONTRAST, problem.weights, groups_of(problem, by), title, notes)
-    return replace(statistic, combine=contrast)
+    units = unit_notes(problem, "percent_change, like any mean that counts people as zero,")
+    return _as_contrast(statistic, surfaces[0], units)
 
 
 def of_prediction(
@@ -287,8 +337,9 @@ def of_prediction(
     _require_regressors(problem, sample.frame, ~usable(problem, which), "use access='everyone'")
     _refuse_filter_on_price(problem, where)
     before = on_sample(problem, which, category)
-    if mixture is None or mixture.variable not in changes or which == "selection":
-        return base_counterfactual(before, sample, changes, by, where)
+    if mixture is None or mixture.variable not in changes or which in OF_SELECTION:
+        units = [] if which in (*OF_SELECTION, "joint") else unit_notes(problem, "percent_change")
+        return _as_contrast(base_counterfactual(before, sample, changes, by, where), before, units)
     others = {name: change for name, change in changes.items() if name != mixture.variable}
     nodes = _nodes(problem, mixture, changes[mixture.variable], where, problem.known)
     frame = changed_frame(sample, others, before.variables, where)
@@ -301,7 +352,7 @@ def of_prediction(
     statistic = means(
         [before, after], CONTRAST, problem.weights, groups_of(problem, by), title, notes
     )
-    return replace(statistic, combine=contrast)
+    return _as_contrast(statistic, before)
 
 
 def elasticity(
@@ -313,10 +364,21 @@ def elasticity(
     prices: PriceDistribution | None,
     by: Columns,
     exact: bool,
+    category: Label,
+    quantity: Quantities | None,
 ) -> Statistic:
-    """d log(share using) / d log(price), when every price moves in proportion."""
+    """d log(share using, or mean quantity) / d log(price), when all prices move in proportion."""
     price = price_variable(problem, price, "elasticity()")
-    payoffs = describe(problem)[0]
+    payoffs, subject = describe(problem, category)
+    if quantity is not None:
+        if category is not None:
+            raise SpecificationError("Give category= or quantity=, not both.")
+        payoffs = quantities(problem, quantity)
+        if not any(payoffs or ()):
+            raise SpecificationError("quantity is 0 in every category, so it has no elasticity.")
+        subject = "quantity"
+    elif category is None and not problem.layout.continuous:
+        subject = "participation"
     moves = []
     for access in accesses:
         state = scenario(problem, access, changes, where, prices)
@@ -340,7 +402,7 @@ def elasticity(
             yield slopes.level
 
     groups = groups_of(problem, by)
-    title = f"Elasticity of participation with respect to {price}"
+    title = f"Elasticity of {subject} with respect to {price}"
     notes = [
         "; ".join(f"{access}: with {ACCESS[access]}" for access in accesses) + ".",
         *conditioning_notes(problem, exact),

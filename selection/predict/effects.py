@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from selection.data.problem import SelectionProblem
+from selection.data.units import unit_notes
 from selection.predict.rows import on_sample, usable
 from selection.predict.surfaces import means
 from twopart.base.data.sample import Sample
@@ -79,6 +80,8 @@ def marginal(
     statistic = marginal_effects(
         surface, sample, variables, method=method, at=at, atexog=atexog, by=by, split=split
     )
+    if method.startswith("ey") and surface.response.uses_outcome and which != "joint":
+        notes += unit_notes(problem, f"method={method!r}, which takes the log of that log,")
     if split:
         notes.append("extensive: through the selection equation. intensive: the outcome's.")
     return replace(statistic, notes=[*statistic.notes, *notes])
@@ -97,4 +100,6 @@ def margins(
     surface = on_sample(problem, which, category, certain=certain)
     sample, notes = _averaged_over(problem, which, by)
     statistic = predictive_margins(surface, sample, grid, by, total)
-    return replace(statistic, notes=[*statistic.notes, *notes]), surface.label
+    is_share = surface.response.is_probability and not (total or grid.versus)
+    shares = statistic.names if is_share else ()
+    return replace(statistic, notes=[*statistic.notes, *notes], shares=shares), surface.label

@@ -11,10 +11,13 @@ import numpy as np
 
 from selection.likelihood.terms import strip_slopes
 from selection.normal import bivariate, univariate
+from selection.predict import amounts
 from selection.prices.nodes import over_nodes
+from twopart.base.effects.surface import Scale
 from twopart.base.types import Array
 
-Which = Literal["mean", "selection", "conditional", "joint", "linear"]
+Which = Literal["mean", "selection", "conditional", "unselected", "joint", "linear", "mills"]
+OF_SELECTION = ("selection", "mills")  # the predictions that do not involve the outcome
 Payoffs = tuple[float, ...] | None  # what each category counts for; None for a continuous outcome
 # A probability or mean at each node, then its derivatives in u, v and rho if they are wanted.
 Parts = list[Array]
@@ -65,12 +68,14 @@ class Response:
 
     `kind` is one of `predict`'s, or "own": given each person's `side`, which is 1 with access,
     -1 without it, and 0 for someone who counts as zero. `mass` weighs the nodes, (people, nodes).
+    With `log`, the model is for the log of what is predicted.
     """
 
     kind: str
     payoffs: Payoffs
     nodes: int = 1
     exact: bool = True
+    log: bool = False
 
     @property
     def uses_selection(self) -> bool:
@@ -78,11 +83,24 @@ class Response:
 
     @property
     def uses_outcome(self) -> bool:
-        return self.kind != "selection"
+        return self.kind not in OF_SELECTION
+
+    @property
+    def equations(self) -> list[str]:
+        return ["selection"] * self.uses_selection + ["outcome"] * self.uses_outcome
 
     @property
     def is_probability(self) -> bool:
-        return self.kind != "linear" and self.payoffs is not None and set(self.payoffs) <= {0, 1}
+        if self.kind in (*OF_SELECTION, "linear"):
+            return self.kind == "selection"
+        return self.payoffs is not None and set(self.payoffs) <= {0, 1}
+
+    @property
+    def scale(self) -> Scale:
+        """That on which an interval respects the prediction's range."""
+        if self.is_probability:
+            return "logit"
+        return "log" if self.kind == "mills" or (self.log and self.kind != "linear") else "identity"
 
     def __call__(self, etas: list[Array], **extras: Array) -> tuple[Array, Parts]:
         return self.evaluate(etas, True, **extras)
@@ -91,8 +109,11 @@ class Response:
         self, etas: list[Array], slopes: bool, mass: Array | None = None, side: Array | None = None
     ) -> tuple[Array, Parts]:
         """The prediction, and if `slopes` its derivative in each index."""
-        if self.kind == "selection":
-            return univariate.cdf(etas[0]), [univariate.pdf(etas[0])]
+        if not self.uses_outcome:
+            df = float(etas[1][0]) if len(etas) > 1 else None
+            return amounts.of_selection(self.kind, etas[0], df, slopes)
+        if self.kind == "unselected":
+            side = np.full(len(etas[0]), -1.0)
         first = int(self.uses_selection)
         u = np.array(etas[0])
         v = np.array(etas[first : first + self.nodes])
@@ -103,7 +124,7 @@ class Response:
             by_v = np.ones_like(v)
             by_scalars = [0 * v for _ in scalars]
         elif self.payoffs is None:
-            value, by_u, by_v, by_scalars = self._continuous(u, v, scalars, side)
+            value, by_u, by_v, by_scalars = self._continuous(u, v, scalars, side, slopes)
         else:
             value, by_u, by_v, by_scalars = self._discrete(u, v, scalars, side, slopes)
 
@@ -116,27 +137,12 @@ class Response:
         return mixed(value), [*[mixed(by_u)] * first, *by_node, *map(mixed, by_scalars)]
 
     def _continuous(
-        self, u: Array, v: Array, scalars: list[float], side: Array | None
-    ) -> tuple[Array, Array, Array, Parts]:
-        sigma, rho = scalars
-        one = np.ones_like(v)
-        if self.kind == "mean":
-            return v, 0 * one, one, [0 * one, 0 * one]
-        if self.kind == "joint":
-            share = univariate.cdf(u)
-            eta = univariate.pdf(u)
-            by_u = (v - rho * sigma * u) * eta
-        else:
-            sign = one[0] if side is None else side
-            share = np.abs(sign)
-            eta = sign * univariate.mills(sign * u)
-            by_u = -rho * sigma * eta * (eta + u) * one
-        return (
-            v * share + rho * sigma * eta,
-            by_u,
-            share * one,
-            [rho * eta * one, sigma * eta * one],
-        )
+        self, u: Array, v: Array, scalars: list[float], side: Array | None, slopes: bool
+    ) -> amounts.Slopes:
+        sign = np.ones(len(u)) if side is None else side
+        if self.log:
+            return amounts.exponential(self.kind, u, v, scalars, sign)
+        return amounts.level(self.kind, u, v, scalars, sign, slopes)
 
     def _discrete(
         self, u: Array, v: Array, scalars: list[float], side: Array | None, slopes: bool

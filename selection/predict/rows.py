@@ -8,14 +8,15 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from selection.data.layout import RHO
+from selection.data.layout import DF, RHO
 from selection.data.problem import SelectionProblem
-from selection.predict import surfaces
-from selection.predict.responses import Payoffs, Response, Which
+from selection.data.units import unit_notes
+from selection.predict import grouped, surfaces
+from selection.predict.responses import OF_SELECTION, Payoffs, Response, Which
 from selection.predict.surfaces import NodeSurface
 from selection.prices.distribution import PriceDistribution
 from selection.prices.nodes import Nodes
-from twopart.base.data.frames import as_frame, get_column, with_columns
+from twopart.base.data.frames import as_frame, get_column, normalize, with_columns
 from twopart.base.design.design import Design, new_rows
 from twopart.base.effects.prediction import Placement
 from twopart.base.exceptions import SpecificationError, check_choice, listing
@@ -26,10 +27,12 @@ _CONDITIONS = {
     "mean": "{} if everyone were selected",
     "selection": "the probability of selection",
     "conditional": "{} given selection",
+    "unselected": "{} given no selection",
     "joint": "{} with the unselected counted as zero",
     "linear": "the outcome's linear index",
+    "mills": "the inverse Mills ratio",
 }
-_WITHOUT_CATEGORIES = ("selection", "linear")
+_WITHOUT_CATEGORIES = (*OF_SELECTION, "linear")
 
 
 def describe(problem: SelectionProblem, category: Label = None) -> tuple[Payoffs, str]:
@@ -51,6 +54,8 @@ def _response(problem: SelectionProblem, which: str, category: Label) -> tuple[R
     check_choice("which", which, Which)
     if category is not None and which in _WITHOUT_CATEGORIES:
         raise SpecificationError(f"which={which!r} is the same for every category. Omit category=.")
+    if which == "joint":
+        unit_notes(problem, "counting the unselected as zero")
     payoffs, name = describe(problem, category)
     return Response(which, payoffs), _CONDITIONS[which].format(name)
 
@@ -72,7 +77,7 @@ def on_sample(
 
 def usable(problem: SelectionProblem, which: str) -> Array:
     """The rows of the sample for which the prediction is defined."""
-    return problem.known | (which == "selection")
+    return problem.known | (which in OF_SELECTION)
 
 
 def _unobserved(problem: SelectionProblem, exog: NewData | None) -> PriceDistribution | None:
@@ -95,6 +100,14 @@ def _new_rows(
         designs.append(Design.of_columns([prices.market]))
     frame, complete, index = new_rows(exog, designs)
     matrices = {name: problem.designs[name].matrix(frame) for name in equations}
+    for grouping in grouped.used(problem, equations).values():
+        if grouping.column not in (source := as_frame(exog)).columns:
+            raise SpecificationError(
+                f"The new data need the column {grouping.column!r}, for (1 | {grouping.column}). "
+                "Give each row its group, or NaN to average over a new group's effect."
+            )
+        column = normalize(get_column(source, grouping.column)[complete])
+        frame = with_columns(frame, {grouping.column: column})
     return frame, matrices, Placement(index, complete, bare)
 
 
@@ -108,8 +121,7 @@ def on_rows(
         where = replace(problem.placement(), complete=complete)
         return surface if complete.all() else surface.take(np.flatnonzero(complete)), where
     response, label = _response(problem, which, category)
-    equations = ["selection"] * response.uses_selection + ["outcome"] * response.uses_outcome
-    frame, matrices, where = _new_rows(problem, exog, equations)
+    frame, matrices, where = _new_rows(problem, exog, response.equations)
     prices = _unobserved(problem, exog) if response.uses_outcome else None
     nodes = None if prices is None else Nodes.of(prices, frame[prices.market])
     return surfaces.build(problem, response, frame, matrices, nodes, label=label), where
@@ -138,16 +150,24 @@ def simulate(
     else:
         frame, matrices, where = _new_rows(problem, exog, ["selection", "outcome"])
     layout = problem.layout
+    effects = {name: grouped.drawn(problem, params, frame, name, rng) for name in matrices}
+    params = params[: problem.position("rho") + 1]
     rho = params[RHO]
-    eta, own = rng.standard_normal((2, len(frame)))
+    errors = rng.standard_normal((2, len(frame)))
+    if layout.student:
+        errors /= np.sqrt(rng.chisquare(params[DF], len(frame)) / params[DF])
+    eta, own = errors
     x = matrices["outcome"]
     if (prices := _unobserved(problem, exog)) is not None:
         drawn = prices.sample(frame[prices.market], rng)
         x = problem.designs["outcome"].matrix(with_columns(frame, {prices.variable: drawn}))
-    selected = matrices["selection"].index(params[layout.selection]) + eta > 0
+    selected = (
+        matrices["selection"].index(params[layout.selection]) + effects["selection"] + eta > 0
+    )
     error = rho * eta + np.sqrt(1 - rho**2) * own
-    latent = x.index(params[layout.outcome]) + layout.sigma(params) * error
+    latent = x.index(params[layout.outcome]) + effects["outcome"] + layout.sigma(params) * error
     values = latent if layout.continuous else np.searchsorted(layout.thresholds(params), latent)
+    values = np.exp(values) if problem.log else values
     seen = selected & problem.known if exog is None else selected
     outcome = where.spread(np.where(seen, values, np.nan))
     if not layout.continuous:

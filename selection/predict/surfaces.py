@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from selection.data.problem import SelectionProblem
+from selection.predict.grouped import with_effects
 from selection.predict.responses import Response
 from selection.prices.nodes import Nodes
 from twopart.base.data.frames import with_columns
@@ -99,13 +100,19 @@ def build(
     With `side`, the selection index describes the access that people were seen to have, so it
     follows no change in the data.
     """
+    response, effects, extras = with_effects(problem, replace(response, log=problem.log), frame)
     indexes = []
-    extras = {} if side is None else {"side": side}
+    if side is not None:
+        extras["side"] = side
     if response.uses_selection:
         follows = problem.designs["selection"] if side is None else None
         indexes.append(Index(problem.slices["selection"], matrices["selection"], follows))
     if not response.uses_outcome:
-        return NodeSurface(indexes, response, frame, label, scale="logit")
+        if problem.layout.student:
+            indexes.append(Index.scalar(problem.position("df"), len(frame)))
+        return NodeSurface(
+            [*indexes, *effects], response, frame, label, extras, scale=response.scale
+        )
     design = problem.designs["outcome"]
     designs = [design]
     if nodes is not None:
@@ -117,16 +124,18 @@ def build(
         designs = [_NodeDesign(**recipe, gap=prices - mean) for prices in nodes.prices]
     indexes += [Index(problem.slices["outcome"], matrices["outcome"], each) for each in designs]
     margins = {"extensive": range(1), "intensive": range(1, len(indexes))}
-    scalars = [name for name in problem.scalars if name != "lambda"]
+    scalars = [
+        name for name in problem.scalars[: problem.scalars.index("rho") + 1] if name != "lambda"
+    ]
     indexes += [Index.scalar(problem.position(name), len(frame)) for name in scalars]
     surface = NodeSurface(
-        indexes,
+        [*indexes, *effects],
         replace(response, nodes=len(designs)),
         frame,
         label,
         extras,
         margins if response.uses_selection else {},
-        "logit" if response.is_probability else "identity",
+        response.scale,
     )
     return surface if nodes is None else surface.changed(frame, [])
 
@@ -144,4 +153,5 @@ def means(
     def rows(params: Array, gradients: bool) -> Iterator[RowValues]:
         return (surface.evaluate(params, gradients) for surface in surfaces)
 
-    return Statistic(names, rows, weights, groups, None, title, notes)
+    shares = names if all(s.response.is_probability for s in surfaces) else ()
+    return Statistic(names, rows, weights, groups, None, title, notes, shares=shares)

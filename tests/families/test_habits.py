@@ -63,7 +63,7 @@ def test_a_refusal_gives_the_spelling_or_the_limit(right):
     absorbs = right == "income + flag | unit"
     for name in [name for name in FAMILIES if name != "TwoPart" or not absorbs]:
         with pytest.raises(SpecificationError) as refusal:
-            build(name, DATA, right)
+            build(name, DATA, right).fit()
         assert REFUSED[right] in str(refusal.value)
 
 

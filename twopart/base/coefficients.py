@@ -150,7 +150,9 @@ class Coefficients(Contrasts[F_co]):
         facts, table = self._labelled(yname, xname, alpha)
         if self._fit.optimum.at_bound.any():
             table = table.astype(object)
-            table.iloc[np.flatnonzero(self._fit.optimum.at_bound), 1] = "on bound"
+            for j in np.flatnonzero(self._fit.optimum.at_bound):
+                fixed = self.model.exog_names[j] in self._fit.problem.held
+                table.iloc[j, 1] = "fixed" if fixed else "on bound"
         found, notes = self._blocks(table, keep, drop, eform)
         blocks: list[Block] = []
         for equation, block in found.items():

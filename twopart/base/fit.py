@@ -241,6 +241,7 @@ class Fit(Cached, Generic[P_co]):
         check_choice("covariates", covariates, Covariates)
         out = self.uncertainty.estimate(statistic, covariates)
         out.notes += self.caveats()
+        out.is_share = statistic.is_share
         return self.traced(out, statistic, covariates)
 
     def traced(self, out: Estimates, statistic: Statistic, covariates: Covariates) -> Estimates:
@@ -281,6 +282,7 @@ class Fit(Cached, Generic[P_co]):
         value = rows.values.mean(keepdims=True)
         notes = [errors.note, *gaps.notes]
         out = Estimates(value, cov, ["mean"], df=errors.df, title=title, notes=notes)
+        out.is_share = surface.scale == "logit"
         mean = Statistic(["mean"], lambda p, _: [surface.rows(p)], np.ones(len(surface)))
         return self.traced(out, mean, "fixed")
 

@@ -55,7 +55,7 @@ def check_nested(full: Fit[Problem], restricted: Fit[Problem]) -> None:
             f"The fits have different outcomes or rows ({first.census.nobs:,} and "
             f"{second.census.nobs:,}). Fit both on the rows that are complete for the larger model."
         )
-    if first.scalars != second.scalars:
+    if first.scalars != second.scalars or first.held != second.held:
         raise SpecificationError(
             "The fits differ in more than their regressors, so the ratio is not chi-squared. For "
             "the shocks of a count model use heterogeneity_test()."

@@ -282,6 +282,11 @@ class Problem(Cached, ABC):
             )
         return notes
 
+    @property
+    def held(self) -> Mapping[str, float]:
+        """The parameters that the user has fixed, with their values."""
+        return {}
+
     def position(self, scalar: str) -> int:
         return len(self.names) - len(self.scalars) + self.scalars.index(scalar)
 

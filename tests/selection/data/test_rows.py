@@ -146,11 +146,6 @@ def test_dropped_rows_are_reported(survey):
         ("use", lambda d: {"use": d.level}, "OrderedProbitSelection"),
         ("use", lambda d: {"use": d.use * 0}, "nothing to explain"),
         ("use", lambda d: {"use": d.use.map({0: "tea", 1: "coffee"})}, "text without an order"),
-        (
-            "amount",
-            lambda d: {"amount": d.amount.mask(d.age == 30)},
-            "'amount' is missing .* selected",
-        ),
         ("amount", lambda d: {"amount": d.amount.round(1).astype(str)}, "looks like numbers"),
         ("amount", lambda d: {"amount": d.male + 2.0 * d.age}, "exactly"),
         ("level", lambda d: {"level": d.level.replace(2, 3)}, "Category 2 .* is empty"),

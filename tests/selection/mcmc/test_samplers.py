@@ -24,9 +24,9 @@ def draw(likelihood, priors, sampler, draws, chains=2):
     target = Target(likelihood, prior)
     transport = Transport(target)
     if sampler == "auto":
-        run, given = metropolis.run, (target, transport)
+        run, given = metropolis.run, (transport,)
     else:
-        run, given = gibbs.run, (likelihood, prior, transport, "posterior")
+        run, given = gibbs.run, (transport, "posterior")
     generators = np.random.default_rng(0).spawn(chains)
     return np.array([run(*given, draws, 60, rng, lambda: None).draws for rng in generators])
 

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 from tests.selection import datasets
 from tests.selection.datasets import CASES
-from twopart.base.exceptions import InferenceWarning
+from twopart.base.exceptions import InferenceWarning, SpecificationWarning
 
 
 def check(res, reference):
@@ -47,7 +47,10 @@ def test_higher_of_two_maxima_with_a_warning_that_leads_to_the_other():
         CASES["heckman_mroz_two_maxima"]["fits"],
         datasets.model("heckman_mroz_two_maxima"),
     )
-    with pytest.warns(InferenceWarning, match=r"-1581\.26 at rho = -0\.132") as caught:
+    with (
+        pytest.warns(SpecificationWarning, match="Non-normal errors"),
+        pytest.warns(InferenceWarning, match=r"-1581\.26 at rho = -0\.132") as caught,
+    ):
         res = model.fit()
     check(res, fits["global_maximum"])
     listed = re.search(r"start_params=\[(.*)\]", str(caught[0].message))[1]

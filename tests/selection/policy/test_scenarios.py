@@ -231,11 +231,13 @@ def test_offsetting_variants(market_fit, market_posterior):
         market_fit.params.to_numpy(),
         np.linalg.cholesky(market_fit.cov_params()).T * 1e-4,
     )
+    options = {"where": "age < 30", "target": 0.3}
+    known = market_fit.offsetting_price(**options).markets
     moved = [
-        at(market_fit, params + s).offsetting_price(where="age < 30").markets.price - ml.price
+        at(market_fit, params + s).offsetting_price(**options).markets.price - known.price
         for s in step
     ]
-    assert_allclose(ml.se, 1e4 * np.linalg.norm(moved, axis=0), rtol=1e-3)
+    assert_allclose(known.se, 1e4 * np.linalg.norm(moved, axis=0), rtol=1e-3)
     with pytest.warns(ExtrapolationWarning, match="No finite price"):
         assert np.isinf(market_fit.offsetting_price(where="age > 57").markets.price).any()
 

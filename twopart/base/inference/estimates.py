@@ -162,6 +162,7 @@ class Estimates(Table):
             notes=self.notes,
             extra=None if self._extra is None else self._extra.iloc[rows],
         )
+        out.is_share = np.broadcast_to(self.is_share, len(self))[rows]
         if self.draws is not None:
             out.draws = self.draws.iloc[:, rows].set_axis(names, axis=1)
         if self._row_draws is not None:

@@ -68,6 +68,8 @@ class Statistic:
         If given, the means are replaced by sums, in which a unit of weight counts this much.
     guarded
         Whether results that have no clustered error get none. A specification test opts out.
+    shares
+        Those of the `names` whose intervals must stay between 0 and 1.
     """
 
     names: Sequence[str]
@@ -79,6 +81,12 @@ class Statistic:
     notes: Sequence[str] = field(default_factory=tuple)
     total: float | None = None
     guarded: bool = True
+    shares: Sequence[str] = field(default=(), kw_only=True)
+
+    @property
+    def is_share(self) -> Array:
+        """For each label, whether it is one of the `shares`."""
+        return np.tile([name in self.shares for name in self.names], self.size)
 
     def totalled(self, sample: Sample, total: bool = True) -> Statistic:
         """If `total`, the statistic of population totals, by the weights as they were given."""
@@ -100,7 +108,7 @@ class Statistic:
             "Dropped rows add nothing."
         )
         title = f"{self.title}, in totals"
-        return replace(self, total=scale, title=title, notes=[*self.notes, note])
+        return replace(self, total=scale, shares=(), title=title, notes=[*self.notes, note])
 
     @property
     def mass(self) -> Array:

@@ -42,6 +42,7 @@ class Table(Tabled):
 
     # These defaults also serve older pickles.
     nobs: int | None = None
+    is_share: Array | bool = False  # for each row, whether its interval stops at 0 and 1
     _places: Sequence[Place] | None = None
     _row_draws: Sequence[RowDraws | None] | None = None
 
@@ -136,6 +137,7 @@ class Table(Tabled):
         for j, draws in enumerate(self._drawn()):
             if draws is not None and np.isfinite(half[j]):
                 limits[j] = np.nanquantile(draws.values, [alpha / 2, 1 - alpha / 2])
+        limits = np.where(np.reshape(self.is_share, (-1, 1)), limits.clip(0, 1), limits)
         return pd.DataFrame(limits, index=self.params.index)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
