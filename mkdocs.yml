@@ -44,6 +44,7 @@ nav:
   - Selection:
       - Worked example: selection/guide.md
       - Legalization: selection/legalization.md
+      - When assumptions fail: selection/assumptions.md
       - Formulas: selection/formulas.md
   - Entry and exit:
       - Worked example: counts/guide.md

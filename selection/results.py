@@ -92,16 +92,6 @@ class SelectionResults(FittedSelection[SelectionFit]):
         return pd.DataFrame([other.params for other in others], index, self._fit.problem.names)
 
     @property
-    def aic(self) -> float:
-        """Akaike's information criterion. A rho that is held does not count."""
-        return super().aic - 2 * self._held
-
-    @property
-    def bic(self) -> float:
-        """The Bayesian information criterion. A rho that is held does not count."""
-        return super().bic - math.log(self.nobs) * self._held
-
-    @property
     def _held(self) -> bool:
         return self._fit.problem.fixed_rho is not None
 

@@ -12,7 +12,7 @@ from scipy import linalg
 from selection import plots
 from twopart.base.data.frames import suggestion
 from twopart.base.exceptions import SpecificationError
-from twopart.base.inference.estimates import Estimates
+from twopart.base.inference.estimates import Estimates, shares_of
 from twopart.base.inference.functions import as_series
 from twopart.base.inference.table import RowDraws
 from twopart.base.results import Numbers
@@ -85,7 +85,7 @@ class Sensitivity(Estimates):
                 {"rho": np.repeat(list(estimates), sizes), "llf": np.repeat(llf, sizes)}
             ),
         )
-        self.is_share = np.concatenate([np.broadcast_to(p.is_share, len(p)) for p in parts])
+        self.is_share = shares_of(parts)
         self._row_draws = [row for part in parts for row in _row_draws(part, posterior)]
         self._posterior = posterior and all(part.draws is not None for part in parts)
 

@@ -81,7 +81,8 @@ class Contrasts(LikelihoodModelResults, Generic[F_co]):
 
     @property
     def _estimated(self) -> int:
-        return len(self.params) + self._fit.problem.absorbed_count
+        problem = self._fit.problem
+        return len(self.params) + problem.absorbed_count - len(problem.held)
 
     @property
     def aic(self) -> float:

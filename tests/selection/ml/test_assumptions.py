@@ -110,32 +110,39 @@ def test_skewed_errors_are_named_and_two_steps_are_right():
 
 
 def test_the_normality_statistic_is_that_of_the_stacked_moments():
-    """On a large normal sample, the model's variance is close to a numerical sandwich's."""
-    data = wages(40_000, rho=0.8)
+    """Their variance and slopes come from quadrature over each selected person's outcome."""
+    data = wages(400)
     res = heckman(data).fit(method="twostep")
-    s, y = data.s.to_numpy(), data.y.fillna(0).to_numpy()
-    h, x = res.model.exog_selection, res.model.exog
+    s = data.s.to_numpy()
+    h, x = res.model.exog_selection, res.model.exog[s]
+    point = res.params.to_numpy()[:8]
 
-    def moments(p):
-        u = h @ p[:3]
+    def moments(p, y):
+        u = h[s] @ p[:3]
         m = stats.norm.pdf(u) / stats.norm.cdf(u)
         z, r = (y - x @ p[3:6]) / p[7], p[6] / p[7]
-        first = np.where(s, m, -stats.norm.pdf(u) / stats.norm.sf(u))[:, None] * h
         higher = [
             z**2 - 1 + r**2 * u * m,
             z**3 - 3 * z - r**3 * (u**2 - 1) * m,
             z**4 - 6 * z**2 + 3 + r**4 * (u**3 - 3 * u) * m,
         ]
-        second = np.column_stack([(z - r * m)[:, None] * np.column_stack([x, m]), *higher])
-        return np.hstack([first, s[:, None] * second])
+        return np.array([*((z - r * m) * column for column in (*x.T, m)), *higher])
 
-    point = res.params.to_numpy()[:8]
-    slopes = approx_fprime(point, lambda p: moments(p).sum(axis=0), 1e-7)
-    rows = moments(point)
-    rows = rows[:, 8:] - rows[:, :8] @ np.linalg.solve(slopes[:8].T, slopes[8:].T)
-    sums = rows.sum(axis=0)
-    expected = sums @ np.linalg.solve(rows.T @ rows, sums)
-    assert res.normality_test().statistic == pytest.approx(expected, rel=0.15)
+    u, rho = h @ point[:3], res.params["rho"]
+    z = np.linspace(-10, 10, 101)[:, None]
+    mass = stats.norm.pdf(z) * stats.norm.cdf((u[s] + rho * z) / np.sqrt(1 - rho**2))
+    mass /= mass.sum(axis=0)
+    y = x @ point[3:6] + point[7] * z
+    slopes = approx_fprime(
+        point, lambda p: (moments(p, y) * mass).sum(axis=(1, 2)), 1e-5, centered=True
+    )
+    information = stats.norm.pdf(u) ** 2 / (stats.norm.cdf(u) * stats.norm.sf(u))
+    variance = np.einsum("jzn,kzn->jk", moments(point, y), moments(point, y) * mass)
+    variance += slopes[:, :3] @ np.linalg.solve(h.T * information @ h, slopes[:, :3].T)
+    net = np.hstack([-slopes[5:, 3:] @ np.linalg.inv(slopes[:5, 3:]), np.eye(2)])
+    sums = moments(point, data.y[s].to_numpy())[5:].sum(axis=1)
+    expected = sums @ np.linalg.solve(net @ variance @ net.T, sums)
+    assert res.normality_test().statistic == pytest.approx(expected, rel=1e-6)
 
 
 @pytest.fixture(scope="module")

@@ -162,7 +162,7 @@ class Estimates(Table):
             notes=self.notes,
             extra=None if self._extra is None else self._extra.iloc[rows],
         )
-        out.is_share = np.broadcast_to(self.is_share, len(self))[rows]
+        out.is_share = shares_of([self])[rows]
         if self.draws is not None:
             out.draws = self.draws.iloc[:, rows].set_axis(names, axis=1)
         if self._row_draws is not None:
@@ -195,6 +195,11 @@ def side_by_side(out: Estimates, blocks: Sequence[Estimates], draws: Array | Non
     """`out`, whose rows are those of `blocks`, with the intervals that they had and joint draws."""
     out._adopt(blocks, draws)
     return out
+
+
+def shares_of(parts: Sequence[Estimates]) -> Array:
+    """Whether each row of some estimates, one after another, is a share."""
+    return np.concatenate([np.broadcast_to(part.is_share, len(part)) for part in parts])
 
 
 def from_draws(

@@ -13,7 +13,13 @@ import pandas as pd
 from scipy.linalg import block_diag
 
 from twopart.base.exceptions import SpecificationError, collected_warnings, listing
-from twopart.base.inference.estimates import Estimable, Estimates, estimates_of, side_by_side
+from twopart.base.inference.estimates import (
+    Estimable,
+    Estimates,
+    estimates_of,
+    shares_of,
+    side_by_side,
+)
 from twopart.base.inference.lineage import Kind, Lineage, Source, alignment, merged
 from twopart.base.inference.pooling import Pooled
 from twopart.base.inference.units import (
@@ -85,6 +91,7 @@ def stack(
         notes=[*_notes(blocks, len(titles) > 1), *joint.notes],
     )
     out.places = places
+    out.is_share = shares_of(parts)
     out.nobs = joint.nobs
     out.lineage = joint.lineage
     return side_by_side(out, parts, joint.draws)
