@@ -113,9 +113,9 @@ class Model(Cached, LikelihoodModel, Generic[P]):
         while frame.f_back and frame.f_code.co_name == "exog":  # a family's own property
             frame = frame.f_back
         caller = frame.f_globals.get("__name__", "")
-        if caller.startswith(_PAIRING) and len(self._problem.equations) > 1:
+        if caller.startswith(_PAIRING):
             raise SpecificationError(
-                f"{caller} is for models of one equation, and would take the wrong column here. "
+                f"{caller} is for linear models of one equation, and would mislead here. "
                 "Draw results.margins(at={'x': [...]}).plot() or results.plot_coefficients(). "
                 f"model.data.orig_exog has the {self._exog_equation} equation's columns by name."
             )

@@ -120,15 +120,19 @@ class Estimates(Table):
         """
         return self._take(picked(list(self.params.index), keep, drop))
 
-    def rename(self, names: Mapping[str, str]) -> Estimates:
-        """The same estimates with other names for some rows; a name stands for all its groups."""
+    def rename(self, names: Mapping[str, str] | Callable[[str], str]) -> Estimates:
+        """The same estimates under other names, from a dict or a function of the name.
+
+        A name without its group stands for that row in every group.
+        """
         stems = [replace(place, by=None).label for place in self.places]
+        names = {stem: names(stem) for stem in stems} if callable(names) else names
         if odd := [old for old in names if old not in stems and old not in self.params.index]:
             raise SpecificationError(f"There is no row {listing(odd)}, only {listing(stems, 12)}.")
         places = []
         for place, stem, label in zip(self.places, stems, self.params.index, strict=True):
             if stem in names:
-                place = replace(place, name=names[stem], keys=())
+                place = _renamed(place, names[stem])
             elif label in names:
                 place = replace(place, name=names[label], keys=(), by=None)
             places.append(place)
@@ -189,6 +193,17 @@ class Estimates(Table):
 
     def _each_row(self) -> Sequence[RowDraws | None]:
         return self._drawn() or [None] * len(self)
+
+
+def _renamed(place: Place, name: str) -> Place:
+    """A row keeps the keys of its stacks as far as the new name still starts with them."""
+    keys = []
+    for key in place.keys:
+        if not name.startswith(f"{key}."):
+            break
+        keys.append(key)
+        name = name.removeprefix(f"{key}.")
+    return replace(place, name=name, keys=tuple(keys))
 
 
 def side_by_side(out: Estimates, blocks: Sequence[Estimates], draws: Array | None) -> Estimates:

@@ -84,8 +84,8 @@ class Pooled(Estimates):
         """Some of the rows, as in `Estimates.select`."""
         return self._each(lambda each: each.select(keep, drop))
 
-    def rename(self, names: Mapping[str, str]) -> Pooled:
-        """The same estimates with other names for some rows."""
+    def rename(self, names: Mapping[str, str] | Callable[[str], str]) -> Pooled:
+        """The same estimates under other names, as in `Estimates.rename`."""
         return self._each(lambda each: each.rename(names))
 
     def unstack(self) -> dict[str, Estimates]:

@@ -104,7 +104,7 @@ def _notes(blocks: Mapping[str, Estimates], titled: bool) -> list[str]:
         for note in [*([f"{block.title}."] if titled and block.title else []), *block.notes]:
             owners.setdefault(note, []).append(key)
     return [
-        note if len(keys) == len(blocks) else f"{', '.join(keys)}: {note}"
+        note if len(keys) == len(blocks) else f"{'; '.join(keys)}: {note}"
         for note, keys in owners.items()
     ]
 
