@@ -11,6 +11,7 @@ import pandas as pd
 from twopart.base.exceptions import SpecificationError
 from twopart.base.inference.estimates import Estimable, Estimates, estimates_of
 from twopart.base.inference.hypotheses import critical_value
+from twopart.base.report.ecosystem import equation_rank
 from twopart.base.report.figures import plot_rows
 from twopart.base.report.names import Patterns, average_of, picked, plain
 from twopart.base.report.plotting import axes, legend, level, literal, plot_band
@@ -42,7 +43,9 @@ def plot_estimates(
         names += list(found.params.index)
         values.append(np.column_stack([found.params, value.conf_int(alpha)]))
         titles.add(found.title)
-    rows = picked(names, keep, drop)
+    rows = picked(names, keep, drop).tolist()
+    if titles == {"Parameters"}:
+        rows.sort(key=lambda j: equation_rank(names[j]))
     title = titles.pop() if len(titles) == 1 else ""
     return plot_rows([places[j] for j in rows], np.vstack(values)[rows], title, alpha, ax)
 

@@ -9,6 +9,7 @@ import pandas as pd
 
 from twopart.base.data.limits import check_grid
 from twopart.base.effects.counterfactual import check_used
+from twopart.base.effects.grid import Grid
 from twopart.base.effects.surface import Slopes
 from twopart.base.exceptions import ExtrapolationWarning, warn
 from twopart.base.inference.estimates import Estimates
@@ -113,4 +114,4 @@ def demand_curve(analysis: Analysis, prices: Sequence[float] | None, which: str)
     names = [number(level) for level in grid]
     out = analysis.estimate(Statistic(names, rows, sample.weights, title=title, notes=notes))
     out.params.index = pd.Index(grid, name="price")
-    return out
+    return Grid({price.label: grid.tolist()}, {}, {}).placed(out, surface.label, total=False)

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import cast
 
-import numpy as np
+import pandas as pd
 
 from twopart.base.data.frames import with_columns
 from twopart.base.data.limits import check_grid
@@ -104,7 +104,8 @@ def _outside(surface: Surface, grid: Grid) -> list[str]:
         column = surface.frame[name]
         if column.dtype.kind in "iuf" and column.nunique() > 1:
             low, high = column.agg(["min", "max"])
-            if any(not low <= value <= high for value in values):
+            numbers = pd.to_numeric(pd.Series(values), errors="coerce")
+            if ((numbers < low) | (numbers > high)).any():
                 notes.append(f"Some values of {name} lie outside those seen ({low:g} to {high:g}).")
     return notes
 
@@ -140,11 +141,11 @@ def predictive_margins(
                 found -= at({**point, **grid.versus}).rows(params, unshifted)
             yield found
 
-    for name, values in grid.axes.items():  # a value of the wrong kind is refused by name
-        for value in values if surface.frame[name].dtype.kind in "iuf" else ():
-            if not isinstance(value, int | float | np.number):
-                changed_frame(sample, {name: value}, surface.variables)
-    twins = twin_notes(surface.designs, sample, grid.columns, at(points[-1]).frame)
+    # An event study's dummies are made from the year and the group, and are meant to move alone.
+    factors = {n: [f for d in surface.designs for f in d.factors_of(n)] for n in grid.versus}
+    events = [name for name, own in factors.items() if all(f.is_plain_category for f in own)]
+    moved = [name for name in grid.columns if name not in events]
+    twins = twin_notes(surface.designs, sample, moved, at(points[-1]).frame)
     notes = [*_outside(surface, grid), *surface.notes]
     notes += twins or by_notes(surface.designs, grid.columns, by)
     if grid.others:

@@ -204,9 +204,13 @@ def _link(first: Source, second: Source) -> Sequence[Matches]:
 
 def _links(lineages: Mapping[str, Lineage], sources: Sequence[Source]) -> Links:
     links = {}
+    found: dict[tuple[object, ...], Sequence[Matches]] = {}  # one search for each pair of fits
     for pair in itertools.combinations(sources, 2):
+        fits = tuple((s.kind, id(s.sample), id(s.spec), s.chains[-1:].tobytes()) for s in pair)
         try:
-            links[pair] = _link(*pair)
+            if fits not in found:
+                found[fits] = _link(*pair)
+            links[pair] = found[fits]
         except UnjoinableError as error:
             a, b = (next(k for k, v in lineages.items() if s in v.sources) for s in pair)
             raise SpecificationError(

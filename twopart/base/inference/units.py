@@ -39,12 +39,14 @@ def _same_people(first: pd.DataFrame, second: pd.DataFrame, rows: Matches) -> No
     for name in single[0].intersection(single[1])[:_CHECKED_COLUMNS]:
         a = first[name].iloc[rows[0][::step]]
         b = second[name].iloc[rows[1][::step]]
-        codes = [pd.factorize(column.astype(str))[0] for column in (a, b)]
-        if codes[0].any() or codes[1].any():
-            agree[name] = np.array_equal(*codes)
-            if a.dtype.kind in "biuf" and b.dtype.kind in "biuf":
-                x, y = (column.to_numpy(float, na_value=np.nan) for column in (a, b))
-                agree[name] = np.allclose(x, y, rtol=1e-6, atol=0, equal_nan=True)
+        if a.dtype.kind in "biuf" and b.dtype.kind in "biuf":
+            x, y = (column.to_numpy(float, na_value=np.nan) for column in (a, b))
+            same = np.allclose(x, y, rtol=1e-6, atol=0, equal_nan=True)
+        else:
+            x, y = (pd.factorize(column.astype(str))[0] for column in (a, b))
+            same = np.array_equal(x, y)
+        if len(np.unique(x)) > 1 or len(np.unique(y)) > 1:  # a constant column tells nothing
+            agree[name] = same
     if 2 * sum(agree.values()) < len(agree) or not (agree or first.index.equals(second.index)):
         differing = [name for name, same in agree.items() if not same]
         detail = f" (in {listing(differing, 3)})" if differing else ""

@@ -49,7 +49,8 @@ class Tabled:
         return {"N": lambda shown: number(shown.nobs)}
 
 
-def _rank(name: str) -> int:
+def equation_rank(name: str) -> int:
+    """Where a parameter's equation stands in a table. Those of no equation come last."""
     equation, dot, _ = name.partition(".")
     return _FIRST.index(equation) if dot and equation in _FIRST else len(_FIRST)
 
@@ -61,7 +62,7 @@ def row_order(columns: Iterable[Shown]) -> list[str]:
     this to them as `regressor_order` or `order`.
     """
     names = dict.fromkeys(str(name) for column in columns for name in column.params.index)
-    return sorted(names, key=_rank)
+    return sorted(names, key=equation_rank)
 
 
 class _Ranked(str):
@@ -79,7 +80,7 @@ def _for_stargazer(shown: Shown) -> dict[str, object]:
     names = [_Ranked(name) for name in shown.params.index]
     grouped = not isinstance(shown.model, Column)
     for position, name in enumerate(names):
-        name.rank = (_rank(name) if grouped else 0, position)
+        name.rank = (equation_rank(name) if grouped else 0, position)
     limits = shown.conf_int()
     columns = {
         "cov_values": shown.params,

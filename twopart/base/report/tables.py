@@ -203,6 +203,7 @@ def _text(frame: pd.DataFrame, title: str, notes: Sequence[str], tablefmt: str) 
         "l" if all(isinstance(v, str) for v in column) else "r" for _, column in frame.items()
     )
     above = paragraphs([title] if title else [], tablefmt)
+    above += [r"\nopagebreak"] if above and tablefmt.startswith("latex") else []
     return "\n".join([*above, render(cells(frame), tablefmt, align), *paragraphs(notes, tablefmt)])
 
 
