@@ -131,14 +131,12 @@ def _aics(fits: Fits) -> list[float]:
     kind = "density" if counts["density"] > counts["probability"] else "probability"
     one_of_each = counts["density"] == counts["probability"] == 1
     return [
-        2
-        * (
-            len(fit.params)
-            + fit.problem.nuisance_count
-            + fit.problem.absorbed_count
-            - fit.figures["llf"]
-        )
-        if fit.problem.measure == kind and not (one_of_each or fit.problem.sample.weighted)
-        else np.nan
+        _aic(fit) if fit.problem.measure == kind and not one_of_each else np.nan
         for fit in fits.values()
     ]
+
+
+def _aic(fit: Fit[DemandProblem]) -> float:
+    problem = fit.problem
+    count = len(fit.params) + problem.nuisance_count + problem.absorbed_count
+    return np.nan if problem.sample.weighted else 2 * (count - fit.figures["llf"])

@@ -4,18 +4,10 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
-import numpy as np
-import pandas as pd
 from numpy.typing import ArrayLike
 
-from twopart.base.absorbed import learn_equation
-from twopart.base.data.sample import Intake, Sample
 from twopart.base.data.survey import SurveyDesign, Weighting
-from twopart.base.design.absorb import Effects, split_bar
-from twopart.base.design.arrays import gather
-from twopart.base.design.design import variables_of
-from twopart.base.design.factors import outcome_of
-from twopart.base.design.formula import capture_environment, parse_formula
+from twopart.base.design.formula import capture_environment
 from twopart.base.exceptions import (
     InferenceWarning,
     SpecificationError,
@@ -26,7 +18,6 @@ from twopart.base.exceptions import (
 )
 from twopart.base.model import Model, model_of
 from twopart.base.numerics.links import LinkName
-from twopart.base.problem import Equation
 from twopart.base.results import announced
 from twopart.base.types import (
     Array,
@@ -41,10 +32,9 @@ from twopart.base.types import (
     Label,
     Missing,
     Params,
-    is_single,
 )
 from twopart.demand.endogeneity import weakness
-from twopart.demand.price import find_price
+from twopart.demand.reading import Reading, Request
 from twopart.parts.absorbed import AbsorbedTwoPart
 from twopart.parts.checks import checked_equations, checked_outcome
 from twopart.parts.estimation import estimate, family_notes
@@ -54,7 +44,7 @@ from twopart.parts.problem import TwoPartProblem
 from twopart.parts.retransform import Retransform
 from twopart.results import TwoPartResults
 from twopart.sisters.estimation import estimate_truncated
-from twopart.sisters.problem import LAWS, TruncatedProblem, with_family
+from twopart.sisters.problem import LAWS, TruncatedProblem, refuse_effects, with_family
 
 
 class TwoPart(Model[TwoPartProblem]):
@@ -97,16 +87,11 @@ class TwoPart(Model[TwoPartProblem]):
         missing: Missing = "none",
         collinear: Collinear = "raise",
     ) -> None:
-        options = _Options(link, family, retransform, price, log_price, market, collinear)
-        inputs = gather({"endog": endog}, {"exog": exog, "exog_extensive": exog_extensive})
-        intake = Intake(inputs.frame, missing=missing)
-        intake.require([inputs.vectors["endog"], *variables_of(inputs.designs.values())])
-        sample = options.finish(intake, Weighting(weights, freq_weights, survey))
-        built = {name: Equation(d, d.matrix(sample.frame)) for name, d in inputs.designs.items()}
-        two = built["exog"]
-        outcome = sample.frame[inputs.vectors["endog"]]
-        problem = options.problem(sample, outcome, built.get("exog_extensive", two), two)
-        self._attach(replace(_with_law(problem), labelled=inputs.labelled))
+        options = _Options(link, family, retransform, collinear)
+        request = Request(
+            price, log_price, market, Weighting(weights, freq_weights, survey), missing
+        )
+        self._attach(options.problem(request.arrays(endog, exog, exog_extensive=exog_extensive)))
 
     @classmethod
     def from_formula(
@@ -178,39 +163,14 @@ class TwoPart(Model[TwoPartProblem]):
             Where the formula finds your functions: how many callers up, or a namespace.
         """
         env = capture_environment(eval_env)
-        options = _Options(link, family, retransform, price, log_price, market, collinear)
-        intake = Intake(data, subset=subset, missing=missing)
-        text, two_terms = split_bar(formula, intake.source)
-        second = parse_formula(text, intake.source, env, outcome=True)
-        first = second
-        one_terms = None
-        if extensive is not None:
-            text, one_terms = split_bar(extensive, intake.source)
-            first = parse_formula(text, intake.source, env, outcome=False)
-        two_terms = two_terms or ()
-        one_terms = two_terms if one_terms is None else one_terms
-        absorbed = [column for term in (*two_terms, *one_terms) for column in term.columns]
-        excluded = None
-        if instruments is not None:
-            excluded = parse_formula(instruments, intake.source, env, outcome=False)
-            absorbed += excluded.variables
-        intake.require([*second.outcome_variables, *second.variables, *first.variables, *absorbed])
-        sample = options.finish(intake, Weighting(weights, freq_weights, survey))
-        effects = {
-            terms: Effects.learn(terms, sample.frame) for terms in {one_terms, two_terms} if terms
-        }
-        two = learn_equation(second, effects.get(two_terms), sample)
-        same = first.terms == second.terms and one_terms == two_terms
-        one = two if same else learn_equation(first, effects.get(one_terms), sample)
-        assert second.outcome is not None
-        problem = options.problem(
-            sample, outcome_of(second.outcome, sample.frame), one, two, formula
+        options = _Options(link, family, retransform, collinear)
+        request = Request(
+            price, log_price, market, Weighting(weights, freq_weights, survey), missing
         )
-        if excluded is not None:
-            problem = instrumented(problem, excluded, [second, first], endogenous)
-        elif endogenous is not None:
-            raise SpecificationError("endogenous= needs instruments=, such as instruments='tax'.")
-        return model_of(cls, _with_law(problem))
+        reading = request.formulas(
+            formula, [extensive], data, subset, env, instruments=instruments, endogenous=endogenous
+        )
+        return model_of(cls, options.problem(reading))
 
     @property
     def link(self) -> LinkName:
@@ -293,9 +253,6 @@ class _Options:
     link: LinkName
     family: FamilyName | None
     retransform: Retransform | None
-    price: Label
-    log_price: Label
-    market: Columns
     collinear: Collinear
 
     def __post_init__(self) -> None:
@@ -310,50 +267,33 @@ class _Options:
                 f"{self.family or 'nls'!r} already estimates the mean in levels."
             )
 
-    def finish(self, intake: Intake, weighting: Weighting) -> Sample:
-        if self.market is not None and is_single(self.market):
-            intake.require([self.market])
-        return intake.finish(weighting)
-
-    def problem(
-        self,
-        sample: Sample,
-        outcome: pd.Series,
-        one: Equation,
-        two: Equation,
-        formula: str | None = None,
-    ) -> TwoPartProblem:
-        y = checked_outcome(outcome)
+    def problem(self, reading: Reading) -> TwoPartProblem:
+        if self.family in LAWS and (reading.absorbs or reading.instruments is not None):
+            refuse_effects(f"family={self.family!r}", "family='poisson'")
+        y = checked_outcome(reading.outcome)
+        two, one = reading.equations
         equations = {"extensive": one, "intensive": two}
-        absorbs = one.effects is not None or two.effects is not None
-        if not absorbs:
+        if not reading.absorbs:
             left, right = ((e.design, e.matrix) for e in (one, two))
+            name = str(reading.outcome.name)
             equations = checked_equations(
-                left, right, sample.frame, y, str(outcome.name), self.collinear
+                left, right, reading.sample.frame, y, name, self.collinear
             )
         elif self.retransform == "heteroskedastic":
             raise SpecificationError(
                 "retransform='heteroskedastic' is not available with absorbed effects. Use "
                 "family='poisson', which needs no retransformation."
             )
-        designs = {name: equation.design for name, equation in equations.items()}
-        kind = AbsorbedTwoPart if absorbs else TwoPartProblem
+        kind = AbsorbedTwoPart if reading.absorbs else TwoPartProblem
         problem = kind(
-            rows=sample,
-            outcome=str(outcome.name),
-            endog=y,
-            formula=formula,
-            equations=equations,
+            **reading.fields(y, equations),
             link=self.link,
             family=self.family or ("poisson" if two.effects else "nls"),
             automatic=self.family is None,
             retransform=(self.retransform or "duan") if self.family == "lognormal" else None,
-            mean_amount=float(y.sum() / np.count_nonzero(y)),
-            price=find_price(designs, sample.frame, self.price, self.log_price),
-            market=None if self.market is None else sample.groups(self.market, "market"),
         )
-        return problem.checked(self.collinear) if isinstance(problem, AbsorbedTwoPart) else problem
-
-
-def _with_law(problem: TwoPartProblem) -> TwoPartProblem:
-    return with_family(problem, problem.family) if problem.family in LAWS else problem
+        if isinstance(problem, AbsorbedTwoPart):
+            problem = problem.checked(self.collinear)
+        if reading.instruments is not None:
+            problem = instrumented(problem, *reading.instruments)
+        return with_family(problem, problem.family) if problem.family in LAWS else problem

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from twopart.base.data.survey import SurveyDesign, Weighting
 from twopart.base.design.formula import capture_environment
+from twopart.base.effects.surface import Surface
 from twopart.base.exceptions import SpecificationError
 from twopart.base.model import model_of
 from twopart.base.problem import Equation
@@ -22,11 +23,13 @@ from twopart.base.types import (
     Label,
     Missing,
 )
+from twopart.demand.instruments import with_instruments
 from twopart.demand.reading import Reading, Request
 from twopart.demand.revenue import check_number
 from twopart.parts.checks import checked_amounts
 from twopart.parts.draws import draw_tweedie
 from twopart.single import SingleModel, SingleResults
+from twopart.sisters.absorbed import AbsorbedOnePart, InstrumentedOnePart
 from twopart.sisters.single import OUTCOME, OnePartProblem
 
 
@@ -69,8 +72,11 @@ class OnePartResults(SingleResults[OnePartProblem]):
         about = f"E[{self._fit.problem.outcome}] = exp(x'b), by quasi-likelihood on all the rows."
         return [about, *super()._summary_notes()]
 
-    def _draw(self, etas: list[Array], rng: np.random.Generator) -> Array:
-        return draw_tweedie(np.exp(etas[0]), self._fit.problem.power, self.dispersion, rng)
+    def _draw(self, mean: Surface, rng: np.random.Generator) -> Array:
+        values = mean.values(self._fit.extended)
+        buys = values > 0  # absorbed effects can make a mean zero, or leave it unknown
+        values[buys] = draw_tweedie(values[buys], self._fit.problem.power, self.dispersion, rng)
+        return values
 
 
 class OnePart(SingleModel[OnePartProblem, OnePartResults]):
@@ -114,6 +120,8 @@ class OnePart(SingleModel[OnePartProblem, OnePartResults]):
         formula: str,
         data: Data,
         *,
+        instruments: str | None = None,
+        endogenous: Label = None,
         power: float = 1.0,
         price: Label = None,
         log_price: Label = None,
@@ -128,6 +136,9 @@ class OnePart(SingleModel[OnePartProblem, OnePartResults]):
     ) -> OnePart:
         """Build the model from a formula and a data frame, as `TwoPart.from_formula` does.
 
+        Factors after a bar are absorbed. With `instruments`, the parameters end with residual and
+        the first stage's, ``first.*``.
+
         Examples
         --------
         >>> results = OnePart.from_formula("packs ~ np.log(price) + age", smokers).fit()
@@ -137,7 +148,9 @@ class OnePart(SingleModel[OnePartProblem, OnePartResults]):
         request = Request(
             price, log_price, market, Weighting(weights, freq_weights, survey), missing
         )
-        reading = request.formulas(formula, [], data, subset, env)
+        reading = request.formulas(
+            formula, [], data, subset, env, instruments=instruments, endogenous=endogenous
+        )
         return model_of(cls, _problem(reading, power, collinear))
 
     @property
@@ -153,5 +166,13 @@ def _problem(reading: Reading, power: float, collinear: Collinear) -> OnePartPro
         )
     y = checked_amounts(reading.outcome)
     (given,) = reading.equations
-    equation = Equation.checked(given.design, given.matrix, "in the sample", collinear)
-    return OnePartProblem(**reading.fields(y, {OUTCOME: equation}), power=float(power))
+    problem: OnePartProblem
+    if reading.absorbs:
+        fields = reading.fields(y, {OUTCOME: given})
+        problem = AbsorbedOnePart(**fields, power=float(power)).checked(collinear)
+    else:
+        equation = Equation.checked(given.design, given.matrix, "in the sample", collinear)
+        problem = OnePartProblem(**reading.fields(y, {OUTCOME: equation}), power=float(power))
+    if reading.instruments is None:
+        return problem
+    return with_instruments(InstrumentedOnePart, problem, *reading.instruments)

@@ -324,8 +324,15 @@ class DemandResults(CausalResults[D_co]):
         """Revenue from the model's own demand at each tax per unit in `rates`, and its maximum.
 
         By default the rates run from no tax to past the peak. It warns if they take the mean
-        price outside the observed prices. The other arguments are those of `tax_revenue`.
+        price outside the observed prices. The other arguments are those of `tax_revenue`,
+        but the pass-through must be a number.
         """
+        if is_estimated(passthrough):
+            raise SpecificationError(
+                "revenue_curve takes the pass-through as a number, not passthrough='estimated'. "
+                "tax_revenue(passthrough='estimated') has the estimate in its row passthrough, "
+                "and counts its error for one increase at a time."
+            )
         level, column = _level_and_column(price, price_column)
         analysis = Analysis(self._fit, column, log_price, market, covariates)
         return revenue_curve(

@@ -8,12 +8,13 @@ from typing import Generic, TypeVar
 import numpy as np
 import pandas as pd
 
-from twopart.base.exceptions import check_count
-from twopart.base.fit import Fit
+from twopart.base.effects.surface import Surface
+from twopart.base.exceptions import InferenceWarning, check_count, warn
 from twopart.base.model import Model
 from twopart.base.report.summary import Fact
 from twopart.base.results import announced
 from twopart.base.types import Array, CovOptions, CovType, NewData, Params, Seed
+from twopart.demand.endogeneity import fit_at, weakness
 from twopart.pricing import DemandResults
 from twopart.sisters.single import OUTCOME, SingleProblem
 
@@ -40,12 +41,12 @@ class SingleResults(DemandResults[S]):
     def simulate(self, exog: NewData | None = None, *, seed: Seed = None) -> pd.Series:
         """Draw one outcome for each row of the sample, or of new data, from the fitted model."""
         surface, where = self._fit.problem.surface_on(exog, "mean")
-        drawn = self._draw(surface.etas(self._fit.extended), np.random.default_rng(seed))
+        drawn = self._draw(surface, np.random.default_rng(seed))
         return where.labelled(drawn, self._fit.problem.outcome)
 
     @abstractmethod
-    def _draw(self, etas: list[Array], rng: np.random.Generator) -> Array:
-        """An outcome for each row, given the indexes of the surface "mean"."""
+    def _draw(self, mean: Surface, rng: np.random.Generator) -> Array:
+        """An outcome for each row of the surface."""
 
 
 class SingleModel(Model[S], Generic[S, R]):
@@ -77,5 +78,8 @@ class SingleModel(Model[S], Generic[S, R]):
         problem = self._problem
         spec = problem.cov_spec(cov_type, cov_kwds)
         start = None if start_params is None else problem.vector(start_params, "start_params")
-        fit: Fit[S] = Fit.at(problem, problem.solve(start, maxiter))
-        return announced(self._results(self, fit.under(spec), use_t=use_t), disp)
+        fit = fit_at(problem, problem.solve(start, maxiter)).under(spec)
+        results = self._results(self, fit, use_t=use_t)
+        for note in weakness(fit):
+            warn(note, InferenceWarning)
+        return announced(results, disp)

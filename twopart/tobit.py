@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from twopart.base.data.survey import SurveyDesign, Weighting
 from twopart.base.design.formula import capture_environment
+from twopart.base.effects.surface import Surface
 from twopart.base.exceptions import DataError
 from twopart.base.model import model_of
 from twopart.base.problem import Equation
@@ -25,6 +26,7 @@ from twopart.demand.reading import Reading, Request
 from twopart.parts.checks import checked_amounts
 from twopart.single import SingleModel, SingleResults
 from twopart.sisters.nesting import NestedTest, cragg_test
+from twopart.sisters.problem import refuse_effects
 from twopart.sisters.single import OUTCOME, TobitProblem
 
 
@@ -45,8 +47,9 @@ class TobitResults(SingleResults[TobitProblem]):
         )
         return [about, *super()._summary_notes()]
 
-    def _draw(self, etas: list[Array], rng: np.random.Generator) -> Array:
-        return np.maximum(rng.normal(etas[0], etas[1]), 0.0)
+    def _draw(self, mean: Surface, rng: np.random.Generator) -> Array:
+        index, sigma, *_ = mean.etas(self._fit.extended)
+        return np.maximum(rng.normal(index, sigma), 0.0)
 
     def cragg_test(self) -> NestedTest:
         """Test Tobit against Cragg's model, where who buys has coefficients of its own.
@@ -91,6 +94,8 @@ class Tobit(SingleModel[TobitProblem, TobitResults]):
         formula: str,
         data: Data,
         *,
+        instruments: str | None = None,
+        endogenous: Label = None,
         price: Label = None,
         log_price: Label = None,
         market: Columns = None,
@@ -104,7 +109,7 @@ class Tobit(SingleModel[TobitProblem, TobitResults]):
     ) -> Tobit:
         """Build the model from a formula and a data frame, as `TwoPart.from_formula` does.
 
-        It takes neither absorbed effects nor instruments.
+        Absorbed effects and instruments are refused.
 
         Examples
         --------
@@ -116,10 +121,15 @@ class Tobit(SingleModel[TobitProblem, TobitResults]):
         request = Request(
             price, log_price, market, Weighting(weights, freq_weights, survey), missing
         )
-        return model_of(cls, _problem(request.formulas(formula, [], data, subset, env), collinear))
+        reading = request.formulas(
+            formula, [], data, subset, env, instruments=instruments, endogenous=endogenous
+        )
+        return model_of(cls, _problem(reading, collinear))
 
 
 def _problem(reading: Reading, collinear: Collinear) -> TobitProblem:
+    if reading.absorbs or reading.instruments is not None:
+        refuse_effects("Tobit", "TwoPart or OnePart")
     y = checked_amounts(reading.outcome)
     name = reading.outcome.name
     if y.all():

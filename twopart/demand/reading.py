@@ -4,22 +4,33 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TypedDict
+from typing import NamedTuple, TypedDict
 
 import numpy as np
 import pandas as pd
 import patsy
 from numpy.typing import ArrayLike
 
+from twopart.base.absorbed import learn_equation
 from twopart.base.data.sample import Groups, Intake, Sample
 from twopart.base.data.survey import Weighting
+from twopart.base.design.absorb import Effects, split_bar
 from twopart.base.design.arrays import gather
-from twopart.base.design.design import Design, variables_of
+from twopart.base.design.design import variables_of
 from twopart.base.design.factors import outcome_of
-from twopart.base.design.formula import parse_formula
+from twopart.base.design.formula import Formula, parse_formula
+from twopart.base.exceptions import SpecificationError
 from twopart.base.problem import Equation
 from twopart.base.types import Array, Columns, Condition, Data, Label, Missing, is_single
 from twopart.demand.price import Price, find_price
+
+
+class Instruments(NamedTuple):
+    """The excluded instruments, the formulas of the equations, and the column that they are for."""
+
+    excluded: Formula
+    formulas: Sequence[Formula]
+    endogenous: Label
 
 
 class Fields(TypedDict):
@@ -63,28 +74,45 @@ class Request:
         data: Data,
         subset: Condition | None,
         env: patsy.EvalEnvironment,
+        *,
+        instruments: str | None = None,
+        endogenous: Label = None,
     ) -> Reading:
-        """An equation for `formula`, and one for each of `others`, which default to it."""
+        """An equation for `formula`, and one for each of `others`, which default to it.
+
+        Each absorbs the factors after its bar, or without a bar those of `formula`.
+        """
+        if instruments is None and endogenous is not None:
+            raise SpecificationError("endogenous= needs instruments=, such as instruments='tax'.")
         intake = Intake(data, subset=subset, missing=self.missing)
-        main = parse_formula(formula, intake.source, env, outcome=True)
-        rest = [
-            main if text is None else parse_formula(text, intake.source, env, outcome=False)
-            for text in others
-        ]
-        variables = [name for parsed in (main, *rest) for name in parsed.variables]
-        sample = self._sample(intake, [*main.outcome_variables, *variables])
-        equations = [Equation(*Design.learn(main, sample.frame, sample.frequencies))]
-        for parsed in rest:
-            same = parsed.terms == main.terms
+        text, bar = split_bar(formula, intake.source)
+        main = parse_formula(text, intake.source, env, outcome=True)
+        parsed = [main]
+        bars = [bar or ()]
+        for other in others:
+            text, bar = ("", None) if other is None else split_bar(other, intake.source)
+            parsed.append(
+                main if other is None else parse_formula(text, intake.source, env, outcome=False)
+            )
+            bars.append(bars[0] if bar is None else bar)
+        variables = [*main.outcome_variables, *(name for own in parsed for name in own.variables)]
+        variables += [column for terms in bars for term in terms for column in term.columns]
+        excluded = None
+        if instruments is not None:
+            right = parse_formula(instruments, intake.source, env, outcome=False)
+            excluded = Instruments(right, parsed, endogenous)
+            variables += right.variables
+        sample = self._sample(intake, variables)
+        effects = {terms: Effects.learn(terms, sample.frame) for terms in set(bars) if terms}
+        equations = [learn_equation(main, effects.get(bars[0]), sample)]
+        for own, terms in zip(parsed[1:], bars[1:], strict=True):
+            same = own.terms == main.terms and terms == bars[0]
             equations.append(
-                equations[0]
-                if same
-                else Equation(*Design.learn(parsed, sample.frame, sample.frequencies))
+                equations[0] if same else learn_equation(own, effects.get(terms), sample)
             )
         assert main.outcome is not None
-        return Reading(
-            self, sample, outcome_of(main.outcome, sample.frame), equations, True, formula
-        )
+        outcome = outcome_of(main.outcome, sample.frame)
+        return Reading(self, sample, outcome, equations, True, formula, excluded)
 
     def _sample(self, intake: Intake, variables: Sequence[Label]) -> Sample:
         intake.require(variables)
@@ -103,6 +131,11 @@ class Reading:
     equations: Sequence[Equation]
     labelled: bool
     formula: str | None = None
+    instruments: Instruments | None = None
+
+    @property
+    def absorbs(self) -> bool:
+        return any(equation.effects is not None for equation in self.equations)
 
     def fields(self, y: Array, equations: Mapping[str, Equation]) -> Fields:
         """Those of a problem with the checked outcome and equations."""

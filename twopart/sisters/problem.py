@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
+from typing import NoReturn
 
 import numpy as np
 
@@ -204,16 +205,20 @@ class TruncatedProblem(TwoPartProblem):
         return response.product(which, one, amount, self.frame, self.outcome, "log")
 
 
+def refuse_effects(model: str, other: str) -> NoReturn:
+    raise SpecificationError(
+        f"{model} takes neither absorbed effects nor instruments. Write + C(state) in place of "
+        f"| state, or use {other}, which takes both."
+    )
+
+
 def with_family(problem: TwoPartProblem, family: FamilyName) -> TwoPartProblem:
     """The same rows and designs with any family, truncated or not."""
     plain = problem.with_family(family)
     if family not in LAWS:
         return plain
     if type(plain) is not TwoPartProblem:
-        raise SpecificationError(
-            f"family={family!r} takes neither absorbed effects nor instruments. Write + C(state) "
-            "in place of | state, or use family='poisson', which takes both."
-        )
+        refuse_effects(f"family={family!r}", "family='poisson'")
     if LAWS[family].discrete and (broken := plain.endog % 1 != 0).any():
         raise DataError(
             f"The outcome {plain.outcome!r} is not a whole number in "

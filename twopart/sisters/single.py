@@ -12,6 +12,7 @@ from twopart.base.effects.surface import Surface
 from twopart.base.exceptions import SpecificationError, check_choice
 from twopart.base.inference.covariance import ScoreEquations
 from twopart.base.inference.likelihood import Indexes, Terms
+from twopart.base.inference.projection import Stage, Stages
 from twopart.base.numerics.derivatives import RowMatrix
 from twopart.base.numerics.matrix import Matrix
 from twopart.base.numerics.optimize import Optimum
@@ -101,13 +102,16 @@ class SingleProblem(DemandProblem):
     def shortfall(self, params: Array) -> Array:
         """How far each row's prediction is from a certain zero, on a scale of 0 to about 1."""
 
+    @property
+    def zero_event(self) -> str:
+        return f"that {self.outcome!r} is zero"
+
     def _check_separation(self, params: Array) -> None:
         """The index runs to minus infinity in rows that a column marks out, if all are zero."""
         x = self.equation.matrix
         miss = np.where(self.endog > 0, 1.0, self.shortfall(params)) * (self.weights > 0)
-        event = f"that {self.outcome!r} is zero"
         names = self.equation.design.names
-        check_separation(x, miss, params[: x.width], names, self.sample.index, event)
+        check_separation(x, miss, params[: x.width], names, self.sample.index, self.zero_event)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -161,34 +165,49 @@ class OnePartProblem(SingleProblem):
     def family(self) -> Family:
         return family_of_power(self.power)
 
-    def _eta(self, params: Array) -> Array:
-        return self.equation.matrix.index(params)
+    def eta(self, params: Array) -> Array:
+        return self.equation.matrix.index(params[self.slices[OUTCOME]])
+
+    def _in_fit(self, params: Array) -> tuple[Array, Array]:
+        """Each row's index and weight. A row that is not fitted has no weight, and a tame index."""
+        informative = self.informative(OUTCOME)
+        weights = self.weights if informative is None else self.weights * informative
+        return np.where(weights > 0, self.eta(params), np.log(self.mean_amount)), weights
 
     def terms(self, params: Array) -> Terms:
         """Minus half the deviance, but for power 1 the whole of Poisson's likelihood."""
-        value, slope, bend = by_row(self.family.pieces, self.endog, self._eta(params))
+        eta, weights = self._in_fit(params)
+        value, slope, bend = by_row(self.family.pieces, self.endog, eta)
         if self.family is FAMILIES["poisson"]:
             value = value + self.family.carrier(self.endog)
-        return Terms(self.weights * value, [self.weights * slope], {(0, 0): self.weights * bend})
+        return Terms(weights * value, [weights * slope], {(0, 0): weights * bend})
 
-    def dispersion(self, params: Array) -> float:
+    def _dispersion(self, eta: Array, weights: Array) -> float:
         """Pearson's estimate, corrected for degrees of freedom."""
-        squares = self.family.pearson(self.endog, self._eta(params)) ** 2
-        return max(float(self.weights @ squares) / (self.census.nobs - len(params)), 1e-150)
+        count = self.sample.count(weights > 0)
+        spare = max(count - self.equation.matrix.width - self.absorbed_count, 1)
+        squares = self.family.pearson(self.endog, eta) ** 2
+        return max(float(np.average(squares, weights=weights)) * count / spare, 1e-150)
 
     def figures(self, params: Array) -> dict[str, float]:
-        return {**super().figures(params), "dispersion": self.dispersion(params)}
+        return {**super().figures(params), "dispersion": self._dispersion(*self._in_fit(params))}
+
+    def stages(self, extended: Array) -> Stages:
+        """Conventional errors use expected information and Pearson's dispersion, as GLMs do."""
+        eta, weights = self._in_fit(extended)
+        scaled = weights / self._dispersion(eta, weights)
+        slope, bend = by_row(self.family.pieces, self.endog, eta)[1:]
+        return Stages(
+            [Stage(self.equation.working.linear, self.equation.transform)],
+            [scaled * slope],
+            {(0, 0): scaled * bend},
+            self.weights,
+            1,
+            lambda: [scaled * self.family.information(eta)],
+        )
 
     def score_equations(self, extended: Array, at_bound: Array) -> ScoreEquations:
-        """Conventional errors use expected information and Pearson's dispersion, as GLMs do."""
-        eta = self._eta(extended)
-        weights = self.weights / self.dispersion(extended)
-        value, slope, bend = by_row(self.family.pieces, self.endog, eta)
-        terms = Terms(value, [weights * slope], {(0, 0): weights * bend})
-        return replace(
-            score_equations(self._stages, terms, self.weights, at_bound),
-            information=lambda: self.equation.working.gram(weights * self.family.information(eta)),
-        )
+        return self.stages(extended).equations()
 
     def maximize(
         self, y: Array, x: Matrix, weights: Array, start: Array | None, maxiter: int
@@ -196,9 +215,11 @@ class OnePartProblem(SingleProblem):
         return fit_positive(self.family, y, x, weights, start, maxiter)
 
     def shortfall(self, params: Array) -> Array:
-        """A zero's share of the deviance, which is what the search drives to nothing."""
-        relative = self._eta(params) - np.log(self.mean_amount)
-        return np.exp(np.minimum(relative, 0) * max(2 - self.power, 1))
+        return self.above_zero(self.equation.matrix.index(params))
+
+    def above_zero(self, eta: Array) -> Array:
+        """The mean as a share of the mean amount, or the higher power that the deviance has."""
+        return np.exp(np.minimum(eta - np.log(self.mean_amount), 0) * max(2 - self.power, 1))
 
     def surface(self, which: str) -> Surface:
         check_choice("which", which, Which)
