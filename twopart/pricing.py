@@ -11,7 +11,7 @@ from twopart.base.exceptions import SpecificationError, check_choice
 from twopart.base.fit import Fit
 from twopart.base.inference.estimates import Estimates
 from twopart.base.inference.influence import Statistic
-from twopart.base.likelihoods import constants_only
+from twopart.base.likelihoods import UndefinedError, constants_only
 from twopart.base.problem import Problem
 from twopart.base.types import Axes, Columns, Covariates, Label
 from twopart.causal import CausalResults
@@ -25,6 +25,7 @@ from twopart.demand.elasticity import (
     finite_elasticity,
 )
 from twopart.demand.incidence import TaxReform
+from twopart.demand.instruments import InstrumentedProblem
 from twopart.demand.laffer import RevenueCurve, revenue_curve
 from twopart.demand.passthrough import Passthrough, TaxSlope, is_estimated
 from twopart.demand.price import Price
@@ -83,6 +84,11 @@ class DemandResults(CausalResults[D_co]):
         raise SpecificationError(no_methods(method, analysis.problem))
 
     def _fit_constants(self) -> tuple[float, int]:
+        if isinstance(self._fit.problem, InstrumentedProblem):
+            raise UndefinedError(
+                "With instruments the stages have no joint likelihood, so there is no llnull, "
+                "prsquared or llr. Use wald_test()."
+            )
         null = constants_only(self._fit.problem)
         return float(null.loglikeobs(null.solve(None).params).sum()), len(null.names)
 

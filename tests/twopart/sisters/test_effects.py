@@ -27,11 +27,7 @@ RIGHT = "price + x + offset(np.log(months))"
 
 @pytest.mark.parametrize(
     ("power", "options"),
-    [
-        (1, {"cov_kwds": {"groups": "state"}, "cov_type": "jackknife"}),
-        (1.5, {}),
-        (0, {"cov_type": "nonrobust"}),
-    ],
+    [(1, {"cov_kwds": {"groups": "state"}, "cov_type": "jackknife"}), (1.5, {}), (0, {})],
 )
 def test_absorbed_effects_are_dummies(power, options):
     absorbed, dummies = (
@@ -41,12 +37,12 @@ def test_absorbed_effects_are_dummies(power, options):
         for effects in ("| state + year", "+ C(state) + C(year)")
     )
     own = ["price", "x"]
-    covariates = "fixed" if absorbed.cov_type == "nonrobust" else "sampled"
     assert_allclose([absorbed.params, absorbed.bse], [dummies.params[own], dummies.bse[own]], 1e-6)
     for read in (
         lambda r: [r.llf, r.dispersion, r.df_resid],
-        lambda r: r.elasticity(covariates=covariates).summary_frame(),
+        lambda r: r.elasticity().summary_frame(),
         lambda r: r.predict(DATA[:5]),
+        lambda r: r.get_robustcov_results("nonrobust").bse[own],
     ):
         assert_allclose(read(absorbed), read(dummies), rtol=1e-6)
     inverse = np.linalg.inv(dummies.model.hessian(dummies.params))[-2:, -2:]
@@ -108,6 +104,7 @@ def test_instruments_are_a_control_function_with_both_stages_in_the_errors(effec
     ((low, high),) = found[1].robust_set()
     assert low < found[1].estimate < high
     assert "Test of exogeneity" in str(fit.summary())
+    assert not hasattr(fit, "llnull")
     predicted = fit.predict(DATA[:3])
     file = io.BytesIO()
     fit.save(file, remove_data=True)
