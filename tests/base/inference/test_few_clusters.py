@@ -126,6 +126,14 @@ def test_absorbed_factors_count_as_dummies():
     assert site.directions.any(axis=1).tolist() == [False, True]
 
 
+def test_a_few_rows_in_other_clusters_are_not_overlooked_in_a_large_sample():
+    clusters = np.arange(60_000) // 3000
+    x = np.column_stack([np.ones(60_000), clusters == 4])
+    assert [site.clusters for site in confined(Matrix.of(x), clusters)] == [(4,)]
+    x[[1, 3001], 1] = 1
+    assert confined(Matrix.of(x), clusters) == []
+
+
 def test_markets_finer_than_a_dummy_get_a_warning_whose_remedy_works():
     data = DATA.assign(cell=DATA.state * 4 + DATA.year)
     with pytest.warns(InferenceWarning, match="'cell' are finer.*{'groups': 'state'}"):

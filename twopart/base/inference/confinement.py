@@ -21,7 +21,7 @@ from twopart.base.types import Array
 
 _EXACT = 1e-9  # the share of a combination's squares that rounding may leave outside its clusters
 _FOLDS = 3  # any two clusters leave one fold untouched
-_GLANCE = 3000  # rows that settle most designs
+_GLANCE = 10_000  # rows that settle most designs
 _FEWEST_FOR_PAIRS = 5  # with fewer clusters, two are no small part of the sample
 _MOST_LEVELS = 500  # of an absorbed factor that crosses the clusters, to be spelled out
 
@@ -65,17 +65,44 @@ def confined(
     `absorbed` factors count as further dummies: a tax that changes in one state is confined there
     once the states' effects are taken out. Their own coefficients are not among the directions.
     """
-    count = int(clusters.max()) + 1
-    if not x.width or (not absorbed and _is_spread(x, clusters)):
+    if not x.width:
         return []
-    width = x.width
-    x = _with_effects(x, clusters, absorbed)
+    count = int(clusters.max()) + 1
+    pairs = pairs and int(np.count_nonzero(np.bincount(clusters))) >= _FEWEST_FOR_PAIRS
+    if absorbed:
+        return _sites(_with_effects(x, clusters, absorbed), clusters, pairs, x.width) or []
+    if (stride := len(x) // _GLANCE | 1) > 1:
+        glance = slice(None, None, stride)
+        sites = _sites(x.take(glance), clusters[glance], pairs, x.width, full_rank=True)
+        if sites is not None and _hold(sites, x, clusters, count):
+            return sites
+    return _sites(x, clusters, pairs, x.width) or []
+
+
+def _hold(sites: Sequence[Site], x: Matrix, clusters: Array, count: int) -> bool:
+    """Whether sites that were found in some of the rows move no other cluster in the rest."""
+    if not sites:
+        return True
+    irregular = 1 + np.arange(len(x)) * np.sqrt(2.0) % 1  # so that no rows cancel
+    sums = x.sums(irregular, clusters, count)
+    return all(
+        np.abs(np.delete(sums @ site.directions, site.clusters, axis=0)).max(initial=0) < 1e-6
+        for site in sites
+    )
+
+
+def _sites(
+    x: Matrix, clusters: Array, pairs: bool, width: int, full_rank: bool = False
+) -> list[Site] | None:
+    """The sites in the first `width` coefficients; None if `full_rank` is asked for in vain."""
     white, silent = _silent(x, clusters)
+    if full_rank and white.shape[1] < x.width:
+        return None
     if not silent.size:
         return []
     moved = np.abs(x @ silent)
     suspects = np.unique(clusters[(moved > 1e-7 * moved.max(axis=0)).any(axis=1)])
-    order = np.argsort(clusters.astype(np.min_scalar_type(count)), kind="stable")
+    order = np.argsort(clusters.astype(np.min_scalar_type(clusters.max())), kind="stable")
     ends = np.append(0, np.cumsum(np.bincount(clusters)))
     sites = []
     partial: dict[int, Array] = {}
@@ -88,7 +115,7 @@ def confined(
             ones = (np.ones(len(part)) @ part) @ white / np.sqrt(len(part))
             level, others = _split(vectors[:, whole], ones)
             sites.append(Site((cluster,), white @ level, white @ others))
-    if pairs and count >= _FEWEST_FOR_PAIRS:
+    if pairs:
         sites += _paired(partial, white)
     scale = np.linalg.norm(white, axis=1)  # each coefficient's standard deviation
     sites = [
@@ -96,13 +123,6 @@ def confined(
         for s in sites
     ]
     return [site for site in sites if site.directions.size]
-
-
-def _is_spread(x: Matrix, clusters: Array) -> bool:
-    """Whether a few of the rows already show that nothing is confined."""
-    glance = slice(None, None, len(x) // _GLANCE | 1)
-    white, silent = _silent(x.take(glance), clusters[glance])
-    return white.shape[1] == x.width and not silent.size
 
 
 def _cleaned(directions: Array, scale: Array, width: int) -> Array:

@@ -20,6 +20,7 @@ from twopart.base.numerics.optimize import Optimum, converge_from_near, maximize
 from twopart.base.numerics.threads import sum_chunks
 from twopart.base.types import Array, Rows
 
+_MANY_ROWS = 20_000  # from here a refit is so nearly quadratic that its last pass only confirms
 _PILOT_ROWS = 25_000  # a large fit starts from the fit of about this many of its rows
 
 
@@ -150,6 +151,7 @@ class IndexLikelihood:
 
     def maximize(self, start: Array | None, maxiter: int, guess: Guess | None = None) -> Optimum:
         """Climb from `start`; or else from the `pilot`, the rows' `guess`, or indexes near 0."""
+        foresee = start is not None and len(self.outcome) > _MANY_ROWS
         if start is None and (pilot := self.pilot(guess)) is not None:
             start = pilot[0]
             if found := converge_from_near(self, self.gradient, *pilot, maxiter=maxiter):
@@ -158,7 +160,7 @@ class IndexLikelihood:
             start = guess(self)
         elif start is None:
             start = np.concatenate([x.neutral(self.weights) for x in self.indexes.matrices])
-        return maximize(self, start, maxiter=maxiter)
+        return maximize(self, start, maxiter=maxiter, foresee=foresee)
 
 
 Guess = Callable[[IndexLikelihood], Array]

@@ -45,12 +45,14 @@ def maximize(
     lower: Array | None = None,
     upper: Array | None = None,
     callback: Callable[[Array, float], None] | None = None,
+    foresee: bool = False,
 ) -> Optimum:
     """Maximise a log-likelihood, given as params -> (value, gradient, Hessian).
 
     The search has converged when the Hessian is negative definite and g' (-H)^-1 g < `tol`, that
     is, when the remaining step is under sqrt(tol) standard errors in every direction. The
-    objective may return a value that is not finite to reject a point.
+    objective may return a value that is not finite to reject a point. With `foresee` it does not
+    evaluate a last point at which the quadratic fall of the gains foretells convergence.
     """
     low = np.full(len(start), -np.inf) if lower is None else lower
     high = np.full(len(start), np.inf) if upper is None else upper
@@ -59,13 +61,14 @@ def maximize(
     current = _evaluate(objective, params)
     if current is None:
         return Optimum(params, -np.inf, False, 0, held)
+    before = 0.0
     for iteration in range(maxiter + 1):
         value, gradient, hessian = current
         held = ((params <= low) & (gradient <= 0)) | ((params >= high) & (gradient >= 0))
         step = np.zeros(len(params))
         step[~held], concave = newton_step(gradient[~held], hessian[np.ix_(~held, ~held)])
         gain = float(gradient @ step)
-        if gain < tol:
+        if gain < tol or (foresee and concave and gain < 1e-3 and gain**3 < tol * before**2):
             final = np.clip(params + step, low, high) if concave else params
             return Optimum(final, value, concave, iteration, held)
         if iteration == maxiter:
@@ -81,6 +84,7 @@ def maximize(
             break
         assert current is not None
         params = trial
+        before = gain if length == 1 else 0.0
         if callback is not None:
             callback(params, current[0])
     return Optimum(params, value, False, iteration, held)
