@@ -336,13 +336,13 @@ class Problem(Cached, ABC):
         sites = []
         terms = []
         for name, equation in self.equations.items():
+            x = equation.working.linear
             mask = self.informative(name)
-            rows = slice(None) if mask is None else np.flatnonzero(mask)
-            factors = [replace(f, codes=f.codes[rows]) for f in self.absorbed_factors(name)]
-            x = equation.working.linear.take(rows)
+            factors = self.absorbed_factors(name)
+            found = confined(x, clusters.codes, factors, mask=mask, pairs=pairs)
             place = np.zeros((len(self.names), x.width))
             place[self.slices[name]] = equation.transform
-            own = [s.mapped(place) for s in confined(x, clusters.codes[rows], factors, pairs=pairs)]
+            own = [site.mapped(place) for site in found]
             sites += own
             if own:
                 moved = moved_by(own)[self.slices[name]]

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from twopart.base.design.identification import check_separation
+from twopart.base.design.identification import check_separation, dependent_columns
 from twopart.base.effects.prediction import Placement, on_new_rows
 from twopart.base.effects.surface import Index, Surface
 from twopart.base.exceptions import CollinearityError, SeparationError, describe_rows, listing
@@ -153,6 +153,10 @@ class TwoPartProblem(DemandProblem):
     def check_resample(self) -> None:
         """A resample can lose a level, or every positive outcome."""
         used = self.weights > 0
+        few = np.flatnonzero(used & (self.endog > 0))[:: len(used) // 10_000 + 1]
+        lost = (dependent_columns(e.matrix.take(few)) for e in self.parts.values())
+        if len(few) > len(self.names) and not any(lost):  # these rows identify both parts
+            return
         one, two = ((e.design, e.matrix.take(used)) for e in self.parts.values())
         checked_equations(one, two, self.sample.frame[used], self.endog[used], self.outcome)
 

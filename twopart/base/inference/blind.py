@@ -180,6 +180,14 @@ class Blind:
         sizes = np.linalg.norm(basis, axis=1).clip(1e-300)
         return np.linalg.pinv(basis / sizes[:, None]) / sizes
 
+    def _moves(self, jacobian: Array, directions: Array, scale: Array) -> bool:
+        """Whether `directions` move any result, beyond the rounding of a jacobian like `scale`."""
+        working = self._to_working[:, : len(directions)] @ directions / self._scale
+        sizes = np.abs(scale / self._scale.T).max(axis=1, keepdims=True)
+        return bool(
+            (np.abs(jacobian @ working) > 1e-8 * sizes * np.abs(working * self._scale).sum(0)).any()
+        )
+
     def _root(self, directions: Array) -> Array:
         """Of the variance among independent rows of the estimate along `directions` alone."""
         scaled = self._to_working @ directions
@@ -208,10 +216,13 @@ class Blind:
 
     def gaps(self, influence: Influence) -> Gaps:
         names = influence.statistic.labels
-        whole = _squares(influence.jacobian @ self._whole)
         if not influence.sampled:
-            return self.unseen.gaps(whole, _squares(influence.jacobian @ self._hidden), names)
+            whole, hidden = (_squares(influence.jacobian @ r) for r in (self._whole, self._hidden))
+            return self.unseen.gaps(whole, hidden, names)
         hidden = np.max([self._sampled(own, influence) for own in self.confinements], axis=0)
+        if not hidden.any():  # which spares the usual mean a pass over the rows
+            return Gaps()
+        whole = _squares(influence.jacobian @ self._whole)
         return judged(_ratio(hidden, whole), names, self.reason, "Use cov_type='HC0'")
 
     def _sampled(self, own: Confinement, influence: Influence) -> Array:
@@ -223,14 +234,16 @@ class Blind:
         which = [c is own.clusters for c in self.inference.spec.clusters].index(True)
         varied = {c for site in own.sites if site.others.size for c in site.clusters}
         common = len(varied) > max(2, len(own.clusters) / 2)
+        jacobian = influence.jacobian
         borrowed = rare = np.zeros(len(influence.value))
         for site in own.sites:
-            shown = self._root(site.directions if common else site.level)
-            outside = influence.jacobian - influence.jacobian_within(which, site.clusters)
-            borrowed = borrowed + _squares(outside @ shown)
+            shown = site.directions if common else site.level
+            outside = jacobian - influence.jacobian_within(which, site.clusters)
+            if self._moves(outside, shown, jacobian):
+                borrowed = borrowed + _squares(outside @ self._root(shown))
             if site.others.size and not common:
-                everything = _squares(influence.jacobian @ self._root(site.directions))
-                rare = rare + everything - _squares(influence.jacobian @ shown)
+                everything = _squares(jacobian @ self._root(site.directions))
+                rare = rare + everything - _squares(jacobian @ self._root(shown))
         return borrowed + rare
 
 

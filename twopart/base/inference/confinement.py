@@ -9,7 +9,7 @@ left. This module finds those combinations from the designs alone.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -58,77 +58,93 @@ def moved_by(sites: Sequence[Site]) -> Array:
 
 
 def confined(
-    x: Matrix, clusters: Array, absorbed: Sequence[Groups] = (), *, pairs: bool = True
+    x: Matrix,
+    clusters: Array,
+    absorbed: Sequence[Groups] = (),
+    *,
+    mask: Array | None = None,
+    pairs: bool = True,
 ) -> list[Site]:
-    """The sites of a design `x` whose rows lie in `clusters`.
+    """The sites of a design `x` whose rows lie in `clusters`, among the rows of `mask`.
 
     `absorbed` factors count as further dummies: a tax that changes in one state is confined there
     once the states' effects are taken out. Their own coefficients are not among the directions.
     """
     if not x.width:
         return []
-    count = int(clusters.max()) + 1
-    pairs = pairs and int(np.count_nonzero(np.bincount(clusters))) >= _FEWEST_FOR_PAIRS
-    if absorbed:
-        return _sites(_with_effects(x, clusters, absorbed), clusters, pairs, x.width) or []
-    if (stride := len(x) // _GLANCE | 1) > 1:
-        glance = slice(None, None, stride)
-        sites = _sites(x.take(glance), clusters[glance], pairs, x.width, full_rank=True)
-        if sites is not None and _hold(sites, x, clusters, count):
+    rows = np.arange(len(x)) if mask is None else np.flatnonzero(mask)
+    pairs = pairs and int(clusters.max()) + 1 >= _FEWEST_FOR_PAIRS
+
+    def among(rows: Array) -> tuple[list[Site], bool]:
+        factors = [replace(factor, codes=factor.codes[rows]) for factor in absorbed]
+        full = _with_effects(x.take(rows), clusters[rows], factors)
+        white, silent = _silent(full, clusters[rows])
+        sites = _sites(full, clusters[rows], white, silent, pairs)
+        return _cleaned(sites, white, x.width), white.shape[1] == x.width
+
+    if not absorbed and (stride := len(rows) // _GLANCE | 1) > 1:
+        sites, full_rank = among(rows[::stride])
+        if full_rank and _hold(sites, x, clusters, mask):
             return sites
-    return _sites(x, clusters, pairs, x.width) or []
+    return among(rows)[0]
 
 
-def _hold(sites: Sequence[Site], x: Matrix, clusters: Array, count: int) -> bool:
+def _hold(sites: Sequence[Site], x: Matrix, clusters: Array, mask: Array | None) -> bool:
     """Whether sites that were found in some of the rows move no other cluster in the rest."""
     if not sites:
         return True
-    irregular = 1 + np.arange(len(x)) * np.sqrt(2.0) % 1  # so that no rows cancel
-    sums = x.sums(irregular, clusters, count)
-    return all(
-        np.abs(np.delete(sums @ site.directions, site.clusters, axis=0)).max(initial=0) < 1e-6
-        for site in sites
-    )
+    columns = np.flatnonzero(moved_by(sites))
+    irregular = np.linspace(1.0, 2.0, len(x)) ** 2  # so that no rows cancel
+    weights = irregular if mask is None else irregular * mask
+    sums = x.select(columns).sums(weights, clusters, int(clusters.max()) + 1)
+    elsewhere = (np.delete(sums @ s.directions[columns], s.clusters, axis=0) for s in sites)
+    return all(np.abs(moves).max(initial=0) < 1e-6 for moves in elsewhere)
 
 
 def _sites(
-    x: Matrix, clusters: Array, pairs: bool, width: int, full_rank: bool = False
-) -> list[Site] | None:
-    """The sites in the first `width` coefficients; None if `full_rank` is asked for in vain."""
-    white, silent = _silent(x, clusters)
-    if full_rank and white.shape[1] < x.width:
-        return None
-    if not silent.size:
+    x: Matrix, clusters: Array, white: Array, silent: Sequence[Array], pairs: bool
+) -> list[Site]:
+    """The sites, given the directions that are `silent` in each fold of the clusters."""
+    if not any(own.size for own in silent):
         return []
-    moved = np.abs(x @ silent)
+    sizes = np.bincount(clusters)
+    mixed = [own @ np.sqrt(np.arange(2.0, own.shape[1] + 2)) for own in silent if own.size]
+    moved = np.abs(x @ np.column_stack(mixed))
     suspects = np.unique(clusters[(moved > 1e-7 * moved.max(axis=0)).any(axis=1)])
-    order = np.argsort(clusters.astype(np.min_scalar_type(clusters.max())), kind="stable")
-    ends = np.append(0, np.cumsum(np.bincount(clusters)))
+    ones = x.sums(np.ones(len(x)), clusters, len(sizes))[suspects] @ white
+    ones /= np.sqrt(sizes[suspects, None])
+    spanned = np.einsum("ij,ij->i", ones, ones) > 1 - 1e-7
+    levels = [white @ own[:, None][:, : int(has)] for own, has in zip(ones, spanned, strict=True)]
+    folds = suspects[spanned] % _FOLDS
+    if all(own.shape[1] == (folds != fold).sum() for fold, own in enumerate(silent)):
+        # The clusters' own dummies account for everything.
+        return [Site((c,), v, v[:, :0]) for c, v in zip(suspects.tolist(), levels, strict=True)]
+    order = np.argsort(clusters.astype(np.min_scalar_type(len(sizes))), kind="stable")
+    starts = np.cumsum(sizes) - sizes
     sites = []
     partial: dict[int, Array] = {}
-    for cluster in suspects.tolist():
-        part = x.take(order[ends[cluster] : ends[cluster + 1]])
+    for cluster, level, own in zip(suspects.tolist(), levels, ones, strict=True):
+        part = x.take(order[starts[cluster] :][: sizes[cluster]])
         vectors, shares = _leverage(part.gram(), white)
         whole = shares > 1 - _EXACT
         partial[cluster] = vectors[:, ~whole] * np.sqrt(shares[~whole])
-        if whole.any():
-            ones = (np.ones(len(part)) @ part) @ white / np.sqrt(len(part))
-            level, others = _split(vectors[:, whole], ones)
-            sites.append(Site((cluster,), white @ level, white @ others))
-    if pairs:
-        sites += _paired(partial, white)
-    scale = np.linalg.norm(white, axis=1)  # each coefficient's standard deviation
-    sites = [
-        Site(s.clusters, _cleaned(s.level, scale, width), _cleaned(s.others, scale, width))
-        for s in sites
-    ]
-    return [site for site in sites if site.directions.size]
+        others = vectors[:, whole]
+        if level.size and others.size:
+            others = others @ np.linalg.qr((own @ others)[:, None], mode="complete")[0][:, 1:]
+        sites.append(Site((cluster,), level, white @ others))
+    return sites + _paired(partial, white) if pairs else sites
 
 
-def _cleaned(directions: Array, scale: Array, width: int) -> Array:
-    """The directions in the first `width` coefficients, without what is only rounding."""
-    kept = np.where(np.abs(directions) > 1e-6 * scale[:, None], directions, 0.0)[:width]
-    return kept[:, kept.any(axis=0)]
+def _cleaned(sites: Sequence[Site], white: Array, width: int) -> list[Site]:
+    """The sites in the first `width` coefficients, without what is only rounding."""
+    noise = 1e-6 * np.linalg.norm(white, axis=1, keepdims=True)  # of each one's standard deviation
+
+    def clean(directions: Array) -> Array:
+        kept = np.where(np.abs(directions) > noise, directions, 0.0)[:width]
+        return kept[:, kept.any(axis=0)]
+
+    cleaned = [Site(site.clusters, clean(site.level), clean(site.others)) for site in sites]
+    return [site for site in cleaned if site.directions.size]
 
 
 def _with_effects(x: Matrix, clusters: Array, absorbed: Sequence[Groups]) -> Matrix:
@@ -147,22 +163,16 @@ def _with_effects(x: Matrix, clusters: Array, absorbed: Sequence[Groups]) -> Mat
     return Matrix.of(values - means[finest.codes])
 
 
-def _silent(x: Matrix, clusters: Array) -> tuple[Array, Array]:
-    """A matrix that whitens `x`, and for each fold of clusters a direction that is zero in it.
-
-    The direction mixes all that are, and a fold that has none gives no column.
-    """
+def _silent(x: Matrix, clusters: Array) -> tuple[Array, list[Array]]:
+    """A matrix that whitens `x`, and the directions that are zero in each fold of clusters."""
     grams = x.grams(np.ones(len(x)), clusters % _FOLDS, _FOLDS)
     total = grams.sum(axis=0)
     scale = unit_scale(total)
     values, vectors = np.linalg.eigh(total / np.outer(scale, scale))
     kept = values > 1e-11
     white = vectors[:, kept] / np.sqrt(values[kept]) / scale[:, None]
-    found = [np.empty((x.width, 0))]
-    for shares, own in zip(*np.linalg.eigh(white.T @ grams @ white), strict=True):
-        if (null := own[:, shares < _EXACT]).size:
-            found.append(white @ null @ np.sqrt(np.arange(2.0, null.shape[1] + 2))[:, None])
-    return white, np.hstack(found)
+    folds = zip(*np.linalg.eigh(white.T @ grams @ white), strict=True)
+    return white, [white @ own[:, shares < _EXACT] for shares, own in folds]
 
 
 def _leverage(cross: Array, white: Array) -> tuple[Array, Array]:
@@ -175,15 +185,6 @@ def _leverage(cross: Array, white: Array) -> tuple[Array, Array]:
     root = white[active].T @ (scale[:, None] * vectors[:, kept] * np.sqrt(values[kept]))
     left, singular, _ = np.linalg.svd(root, full_matrices=False)
     return left, singular**2
-
-
-def _split(vectors: Array, ones: Array) -> tuple[Array, Array]:
-    """Orthonormal `vectors` as `ones`, if they span it, and what is orthogonal to that."""
-    inside = ones @ vectors
-    if inside @ inside < 1 - 1e-7:
-        return vectors[:, :0], vectors
-    rotated = vectors @ np.linalg.qr(inside[:, None], mode="complete")[0]
-    return rotated[:, :1], rotated[:, 1:]
 
 
 def _paired(roots: dict[int, Array], white: Array) -> list[Site]:
