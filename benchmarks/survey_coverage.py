@@ -17,6 +17,7 @@ from twopart import SurveyDesign, TwoPart
 
 STRATA = 15
 PEOPLE = 60
+DESIGN = SurveyDesign(weights="w", psu="psu", strata="stratum")
 DOMAINS = ("large", "small")
 
 
@@ -58,36 +59,46 @@ def fit(data, design, subset=None, right="x"):
     return model.fit()
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=600)
-    runs = parser.parse_args().runs
-    rng = np.random.default_rng(0)
-    design = SurveyDesign(weights="w", psu="psu", strata="stratum")
+def both(results):
+    return {"linearised": results, "jackknife": results.get_robustcov_results("jackknife")}
+
+
+def coverage(runs, rng):
     population = draw(rng, 1000)
-    truth = {d: answers(fit(population, design, d))[:, 0] / [1, 500, 1] for d in DOMAINS}
+    truth = {d: answers(fit(population, DESIGN, d))[:, 0] / [1, 500, 1] for d in DOMAINS}
     covered = defaultdict(list)
-    rejected = defaultdict(list)
     for _ in range(runs):
         data = draw(rng)
         for domain in DOMAINS:
-            results = fit(data, design, domain)
-            fits = {"linearised": results, "jackknife": results.get_robustcov_results("jackknife")}
+            fits = both(fit(data, DESIGN, domain))
             if domain == "small":
                 fits["Fay"] = fit(data, fay(data), domain)
-            for name, own in fits.items():
-                _, lower, upper = answers(own).T
+            for name, results in fits.items():
+                _, lower, upper = answers(results).T
                 covered[domain, name].append((lower < truth[domain]) & (truth[domain] < upper))
-        results = fit(data, design, right="x + C(k)")
-        null = np.eye(len(results.params))[results.params.index.str.contains("k")]
-        fits = {"linearised": results, "jackknife": results.get_robustcov_results("jackknife")}
-        for name, own in fits.items():
-            rejected[name].append([own.wald_test(r).pvalue < 0.05 for r in (null[:4], null)])
     rows = [[*key, *100 * np.mean(hits, axis=0)] for key, hits in covered.items()]
-    print(tabulate(rows, ["domain", "errors", "mean", "total", "effect"], floatfmt=".1f"), "\n")
+    return tabulate(rows, ["domain", "errors", "mean", "total", "effect"], floatfmt=".1f")
+
+
+def size(runs, rng):
+    rejected = defaultdict(list)
+    for _ in range(runs):
+        for name, results in both(fit(draw(rng), DESIGN, right="x + C(k)")).items():
+            null = np.eye(len(results.params))[results.params.index.str.contains("k")]
+            rejected[name].append([results.wald_test(r).pvalue < 0.05 for r in (null[:4], null)])
     rows = [[name, *100 * np.mean(hits, axis=0)] for name, hits in rejected.items()]
-    print(tabulate(rows, ["size", "4 restrictions", "8 restrictions"], floatfmt=".1f"))
-    print(f"\nMonte Carlo error: {100 * np.sqrt(0.05 * 0.95 / runs):.1f} points.")
+    return tabulate(rows, ["size", "4 restrictions", "8 restrictions"], floatfmt=".1f")
+
+
+def main():
+    studies = {"coverage": coverage, "size": size}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--runs", type=int, default=600)
+    parser.add_argument("--only", choices=studies)
+    options = parser.parse_args()
+    for name in [options.only] if options.only else studies:
+        print(studies[name](options.runs, np.random.default_rng(0)), end="\n\n")
+    print(f"Monte Carlo error: {100 * np.sqrt(0.05 * 0.95 / options.runs):.1f} points.")
 
 
 if __name__ == "__main__":

@@ -39,10 +39,11 @@ class Confinement:
     @property
     def reason(self) -> str:
         places = sorted({c for site in self.sites for c in site.clusters})
-        where = "one or two clusters at a time"
+        where = f"each stand apart in one or two clusters of {self.clusters.name!r}"
         if len(places) <= 2:
-            where = f"only the cluster {listing(self.clusters.labels[c] for c in places)}"
-        return f"{listing(self.terms)}, whose columns vary in {where} of {self.clusters.name!r}"
+            labels = listing(self.clusters.labels[c] for c in places)
+            where = f"stand apart only where {self.clusters.name} is {labels}"
+        return f"{listing(self.terms)}, whose columns {where}"
 
 
 @dataclass(frozen=True)
@@ -114,7 +115,7 @@ def coefficient_gaps(confinements: Sequence[Confinement]) -> Gaps:
     for own in confinements:
         moved = moved_by(own.sites)
         note = (
-            f"No clustered error exists for the {moved.sum():,} coefficients that have none shown: "
+            "No clustered error exists for the coefficients that show none: "
             f"they rest on {own.reason}. The others are not affected. To test them, use "
             "cov_type='HC0', if the rows are independent."
         )
