@@ -52,6 +52,7 @@ nav:
   - All models:
       - Data: data.md
       - Standard errors: inference.md
+      - Surveys and weights: surveys.md
       - Tables and saving: output.md
       - From Stata and R: stata-r.md
       - API reference: api.md

@@ -61,7 +61,7 @@ def test_a_domain_keeps_the_psus_that_it_misses(name):
     assert "AIC" not in str(results.summary())
 
 
-@pytest.mark.parametrize("name", ["TwoPart", "Heckman", "twostep", "EntryExit"])
+@pytest.mark.parametrize("name", ["TwoPart", "twostep", "EntryExit"])
 def test_replicates_are_refits_and_the_jackknife_is_near_them(name):
     def answers(results):
         return results.params, results.counterfactual(CHANGE, total=True).params

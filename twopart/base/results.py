@@ -15,7 +15,8 @@ from twopart.base.effects.grid import Grid, predictive_margins
 from twopart.base.effects.margins import marginal_effects
 from twopart.base.exceptions import ConvergenceWarning, SpecificationError, check_choice, warn
 from twopart.base.fit import Fit
-from twopart.base.inference.estimates import Estimates, from_draws
+from twopart.base.inference.blind import Gaps
+from twopart.base.inference.estimates import Estimates, from_draws, with_covariance
 from twopart.base.inference.functions import Named, as_series
 from twopart.base.inference.tracing import traced_bootstrap
 from twopart.base.model import Model, model_of
@@ -282,6 +283,8 @@ class Results(Ratios[F_co]):
             gaps=found.nudges is not None,
         )
         out.failed = reps - len(found.usable)
+        if groups is None and fit.spec is not None and fit.spec.clusters:
+            out = _without_gaps(out, fit, value if statistic else None)
         return traced_bootstrap(out, fit.problem, spec, found, value)
 
     # Rows
@@ -342,6 +345,19 @@ def announced(results: R, disp: bool, advice: str = "") -> R:
     if disp:
         print(f"Converged: {results.converged}. Iterations: {iterations}.")
     return wrapped(results)
+
+
+def _without_gaps(drawn: Estimates, fit: Fit[Problem], value: Numbers | None) -> Estimates:
+    """What has no error under the fit's clusters gets none from resampling them."""
+    withheld = fit.covariance.withheld if value is None else None
+    if isinstance(value, Estimates):
+        withheld = (value.bse.isna() & value.params.notna()).to_numpy()
+    if withheld is None or not withheld.any():
+        return drawn
+    drawn.notes.append(
+        "No clustered error exists for the rows that show none; see their own table."
+    )
+    return with_covariance(drawn, Gaps(withheld).applied(drawn.cov_params().to_numpy()))
 
 
 def _statistic_of(

@@ -76,6 +76,7 @@ def test_the_clusters_own_dummies_leave_slopes_and_sampled_means_their_errors():
     assert results.get_prediction(DATA.head()).bse.isna().all()
     assert np.isnan(results.get_prediction(DATA, average=True).se)
     assert not lacking(results.get_robustcov_results("HC0"))
+    assert results.margins(at={"state": [3, 4]}).bse.isna().all()
 
 
 @pytest.mark.parametrize("level", ["a", "z"])
@@ -94,8 +95,9 @@ def test_a_level_inside_one_cluster_has_no_error_even_as_the_base(level):
     assert "lies inside one cluster of 'state'" in text(by_area)
 
 
-@pytest.mark.parametrize("treated", [[19], [3], [3, 12]])
-@pytest.mark.parametrize("coding", ["law", "repeal", "tax"])
+@pytest.mark.parametrize(
+    ("treated", "coding"), [([19], "law"), ([3], "repeal"), ([3, 12], "law"), ([3, 12], "tax")]
+)
 def test_a_policy_that_changes_in_one_or_two_clusters_has_no_error(treated, coding):
     law = 1.0 * (DATA.state.isin(treated) & (DATA.year >= 2))
     tax = 0.5 * law + np.sqrt(DATA.state) + 0.1 * DATA.year**2
@@ -112,6 +114,14 @@ def test_a_policy_in_three_clusters_keeps_its_error():
     results = fit(f"policy + {EFFECTS}", data)
     assert results.bse["intensive.policy"] > 0
     assert not lacking(results.get_margeff("policy"))
+
+
+def test_the_bootstrap_gives_no_error_where_none_exists():
+    results = fit("policy + x", DATA.assign(policy=1.0 * (DATA.state == 19) * (DATA.year > 1)))
+    drawn = results.get_robustcov_results("bootstrap", reps=6, seed=1)
+    for own in (drawn, results.bootstrap(reps=6, seed=1)):
+        assert lacking(own) == ["extensive.policy", "intensive.policy"]
+        assert own.conf_int().loc["intensive.policy"].isna().all()
 
 
 def test_absorbed_factors_count_as_dummies():

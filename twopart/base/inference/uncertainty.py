@@ -274,7 +274,9 @@ class Replicated(Linearised):
                 "Leaving them out can understate the errors; merge the small groups."
             )
             warn(notes[-1], InferenceWarning)
-        gaps = self._influence(statistic, self.inference, covariates)[1] if self.blind else Gaps()
+        gaps = group_gaps(statistic, self.spec.clusters if covariates == "sampled" else [])
+        if self.blind is not None:
+            gaps = self._influence(statistic, self.inference, covariates)[1]
         return Variation(
             value, [values - value], self.spec.df, [*notes, *gaps.notes], gaps.withheld
         )
