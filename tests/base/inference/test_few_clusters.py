@@ -140,6 +140,9 @@ def test_a_few_rows_in_other_clusters_are_not_overlooked_in_a_large_sample():
     clusters = np.arange(60_000) // 3000
     x = np.column_stack([np.ones(60_000), clusters == 4])
     assert [site.clusters for site in confined(Matrix.of(x), clusters)] == [(4,)]
+    effects = [Groups("state", clusters, range(20))]
+    rare = 0.1 * clusters + (np.arange(60_000) == 1)
+    assert [s.clusters for s in confined(Matrix.of(rare[:, None]), clusters, effects)] == [(0,)]
     x[[1, 3001], 1] = 1
     assert confined(Matrix.of(x), clusters) == []
 

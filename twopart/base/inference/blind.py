@@ -183,7 +183,7 @@ class Blind:
 
     def _moves(self, jacobian: Array, directions: Array, scale: Array) -> bool:
         """Whether `directions` move any result, beyond the rounding of a jacobian like `scale`."""
-        working = self._to_working[:, : len(directions)] @ directions / self._scale
+        working = self._to_working @ directions / self._scale
         sizes = np.abs(scale / self._scale.T).max(axis=1, keepdims=True)
         return bool(
             (np.abs(jacobian @ working) > 1e-8 * sizes * np.abs(working * self._scale).sum(0)).any()

@@ -78,21 +78,19 @@ def confined(
     def among(rows: Array) -> tuple[list[Site], bool]:
         factors = [replace(factor, codes=factor.codes[rows]) for factor in absorbed]
         full = _with_effects(x.take(rows), clusters[rows], factors)
-        white, silent = _silent(full, clusters[rows])
+        white, silent, free = _silent(full, clusters[rows])
         sites = _sites(full, clusters[rows], white, silent, pairs)
-        return _cleaned(sites, white, x.width), white.shape[1] == x.width
+        return _cleaned(sites, white, x.width), not free[: x.width].any()
 
-    if not absorbed and (stride := len(rows) // _GLANCE | 1) > 1:
-        sites, full_rank = among(rows[::stride])
-        if full_rank and _hold(sites, x, clusters, mask):
+    if (stride := len(rows) // _GLANCE | 1) > 1:
+        sites, identified = among(rows[::stride])
+        if identified and (not sites or (not absorbed and _hold(sites, x, clusters, mask))):
             return sites
     return among(rows)[0]
 
 
 def _hold(sites: Sequence[Site], x: Matrix, clusters: Array, mask: Array | None) -> bool:
     """Whether sites that were found in some of the rows move no other cluster in the rest."""
-    if not sites:
-        return True
     columns = np.flatnonzero(moved_by(sites))
     irregular = np.linspace(1.0, 2.0, len(x)) ** 2  # so that no rows cancel
     weights = irregular if mask is None else irregular * mask
@@ -160,11 +158,14 @@ def _with_effects(x: Matrix, clusters: Array, absorbed: Sequence[Groups]) -> Mat
     values = x.dense()
     sizes = np.bincount(finest.codes, minlength=len(finest)).clip(1)
     means = group_sums(values, finest.codes, len(finest)) / sizes[:, None]
-    return Matrix.of(values - means[finest.codes])
+    within = values - means[finest.codes]
+    within *= np.linalg.norm(within, axis=0) > 1e-11 * np.linalg.norm(values, axis=0)
+    return Matrix.of(within)
 
 
-def _silent(x: Matrix, clusters: Array) -> tuple[Array, list[Array]]:
-    """A matrix that whitens `x`, and the directions that are zero in each fold of clusters."""
+def _silent(x: Matrix, clusters: Array) -> tuple[Array, list[Array], Array]:
+    """A matrix that whitens `x`, the directions that are zero in each fold of clusters, and a mask
+    of the coefficients that `x` does not identify."""
     grams = x.grams(np.ones(len(x)), clusters % _FOLDS, _FOLDS)
     total = grams.sum(axis=0)
     scale = unit_scale(total)
@@ -172,7 +173,8 @@ def _silent(x: Matrix, clusters: Array) -> tuple[Array, list[Array]]:
     kept = values > 1e-11
     white = vectors[:, kept] / np.sqrt(values[kept]) / scale[:, None]
     folds = zip(*np.linalg.eigh(white.T @ grams @ white), strict=True)
-    return white, [white @ own[:, shares < _EXACT] for shares, own in folds]
+    silent = [white @ own[:, shares < _EXACT] for shares, own in folds]
+    return white, silent, np.linalg.norm(vectors[:, ~kept], axis=1) > 1e-6
 
 
 def _leverage(cross: Array, white: Array) -> tuple[Array, Array]:
