@@ -98,3 +98,4 @@ class TaxReform(Estimates):
         ax.set_title(QUANTITIES[quantity], fontsize="medium")
         ax.set_xlabel(label)
         ax.locator_params(axis="x", nbins=4)
+        ax.ticklabel_format(axis="x", scilimits=(-4, 5), useMathText=True)

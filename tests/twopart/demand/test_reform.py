@@ -11,7 +11,9 @@ from scipy import special
 from tests.twopart.data import survey, weight_derivatives
 from twopart import DataError, ExtrapolationWarning, SpecificationError, Tax, TwoPart
 
-DATA = survey(600, markets=8).assign(excise=lambda d: 0.1 + 0.02 * d.market)
+DATA = survey(600, markets=8).assign(
+    excise=lambda d: 0.1 + 0.02 * d.market, zone=lambda d: d.market % 3
+)
 BEFORE = Tax(specific="excise", ad_valorem=0.05, vat=0.1)
 AFTER = Tax(specific=lambda d: d.excise + 0.02, ad_valorem=0.04, vat=0.12, base="retail")
 
@@ -77,7 +79,7 @@ def test_a_group_inside_one_cluster_does_not_cost_the_others_their_errors():
 
 def test_errors_are_the_derivatives_in_each_clusters_weight():
     def answers(frame):
-        fit = fitted(frame, cov_type="cluster", cov_kwds={"groups": "market", "jackknife": False})
+        fit = fitted(frame, cov_type="cluster", cov_kwds={"groups": "zone", "jackknife": False})
         return [
             fit.tax_reform(BEFORE, AFTER, passthrough=0.8),
             fit.tax_reform(BEFORE, AFTER, by="female", population=1000),
@@ -86,7 +88,7 @@ def test_errors_are_the_derivatives_in_each_clusters_weight():
             fit.arc_elasticity(percent=10, which="conditional"),
         ]
 
-    cov = weight_derivatives(lambda d: pd.concat([a.params for a in answers(d)]), DATA, "market")
+    cov = weight_derivatives(lambda d: pd.concat([a.params for a in answers(d)]), DATA, "zone")
     assert_allclose(pd.concat([a.bse for a in answers(DATA)]), np.sqrt(np.diag(cov)), rtol=1e-5)
 
 

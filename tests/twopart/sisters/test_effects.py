@@ -21,7 +21,7 @@ from twopart import (
     load,
 )
 
-DATA = state_panel(600).assign(zone=lambda d: d.index % 4)
+DATA = state_panel(600).assign(zone=lambda d: d.index % 3)
 RIGHT = "price + x + offset(np.log(months))"
 
 

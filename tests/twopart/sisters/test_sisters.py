@@ -137,7 +137,7 @@ def test_a_large_alpha_is_found_from_either_side(alpha):
 @pytest.mark.parametrize("name", NAMES)
 def test_derived_estimates_and_their_errors(name):
     def answers(frame):
-        options = {"groups": "market", "jackknife": False}
+        options = {"groups": "stratum", "jackknife": False}
         fit = build(name, frame, weights="w").fit(cov_kwds=options)
         found = [fit.elasticity(), fit.arc_elasticity(percent=10)]
         return [*found, fit.tax_reform(Tax(specific=0.3), Tax(specific=0.32))], fit
@@ -150,7 +150,9 @@ def test_derived_estimates_and_their_errors(name):
     assert found[0].estimate == pytest.approx((ratios[0] - 1) / 1e-6, rel=1e-5)
     assert found[1].estimate == pytest.approx((ratios[1] - 1) / (ratios[1] + 1) * 21)
     assert ("prevalence.change" in found[2].params) == (len(found[0]) == 3) == (name != "OnePart")
-    cov = weight_derivatives(lambda d: pd.concat([a.params for a in answers(d)[0]]), DATA, "market")
+    cov = weight_derivatives(
+        lambda d: pd.concat([a.params for a in answers(d)[0]]), DATA, "stratum"
+    )
     assert_allclose(pd.concat([a.bse for a in found]), np.sqrt(np.diag(cov)), rtol=2e-5, atol=1e-9)
     revenue = fit.tax_revenue(tax=0.3, increase=0.1, quantity=10)
     assert "linear_change" in revenue.params
