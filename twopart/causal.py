@@ -9,6 +9,8 @@ from statsmodels.stats.contrast import ContrastResults
 from twopart.base.absorbing import AbsorbingFit
 from twopart.base.exceptions import SpecificationError, collected_warnings
 from twopart.base.fit import Fit
+from twopart.base.likelihoods import UndefinedError
+from twopart.base.report.ecosystem import ColumnFacts
 from twopart.base.results import Results
 from twopart.base.types import Array
 from twopart.demand.analysis import D_co
@@ -69,6 +71,21 @@ class CausalResults(Results[Fit[D_co]]):
         Elasticities have their own: see `Estimates.robust_set`.
         """
         return coefficient_ratio(self._instrumented, name).accepted(alpha)
+
+    @property
+    def column_facts(self) -> ColumnFacts:
+        """What a table package shows under the estimates."""
+        equations = self._fit.problem.equations.values()
+        names = [name for e in equations if e.effects is not None for name in e.effects.names]
+        return ColumnFacts(tuple(dict.fromkeys(names)), self.first_stage_f)
+
+    def _require_maximum(self, what: str) -> None:
+        if isinstance(self._fit, InstrumentedFit):
+            raise UndefinedError(
+                f"{what} is not defined with instruments, since the likelihood takes the first "
+                "stage as known. Use wald_test()."
+            )
+        super()._require_maximum(what)
 
     def _block_title(self, equation: str) -> str:
         if equation == FIRST:

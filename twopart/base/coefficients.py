@@ -212,7 +212,13 @@ class Coefficients(Contrasts[F_co]):
 
     def _specification(self) -> list[str]:
         """The model apart from its regressors."""
-        return [self._title, *map(self._block_title, self._fit.problem.slices)]
+        problem = self._fit.problem
+        absorbed = [
+            f"{name}: effects of {', '.join(sorted(equation.effects.names))}"
+            for name, equation in problem.equations.items()
+            if equation.effects is not None
+        ]
+        return [self._title, *map(self._block_title, problem.slices), *absorbed]
 
     def _parameter_estimates(self) -> Estimates:
         cov = self.cov_params_default.copy()

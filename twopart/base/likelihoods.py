@@ -35,14 +35,6 @@ def require_maximum(fit: Fit[Problem], what: str) -> None:
         raise UndefinedError(f"{what} needs a maximised likelihood. Fit by maximum likelihood.")
 
 
-def require_ratio(fit: Fit[Problem], what: str) -> None:
-    require_maximum(fit, what)
-    if fit.problem.census.weighted and fit.origin is None:
-        raise UndefinedError(
-            f"{what} is not valid with sampling weights or a survey design. Use wald_test()."
-        )
-
-
 def check_nested(full: Fit[Problem], restricted: Fit[Problem]) -> None:
     """Refuse two fits of which the second cannot be a special case of the first."""
     first = full.problem

@@ -22,9 +22,19 @@ class Ratios(Coefficients[F_co]):
             "This model has no llnull. Fit it with constants alone, and use compare_lr_test()."
         )
 
+    def _require_maximum(self, what: str) -> None:
+        likelihoods.require_maximum(self._fit, what)
+
+    def _require_ratio(self, what: str) -> None:
+        self._require_maximum(what)
+        if self._fit.problem.census.weighted and self._fit.origin is None:
+            raise UndefinedError(
+                f"{what} is not valid with sampling weights or a survey design. Use wald_test()."
+            )
+
     @cached_property
     def _null(self) -> tuple[float, int]:
-        likelihoods.require_maximum(self._fit, "llnull")
+        self._require_maximum("llnull")
         with collected_warnings():
             return self._fit_constants()
 
@@ -32,6 +42,7 @@ class Ratios(Coefficients[F_co]):
     def llnull(self) -> float:
         """The log-likelihood with only a constant, and any offset, in each equation.
 
+        It absorbs no effects.
         A selection model then has rho = 0, since constants alone do not identify it.
         """
         return self._null[0]
@@ -44,7 +55,12 @@ class Ratios(Coefficients[F_co]):
     @property
     def llr(self) -> float:
         """The likelihood-ratio statistic against `llnull`. There is none with sampling weights."""
-        likelihoods.require_ratio(self._fit, "llr")
+        self._require_ratio("llr")
+        if self._fit.problem.absorbed_count:
+            raise UndefinedError(
+                "llr would test the absorbed effects too, where chi-squared does not hold. Use "
+                "wald_test(), or compare_lr_test() with a fit that absorbs the same effects."
+            )
         return 2 * (self.llf - self.llnull)
 
     @property
@@ -76,10 +92,11 @@ class Ratios(Coefficients[F_co]):
             raise SpecificationError(f"Give the results of another {type(self.model).__name__}.")
         if odd := set(self._specification()).symmetric_difference(restricted._specification()):
             raise SpecificationError(
-                f"The models differ ({listing(sorted(odd))}). Give both the same link and family."
+                f"The models differ ({listing(sorted(odd))}). Give both the same link, family and "
+                "absorbed effects."
             )
-        for fit in (self._fit, restricted._fit):
-            likelihoods.require_ratio(fit, "A likelihood-ratio test")
+        for results in (self, restricted):
+            results._require_ratio("A likelihood-ratio test")
         likelihoods.check_nested(self._fit, restricted._fit)
         kept = set(restricted.model.exog_names)
         self._doubt_ratio([j for j, name in enumerate(self.model.exog_names) if name not in kept])

@@ -175,6 +175,9 @@ class Results(Ratios[F_co]):
         """
         grid = Grid.of(at, versus)
         surface = self._fit.surface(which)
+        equations = self._fit.problem.equations.values()
+        absorbed = [name for e in equations if e.effects is not None for name in e.effects.names]
+        grid.refuse_absorbed(absorbed, surface)
         statistic = predictive_margins(surface, self._fit.problem.sample, grid, by, total)
         return grid.placed(self._fit.estimate(statistic, covariates), surface.label, total)
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import cast
@@ -84,6 +85,16 @@ class Grid:
     @property
     def reference(self) -> str:
         return ", ".join(f"{name} = {value}" for name, value in self.versus.items())
+
+    def refuse_absorbed(self, factors: Sequence[str], surface: Surface) -> None:
+        """`factors` are the absorbed ones, such as state or state:year."""
+        parts = {part.strip() for factor in factors for part in re.split("[:^]", factor)}
+        for name in self.columns:
+            if name in parts and name not in surface.variables:
+                raise SpecificationError(
+                    f"The effects of {name!r} are absorbed, so it cannot be set. Use by={name!r}, "
+                    f"or put C({name}) before the bar."
+                )
 
     def placed(self, out: Estimates, label: str, total: bool) -> Estimates:
         """The margins with each row's point, by which they are drawn."""

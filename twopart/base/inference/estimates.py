@@ -172,6 +172,7 @@ class Estimates(Table):
         if self._row_draws is not None:
             out._row_draws = [self._row_draws[j] for j in rows]
         out.failed = self.failed
+        out.ratio = self.ratio if rows[0] == 0 else None
         out._posterior = self._posterior
         everywhere = self.places
         out.places = [everywhere[j] for j in rows] if places is None else places

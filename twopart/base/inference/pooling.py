@@ -117,6 +117,8 @@ class Pooled(Estimates):
         check_testable(r, None if use_f is False else complete)
         value, rank = wald(found.params.to_numpy() - q, found._within)
         rise = np.trace(found._added @ pseudo_inverse(np.nan_to_num(found._within))) / rank
+        if use_f is not False:  # the inverse of a clustered covariance is too large here as well
+            rise *= 1 - (rank - 1) / complete
         test = joint_test(value / (1 + rise), rank, complete, use_f=use_f is not False)
         if use_f is False:
             return test

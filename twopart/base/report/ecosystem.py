@@ -5,9 +5,11 @@ Neither package is imported here. Each learns of our classes when the user impor
 
 from __future__ import annotations
 
+import math
 import sys
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from importlib.abc import MetaPathFinder
 from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
 from types import MappingProxyType, ModuleType
@@ -17,7 +19,7 @@ import pandas as pd
 
 from twopart.base.report.tables import number
 
-_FIRST = ("first", "extensive", "intensive", "selection", "outcome", "entry", "exit")
+_EQUATIONS = ("extensive", "intensive", "selection", "outcome", "entry", "exit", "first")
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,23 @@ class Column:
 
     endog_names: str
     exog_names: list[str]
+
+
+@dataclass(frozen=True)
+class ColumnFacts:
+    """A fit's absorbed factors, and its first stage's F if it has instruments."""
+
+    absorbed: tuple[str, ...] = ()
+    first_stage_f: float = math.nan
+
+    @classmethod
+    def of(cls, shown: object) -> ColumnFacts:
+        return getattr(shown, "column_facts", cls())
+
+    @property
+    def strength(self) -> dict[str, str]:
+        known = not math.isnan(self.first_stage_f)
+        return {"First-stage F": f"{self.first_stage_f:.1f}"} if known else {}
 
 
 class Shown(Protocol):
@@ -46,13 +65,20 @@ class Tabled:
     @property
     def default_model_infos(self) -> Mapping[str, Callable[[Shown], str]]:
         """The rows that summary_col adds under the estimates."""
-        return {"N": lambda shown: number(shown.nobs)}
+        facts = ColumnFacts.of(self)
+        rows = {f"{name} FE": "Yes" for name in facts.absorbed} | facts.strength
+        fixed = {name: partial(_constant, text) for name, text in rows.items()}
+        return {**fixed, "N": lambda shown: number(shown.nobs)}
+
+
+def _constant(text: str, _: Shown) -> str:
+    return text
 
 
 def equation_rank(name: str) -> int:
     """Where a parameter's equation stands in a table. Those of no equation come last."""
     equation, dot, _ = name.partition(".")
-    return _FIRST.index(equation) if dot and equation in _FIRST else len(_FIRST)
+    return _EQUATIONS.index(equation) if dot and equation in _EQUATIONS else len(_EQUATIONS)
 
 
 def row_order(columns: Iterable[Shown]) -> list[str]:
@@ -109,10 +135,16 @@ def _tell_maketables(module: ModuleType) -> None:
             return isinstance(model, Tabled)
 
         def default_stat_keys(self, model: object) -> list[str]:
-            return ["N"]
+            return ["N", *ColumnFacts.of(model).strength]
+
+        def stat(self, model: object, key: str) -> object:
+            return ColumnFacts.of(model).strength.get(key) or super().stat(model, key)
+
+        def fixef_string(self, model: object) -> str | None:
+            return "+".join(ColumnFacts.of(model).absorbed) or None
 
         def supported_stats(self, model: object) -> set[str]:
-            return set(self.STAT_MAP)
+            return {*self.STAT_MAP, *ColumnFacts.of(model).strength}
 
     # Its own register_extractor would put this after the one that takes anything with params.
     getattr(module, "_EXTRACTOR_REGISTRY", []).insert(0, Extractor())
