@@ -18,9 +18,11 @@ from twopart.base.effects.surface import Surface
 from twopart.base.exceptions import BoundaryWarning, InferenceWarning, SpecificationWarning, warn
 from twopart.base.fit import Fit
 from twopart.base.inference.estimates import Estimates
+from twopart.base.inference.options import CovSpec
 from twopart.base.numerics.optimize import Optimum, newton_step
 from twopart.base.types import Array
 
+_WILD_DF = 20.0  # times the estimate, beyond which a replicate's df swamps the others
 _NODE_SHIFT = 0.05  # standard errors by which a finer price rule may move the estimates
 
 
@@ -33,6 +35,19 @@ class SelectionFit(Fit[LikelihoodProblem]):
 
     def caveats(self) -> list[str]:
         return [*super().caveats(), *self._boundary_notes()]
+
+    def under(self, spec: CovSpec | None) -> SelectionFit:
+        fit = super().under(spec)
+        if fit is self or fit.replicates is None or not self.problem.layout.student:
+            return fit
+        if fit.replicates.usable[:, DF].max() > _WILD_DF * self.params[DF]:
+            warn(
+                "df is nearly infinite in some replicates, which makes its error far too large, "
+                "and those of predictions that involve selection. For those use cov_type='robust', "
+                "or bootstrap(statistic), which computes them in each replicate.",
+                InferenceWarning,
+            )
+        return fit
 
     def predicted(self, surface: Surface, where: Placement, average: bool) -> Estimates:
         out = super().predicted(surface, where, average)

@@ -39,6 +39,7 @@ _ORDERS = range(1, 5)  # the mean and variance are estimated; skewness and kurto
 _FAR = 4.0  # errors of the two-step estimate, by which a gap warns on its own
 _APART = 2.0  # the fit's own errors, by which a gap warns if normality is rejected too
 _LEVEL = 0.001
+_EXTREME = 0.8  # false peaks lie beyond this rho
 _STUDENT_GAP = 0.4  # in rho, of which two steps estimate only an approximation under Student errors
 
 
@@ -226,7 +227,8 @@ class Comparison:
         if self.steps.optimum.at_bound[RHO]:  # its errors are then too small to go by
             far = False
         if self.fit.problem.layout.student:
-            return bool(far and gap > _STUDENT_GAP * self.steps.params[SIGMA])
+            extreme = abs(self.fit.params[RHO]) > _EXTREME and gap**2 > _APART**2 * cov[0, 0]
+            return bool((far or extreme) and gap > _STUDENT_GAP * self.steps.params[SIGMA])
         apart = gap**2 > _APART**2 * own_cov[0, 0]
         return bool(far or (apart and stats.chi2.sf(self.normality, 2) < _LEVEL))
 

@@ -91,6 +91,10 @@ def unasked():
     return rows.assign(kids=rows.kids.mask((rows.access == 0) & (rows.index % 2 == 0)))
 
 
+def positive():
+    return people().assign(wage=lambda rows: np.exp(rows.wage / 4))
+
+
 def labelled():
     return people().set_axis([f"p{j}" for j in range(240)]).iloc[::-1]
 
@@ -227,6 +231,13 @@ RESULTS = {
     "probit-prices": lambda: priced().fit(),
     "ordered-index": lambda: selected(OrderedProbitSelection, "level", labelled).fit(),
     "posterior-heckman": lambda: posterior(selected(Heckman, "wage"), priors=Priors(scale=5.0)),
+    "heckman-log-held": lambda: selected(Heckman, "wage", positive, log=True).fit(rho=0.3),
+    "heckman-student": lambda: selected(Heckman, "wage", errors="t").fit(),
+    "posterior-effects": lambda: posterior(
+        selected(ProbitSelection, "use", right="price + kids + (1 | state)", weights="w"),
+        weights="average",
+        priors=Priors(cov={"outcome.kids": {"outcome.kids": 1.0}}),
+    ),
     "posterior-prices": lambda: posterior(priced()),
     **{f"counts-{kind}": partial(stores, kind) for kind in KINDS},
     "counts-bound": partial(stores, "independent", people),
@@ -258,6 +269,7 @@ WITHOUT_DATA = [
     "probit-prices",
     "ordered-index",
     "posterior-heckman",
+    "posterior-effects",
     "counts-correlated",
     "counts-dates",
 ]

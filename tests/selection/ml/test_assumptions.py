@@ -18,6 +18,7 @@ from twopart import SurveyDesign
 from twopart.base.exceptions import (
     BoundaryWarning,
     DataError,
+    InferenceWarning,
     SpecificationError,
     SpecificationWarning,
 )
@@ -211,6 +212,12 @@ def test_student_errors_with_thin_tails_are_the_normal_model():
     assert res.get_margeff("x", which="joint").se == pytest.approx(
         normal.get_margeff("x", which="joint").se, rel=1e-3
     )
+
+
+def test_a_bootstrap_in_which_df_runs_off_says_so():
+    model = heckman(wages(200, df=10), errors="t")
+    with pytest.warns(InferenceWarning, match="nearly infinite in some replicates"):
+        model.fit(rho=0.5, cov_type="bootstrap", cov_kwds={"reps": 12, "seed": 0})
 
 
 def test_student_errors_match_an_independent_likelihood_on_meps():

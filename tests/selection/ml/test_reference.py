@@ -59,6 +59,12 @@ def test_higher_of_two_maxima_with_a_warning_that_leads_to_the_other():
     assert "more than one maximum" in str(res.summary())
 
 
+@pytest.mark.filterwarnings("ignore:The likelihood has more than one maximum")
+def test_student_errors_do_not_silence_the_warning_of_skewed_wages():
+    with pytest.warns(SpecificationWarning, match="Non-normal errors"):
+        datasets.model("heckman_mroz_two_maxima", errors="t").fit()
+
+
 def test_default_sampler_converges_on_smoke():
     post = datasets.model("probit_smoke").fit_mcmc(700, 100, seed=1)
     assert post.converged and post.rhat.max() < 1.01
