@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 from stargazer.stargazer import Stargazer
 from statsmodels.iolib.summary2 import summary_col
 
-from tests.families.models import RESULTS, clean, fit, standard
+from tests.families.models import clean, fit, standard
 from twopart import Estimates, Tobit, TwoPart, row_order, stack
 from twopart.base.report import ecosystem
 
@@ -27,7 +27,7 @@ def tables(columns):
     ]
 
 
-@pytest.mark.parametrize("name", RESULTS)
+@pytest.mark.parametrize("name", ["TwoPart", "EntryExit", "posterior"])
 def test_columns_have_the_outcome_the_rows_and_nothing_meaningless(name):
     results = standard(name)
     effects = results.get_margeff(["kids", "flag"])

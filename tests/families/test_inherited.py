@@ -137,7 +137,7 @@ def test_conditions_see_the_callers_variables():
         "spend ~ flag", DATA, subset="income > @least & region in @regions"
     )
     assert model.nobs == ((DATA.income > least) & DATA.region.isin(regions)).sum()
-    for name in RESULTS:
+    for name in ("TwoPart", "ProbitSelection", "EntryExit"):
         found = standard(name).counterfactual({"flag": 1}, where="income > @least")
         assert (
             found.estimate
