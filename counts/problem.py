@@ -134,6 +134,9 @@ class EntryExitProblem(Problem):
         return Optimum(params, value, edge.at_maximum, iterations, edge.held), edge
 
     def solve(self, start: Array) -> Optimum:
+        given = dict(zip(self.names, start, strict=True))
+        if any(given.get(name) != value for name, value in self.fixed.items()):
+            raise DataError("This resample lacks a level that a fixed coefficient depends on.")
         search = Search(self.objective)
         optimum, edge = self.examined(search.run(self.heterogeneity, start), search.iterations)
         extreme = boundary.extreme_rates(self.objective, start).values()
