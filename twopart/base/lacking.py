@@ -43,7 +43,6 @@ def lacking(problem: Problem) -> dict[str, Aliases]:
     found = {
         name: find_aliases(e.matrix, e.design.names, _fitted_rows(problem, name))
         for name, e in problem.equations.items()
-        if e.effects is None
     }
     return {name: aliases for name, aliases in found.items() if aliases is not None}
 
@@ -69,7 +68,7 @@ def _reduced(problem: Problem, found: dict[str, Aliases]) -> Problem:
             rows=_fitted_rows(problem, name),
             last=problem.unmixed,
         )
-    return replace(problem, equations=equations)
+    return problem.narrowed(equations)
 
 
 def _nudge(x: Matrix, coefficients: Array, relations: Array) -> Array:
@@ -86,7 +85,8 @@ def solve_present(problem: Problem, start: Array | None) -> Solution:
     It may be None if the problem finds a start of its own.
     """
     size = len(problem.names)
-    found = lacking(problem)
+    absorbs = any(equation.effects for equation in problem.equations.values())
+    found = {} if absorbs else lacking(problem)  # the nudge knows no effects
     runs = [(name, own) for name, own in problem.coefficient_slices if name in found]
     length = max([size, *(own.stop for _, own in runs)])
     kept = np.ones(length, bool)

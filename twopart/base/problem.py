@@ -223,6 +223,10 @@ class Problem(Cached, ABC):
         """The problem in which each row counts `draws` times."""
         return replace(self, rows=self.sample.resampled(draws))
 
+    def narrowed(self: P, equations: Mapping[str, Equation]) -> P:
+        """The problem whose equations have only some of their columns."""
+        return replace(self, equations=equations)
+
     def without_rows(self: P) -> P:
         """A family that holds rows in fields of its own extends this."""
         equations = {name: e.without_rows() for name, e in self.equations.items()}

@@ -24,9 +24,10 @@ from twopart.base.data.sample import Groups
 from twopart.base.design.design import Design
 from twopart.base.design.factors import Factor
 from twopart.base.design.formula import Formula
+from twopart.base.design.identification import find_aliases
 from twopart.base.design.products import Product
 from twopart.base.effects.surface import Held, Index
-from twopart.base.exceptions import SpecificationError
+from twopart.base.exceptions import CollinearityError, SpecificationError
 from twopart.base.inference.control import Controlled, Dependent
 from twopart.base.inference.covariance import ScoreEquations
 from twopart.base.inference.options import CovSpec
@@ -116,16 +117,13 @@ class InstrumentedProblem(AbsorbingProblem, DemandProblem):
     def with_first_stage(self: I) -> I:
         """Solve the first stage under the present weights, and give the others its residual."""
         equation = self.equations[FIRST]
-        if self.sample.draws is not None:
-            equation = checked_first(equation, self.weights > 0)
         observed = self.first.observed.matrix(self.sample.frame).column(0)
         effects = None
         if equation.effects is None:
-            z = equation.working
-            params = (
-                equation.transform @ inverse(z.gram(self.weights)) @ ((self.weights * observed) @ z)
-            )
+            params = self._regressed(equation, observed)
         else:
+            if self.sample.draws is not None:
+                equation = checked_first(equation, self.weights > 0)
             part = Absorbed(equation, self.weights > 0)
             rows = part.likelihood(_least_squares, observed[part.rows], self.weights[part.rows])
             step = rows.fitted_to(rows.outcome)
@@ -134,6 +132,30 @@ class InstrumentedProblem(AbsorbingProblem, DemandProblem):
         first = replace(self.first, effects=effects)
         solved = replace(self, equations={**self.equations, FIRST: equation}, first=first)
         return solved.at_first_stage(params)
+
+    def _regressed(self, equation: Equation, observed: Array) -> Array:
+        """Least squares, with zeros for the controls that a replicate leaves redundant."""
+        used = self.weights > 0
+        names = equation.design.names
+        aliases = None if used.all() else find_aliases(equation.matrix, names, used)
+        kept = np.arange(len(names))
+        if aliases is not None:
+            if aliases.relations[list(self.first.columns)].any():
+                raise CollinearityError("These rows leave an instrument nothing of its own.")
+            kept = aliases.kept
+            design = equation.design.without(aliases.omitted)
+            equation = checked_first(Equation(design, equation.matrix.select(kept)), used)
+        z = equation.working
+        params = np.zeros(len(names))
+        params[kept] = (
+            equation.transform @ inverse(z.gram(self.weights)) @ ((self.weights * observed) @ z)
+        )
+        return params
+
+    def narrowed(self: I, equations: Mapping[str, Equation]) -> I:
+        kept = np.isin(self.designs[FIRST].names, equations[FIRST].design.names)
+        first = replace(self.first, params=self.first.params[kept], columns=())
+        return replace(self, equations=equations, first=first)
 
     def at_first_stage(self: I, params: Array) -> I:
         """The problem whose residual is that of the first-stage coefficients `params`."""
@@ -174,15 +196,27 @@ class InstrumentedProblem(AbsorbingProblem, DemandProblem):
         observed = self.first.observed.matrix(self.frame) if self.has_rows else z.matrix.select([0])
         return (self.first.observed, z.design), observed.beside(z.matrix)
 
+    @cached_property
+    def _product_slices(self) -> dict[str, slice]:
+        size = len(self.first.params)
+        start = len(self.names) + super().auxiliary
+        return {
+            name: slice(start + j * size, start + (j + 1) * size)
+            for j, name in enumerate(self.structural)
+        }
+
+    @property
+    def coefficient_slices(self) -> list[tuple[str, slice]]:
+        products = [(FIRST, own) for own in self._product_slices.values()]
+        return [*super().coefficient_slices, *products]
+
     def index(self, name: str) -> Index:
         index = super().index(name)
         if name not in self.structural:
             return index
-        size = len(self.first.params)
-        start = len(self.names) + super().auxiliary + list(self.structural).index(name) * size
         rho = index.columns.stop - 1
         own = self.structural[name]
-        held = Held(np.r_[rho, start : start + size], *self._held)
+        held = Held(np.r_[rho, self._product_slices[name]], *self._held)
         columns = slice(index.columns.start, rho)
         return replace(index, columns=columns, matrix=own.matrix, design=own.design, held=held)
 

@@ -192,6 +192,13 @@ class AbsorbedTwoPart(AbsorbingProblem, TwoPartProblem):
             "leave those rows out."
         )
 
+    def unidentified_rows(self) -> Array | bool:
+        lacking = super().unidentified_rows()
+        if (one := self.absorbed.get("extensive")) is None:
+            return lacking
+        never = one.effects.crossing.matrix @ (1.0 * (one.known.limits < 0)) > 0
+        return self.undefined["extensive"] | (lacking & ~never)
+
     def _surface(self, which: str) -> Surface:
         surface = super()._surface(which)
         if not self.effect_slices:

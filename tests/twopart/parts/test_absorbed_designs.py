@@ -102,3 +102,29 @@ def test_cross_validation_folds_rows_where_clusters_hold_whole_levels():
     assert_allclose(table, twin, rtol=1e-7)
     with pytest.raises(SpecificationError, match="hold out whole levels"):
         ours.compare_families(groups="state")
+
+
+@pytest.mark.parametrize("family", ["poisson", "lognormal"])
+def test_a_replicate_with_instruments_goes_without_the_dummies_that_it_lacks(family):
+    options = {"family": family, "instruments": "tax", "market": "state"}
+    models = [TwoPart.from_formula(f, DATA, **options) for f in (ABSORBED, DUMMIES)]
+    ours, plain = (m.fit(cov_type="bootstrap", cov_kwds={"reps": 5, "seed": 0}) for m in models)
+    assert "0 failed" in plain.cov_kwds["description"]
+    assert_allclose(ours.bse[SLOPES], plain.bse[SLOPES], rtol=1e-6)
+    assert_allclose(*(r.counterfactual(RISE).bse for r in (ours, plain)), rtol=1e-6)
+
+
+def test_a_bootstrap_with_more_parameters_than_clusters_recomputes_a_mean():
+    def mean(results):
+        return results.get_prediction(average=True)
+
+    own = model("y ~ price + x + k + C(year)", market="state")
+    results = own.fit(cov_type="bootstrap", cov_kwds={"reps": 12, "seed": 0})
+    assert_allclose(mean(results).se, own.fit().bootstrap(mean, reps=12, seed=0).se, rtol=1e-7)
+
+
+@pytest.mark.filterwarnings("ignore:The absorbed levels have")
+def test_cross_validation_scores_the_households_that_never_buy():
+    data = DATA.assign(household=DATA.index // 12).eval("y = y * (household % 3 == 0)")
+    table = model("y ~ price | household", data).fit().compare_families("poisson", seed=0)
+    assert np.isfinite(table.rmse.item()) and table.get("unscored", np.zeros(1)).item() < 30

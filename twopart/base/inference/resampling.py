@@ -98,7 +98,10 @@ class Resamples:
         note = f"{len(self):,} {kind} replicates, of which {failures.total():,} failed"
         if failures:
             note += " (" + "; ".join(f"{why}: {n}" for why, n in failures.most_common()) + ")"
-        remedy = "Rare levels and few clusters cause this; merge the levels or simplify the model."
+        remedy = (
+            "Rare levels and few clusters cause this; merge the levels or simplify the model. "
+            "In a model with absorbed effects, absorb the other factors too."
+        )
         if len(self) - failures.total() < 2:
             raise DataError(f"{note}. {remedy}")
         if failures:

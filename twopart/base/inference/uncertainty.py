@@ -210,8 +210,9 @@ class Replicated(Linearised):
     """Errors from refits under other weights.
 
     Statistics of several fits are recomputed in each replicate, which all the fits share. So is a
-    single one under a survey's replicates, or if one lacks a level, unless the covariates are
-    fixed. Otherwise it is linear in the parameters, with their replicated covariance.
+    single one under a survey's replicates; or, unless the covariates are fixed, if one lacks a
+    level or the clusters are too few to relate the covariates' noise to the parameters'.
+    Otherwise it is linear in the parameters, with their replicated covariance.
     """
 
     def __init__(
@@ -239,7 +240,9 @@ class Replicated(Linearised):
         return replace(found, description=f"{found.description} {self.replicates.note}")
 
     def estimate(self, statistic: Statistic, covariates: Covariates) -> Estimates:
-        if not self._surveyed and (self.replicates.nudges is None or covariates == "fixed"):
+        few = self.spec.df is not None and self.spec.df < 1.25 * self.inference.size
+        linear = covariates == "fixed" or (self.replicates.nudges is None and not few)
+        if linear and not self._surveyed:
             return super().estimate(statistic, covariates)
         found = self.variation(statistic, covariates)
         found = replace(found, notes=[*statistic.notes, *found.notes])
