@@ -82,11 +82,19 @@ def confined(
         sites = _sites(full, clusters[rows], white, silent, pairs)
         return _cleaned(sites, white, x.width), not free[: x.width].any()
 
-    if (stride := len(rows) // _GLANCE | 1) > 1:
-        sites, identified = among(rows[::stride])
+    if len(rows) >= 2 * _GLANCE:
+        sites, identified = among(_glance(rows, absorbed))
         if identified and (not sites or (not absorbed and _hold(sites, x, clusters, mask))):
             return sites
     return among(rows)[0]
+
+
+def _glance(rows: Array, absorbed: Sequence[Groups]) -> Array:
+    """A few of the rows, with several in each level of the finest factor that they touch."""
+    if absorbed:
+        finest = max(absorbed, key=len)
+        rows = rows[finest.codes[rows] % (len(finest) // _MOST_LEVELS | 1) == 0]
+    return rows[:: len(rows) // _GLANCE | 1]
 
 
 def _hold(sites: Sequence[Site], x: Matrix, clusters: Array, mask: Array | None) -> bool:
