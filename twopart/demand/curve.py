@@ -74,12 +74,12 @@ class Demand:
             return []
         which = taxes[outside]
         span = (
-            f"{which[0]:.4g}"
+            f"a tax of {which[0]:.4g}"
             if len(which) == 1
-            else f"{len(which)} rates, up to {which.max():.4g},"
+            else f"{len(which)} tax rates, up to {which.max():.4g},"
         )
         note = (
-            f"At a tax of {span} the mean of {self.analysis.price.column!r} leaves the range of "
+            f"At {span} the mean of {self.analysis.price.column!r} leaves the range of "
             f"the observed prices ({self.prices.min():.4g} to {self.prices.max():.4g}). Demand "
             "there rests on the model's functional form alone."
         )

@@ -281,7 +281,8 @@ def test_the_peak_of_the_revenue_curve_and_its_error():
 
 def test_the_revenue_curve_warns_when_it_leaves_the_data():
     results = fit()
-    with pytest.warns(ExtrapolationWarning, match="leaves the range of the observed prices"):
+    message = r"At \d+ tax rates, up to .* leaves the range of the observed prices"
+    with pytest.warns(ExtrapolationWarning, match=message):
         curve = results.revenue_curve(**TAX)
     assert curve.interior and curve.extrapolated.iloc[-1] and not curve.extrapolated.iloc[0]
     with pytest.warns(ExtrapolationWarning, match="highest at an end"):
