@@ -34,6 +34,7 @@ plugins:
             filters: ["!^_"]
 nav:
   - Home: index.md
+  - A complete study: study.md
   - Two-part demand:
       - Worked example: twopart/guide.md
       - Choosing an elasticity: twopart/choosing.md

@@ -90,8 +90,8 @@ def run(page: Path) -> list[Output]:
 
 def caption(figure: Figure) -> str:
     axes = figure.axes[0]
-    labels = [axes.get_title(), axes.get_ylabel(), axes.get_xlabel()]
-    words = "; ".join(filter(None, labels)) or "Plot"
+    labels = " against ".join(filter(None, [axes.get_ylabel(), axes.get_xlabel()]))
+    words = figure.get_suptitle() or axes.get_title() or labels or "Plot"
     return " ".join(re.sub(r"[\[\]]", " ", words).split())
 
 
@@ -136,7 +136,10 @@ def picture_difference(path: Path, figure: Figure, draws: bool) -> str | None:
     if not path.exists():
         return f"{path.name} is missing"
     with Image.open(path) as image:
-        found = difference(image.info.get("Description", ""), describe(figure), draws)
+        texts = [image.info.get("Description", ""), describe(figure)]
+    if draws:  # a histogram's thin bars are all noise
+        texts = [NUMBER.sub("", text) for text in texts]
+    found = difference(*texts)
     return found and f"{path.name}: {found}"
 
 
@@ -175,7 +178,7 @@ def save(figure: Figure, path: Path) -> None:
     info = PngInfo()
     info.add_text("Description", describe(figure), zip=True)
     path.parent.mkdir(exist_ok=True)
-    picture = Image.open(buffer).convert("RGB").quantize(128, Image.Quantize.MAXCOVERAGE)
+    picture = Image.open(buffer).convert("RGB").quantize(256, Image.Quantize.MAXCOVERAGE)
     picture.save(path, optimize=True, pnginfo=info)
 
 
