@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
@@ -76,7 +77,10 @@ def observed_form(
     forms = {price.form_of(factor, frame) for factor in factors.values()}
     if len(forms) == 1 and (form := forms.pop()) is not None:
         factor = price.factor(form)
-    elif all(f"log({column})" in name for name in factors) and not logged:
+    elif (
+        all(re.search(rf"log(2|10)?\({re.escape(str(column))}\)", name) for name in factors)
+        and not logged
+    ):
         factor = price.factor("log")
     else:
         factor = Factor.of_column(column)
@@ -101,7 +105,9 @@ def learn_first_stage(
     def reads(term: tuple[str, ...]) -> set[Label]:
         return {name for code in term for name in factors[code].columns.values()}
 
-    controls = [term for term in given if term and column not in reads(term)]
+    # What the endogenous column is multiplied by is a control too.
+    apart = [tuple(code for code in term if column not in reads((code,))) for term in given]
+    controls = [term for term in apart if term]
     excluded = [term for term in instruments.terms if term]
     if not excluded or instruments.offsets:
         raise SpecificationError(

@@ -283,3 +283,22 @@ def test_estimated_passthrough_is_the_ordinary_models_effect_of_the_tax(term):
     )
     with pytest.raises(SpecificationError, match="needs a first stage"):
         fit(instruments=None).tax_revenue(**sales, passthrough="estimated")
+
+
+def test_what_multiplies_the_price_is_a_control_of_the_first_stage():
+    results = fit("y ~ price + price:x")
+    expected = smf.ols("price ~ x + tax", DATA).fit().params
+    assert_allclose(results.params.filter(like="first.")[["first.x", "first.tax"]], expected[1:])
+    with pytest.raises(SpecificationError, match="'tax' is also a control"):
+        fit("y ~ price + price:tax")
+
+
+def test_a_curve_in_any_log_of_the_price_has_a_first_stage_in_logs():
+    found = [fit(f"y ~ np.{f}(price) + I(np.{f}(price) ** 2)") for f in ("log", "log10")]
+    assert_allclose(*(r.predict() for r in found), rtol=1e-7)
+
+
+def test_a_covariance_that_is_not_positive_gives_no_set():
+    ratio = Ratio(np.ones(1), np.ones(1), np.array([[1.0, 2.0], [2.0, 1.0]]), None)
+    assert np.isnan(ratio.accepted()).all()
+    assert "no valid covariance" in ratio.sentence("total")

@@ -14,6 +14,7 @@ import numpy as np
 from scipy import linalg, stats
 
 from twopart.base.inference.hypotheses import critical_value
+from twopart.base.numerics.linalg import unit_scale
 from twopart.base.report.tables import number
 from twopart.base.types import Array
 
@@ -29,6 +30,14 @@ class Ratio:
     cov: Array
     df: float | None
 
+    @property
+    def _has_errors(self) -> bool:
+        """Two-way clustering can give a covariance that is none."""
+        if not np.isfinite(self.cov).all():
+            return False
+        scale = unit_scale(self.cov)
+        return bool(np.linalg.eigvalsh(self.cov / np.outer(scale, scale))[0] > -1e-8)
+
     def _critical(self, alpha: float) -> float:
         critical_value(alpha, None)
         k = len(self.slopes)
@@ -40,7 +49,7 @@ class Ratio:
     def accepted(self, alpha: float = 0.05) -> list[Interval]:
         """The set, as intervals in order. Their ends may be infinite, and there may be none."""
         critical = self._critical(alpha)
-        if not np.isfinite(self.cov).all():
+        if not self._has_errors:
             return [(np.nan, np.nan)]
         if np.isinf(critical):
             return [(-np.inf, np.inf)]
@@ -66,6 +75,11 @@ class Ratio:
         return found
 
     def sentence(self, subject: str, alpha: float = 0.05) -> str:
+        if not self._has_errors:
+            return (
+                "There is no set that is robust to weak instruments: under these clusters the "
+                "instruments' effects have no valid covariance. Cluster one way, on more clusters."
+            )
         intervals = [
             f"{'(-inf' if low == -np.inf else '[' + number(low)}, "
             f"{'inf)' if high == np.inf else number(high) + ']'}"
