@@ -163,9 +163,12 @@ class TwoPartProblem(DemandProblem):
     def _check_separation(self, params: Array) -> None:
         x = self.equations["extensive"].matrix
         eta = x.index(params)
-        if np.abs(eta).max() < 2.5:  # no link is near certainty here
+        far = np.flatnonzero(np.abs(eta) >= 2.5)  # no link is near certainty before that
+        if not len(far):
             return
-        miss = -np.expm1(LINKS[self.link].pieces(self.endog > 0, eta)[0]) * (self.weights > 0)
+        miss = np.ones(len(eta))
+        miss[far] = -np.expm1(LINKS[self.link].pieces(self.endog[far] > 0, eta[far])[0])
+        miss *= self.weights > 0
         one, two = (equation.design for equation in self.parts.values())
         event = f"whether {self.outcome!r} is positive"
         try:
