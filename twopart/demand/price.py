@@ -181,7 +181,10 @@ def few_prices_note(price: Price, frame: pd.DataFrame, spec: CovSpec | None) -> 
     coarse = spec is not None and any(len(clusters) <= 2 * distinct for clusters in spec.clusters)
     if distinct > len(values) / 10 or coarse:
         return []
+    remedy = "pass market="
+    if spec is not None and spec.surveyed:
+        remedy = "compare with a fit that has weights= and market= in place of survey="
     return [
         f"{price.column} takes only {distinct:,} distinct values. If it is set by market and not "
-        "buyer by buyer, pass market=, or the errors may be far too small."
+        f"buyer by buyer, {remedy}, or the errors may be far too small."
     ]
