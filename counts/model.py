@@ -98,6 +98,17 @@ class EntryExit(Model[EntryExitProblem], GenericLikelihoodModel):
         "drop" omits redundant columns, the last first, and lists them in `omitted`.
     n_threads : int, optional
         By default every core. The results do not depend on it.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import pandas as pd
+    >>> from counts import EntryExit, simulate_counts
+    >>> firms = simulate_counts(entry_rate=np.full(500, 2.0), exit_rate=0.2, start=10, seed=1)
+    >>> simulated = pd.DataFrame({"firms": firms, "month": range(500)})
+    >>> results = EntryExit.from_formula("firms ~ 1", simulated, time="month").fit()
+    >>> print(np.exp(results.params).round(1).tolist())  # the rates of entry and exit
+    [2.0, 0.2]
     """
 
     _exog_equation = "entry"
