@@ -35,7 +35,9 @@ plugins:
             show_source: false
             show_bases: false
             separate_signature: true
-            merge_init_into_class: false
+            merge_init_into_class: true
+            preload_modules: [twopart]
+            extensions: [.ci/docstrings.py]
             inherited_members: true
             members_order: alphabetical
             filters:
