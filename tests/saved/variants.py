@@ -142,6 +142,14 @@ def hurdle(power):
     return demand(data=lambda: rows, family="truncated_negbin")
 
 
+def surveyed(**design):
+    """A domain, with a jackknife's replicate weights among the columns."""
+    rows = people()
+    rows = rows.assign(**{f"r{j}": rows.w * (rows.state != j) * 10 / 9 for j in range(10)}, psus=20)
+    survey = twopart.SurveyDesign(weights="w", **design)
+    return demand(data=lambda: rows, survey=survey, subset="kids < 3")
+
+
 def selected(kind, outcome, data=people, right="income + kids", **options):
     return kind.from_formula(f"{outcome} ~ {right}", data(), "access ~ income + far", **options)
 
@@ -220,6 +228,11 @@ RESULTS = {
     "one-part": partial(single, "OnePart", power=1.5, weights="w"),
     "negbin": partial(hurdle, 1),
     "logarithmic": partial(hurdle, 3),
+    "survey": partial(surveyed, psu="state", strata="zone", fpc="psus"),
+    "replicates": partial(surveyed, replicates=[f"r{j}" for j in range(10)], method="jk1"),
+    "frequencies": partial(demand, data=gaps, freq_weights="w"),
+    "absorbed": partial(demand, "price + income | region + year", market="state"),
+    "instruments": partial(demand, instruments="I(state * 7 % 10 // 2)", market="state"),
     "heckman-weights": lambda: selected(Heckman, "wage", weights="w").fit(**clustered("unit")),
     "heckman-arrays": partial(selected_arrays, Heckman, "wage"),
     "heckman-bound": rho_on_bound,
@@ -264,6 +277,8 @@ WITHOUT_DATA = [
     "bootstrap",
     "arrays",
     "transforms",
+    "replicates",
+    "absorbed",
     "heckman-weights",
     "twostep-dropped",
     "probit-prices",
