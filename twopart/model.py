@@ -288,8 +288,9 @@ class _Options:
         if not reading.absorbs:
             left, right = ((e.design, e.matrix) for e in (one, two))
             name = str(reading.outcome.name)
+            can_absorb = self.family not in LAWS and self.retransform != "heteroskedastic"
             equations = checked_equations(
-                left, right, reading.sample.frame, y, name, self.collinear
+                left, right, reading.sample.frame, y, name, self.collinear, can_absorb=can_absorb
             )
         elif self.retransform == "heteroskedastic":
             raise SpecificationError(

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from abc import abstractmethod
+from dataclasses import replace
 from typing import Generic, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from twopart.base.effects.surface import Surface
-from twopart.base.exceptions import InferenceWarning, check_count, warn
+from twopart.base.exceptions import InferenceWarning, SpecificationWarning, check_count, warn
+from twopart.base.fit import Fit
 from twopart.base.model import Model
 from twopart.base.report.summary import Fact
 from twopart.base.results import announced
@@ -63,6 +65,10 @@ class SingleModel(Model[S], Generic[S, R]):
         """The second derivatives of `loglike`."""
         return self._problem.derivatives(self._problem.vector(params))[1]
 
+    def _misfit_notes(self, fit: Fit[S]) -> list[str]:
+        """What the user must hear of how the fit misses the data."""
+        return []
+
     def fit(
         self,
         start_params: Params | None = None,
@@ -78,7 +84,12 @@ class SingleModel(Model[S], Generic[S, R]):
         problem = self._problem
         spec = problem.cov_spec(cov_type, cov_kwds)
         start = None if start_params is None else problem.vector(start_params, "start_params")
-        fit = fit_at(problem, problem.solve(start, maxiter)).under(spec)
+        fit = fit_at(problem, problem.solve(start, maxiter))
+        if fit.converged and (notes := self._misfit_notes(fit)):
+            fit = replace(fit, notes=(*fit.notes, *notes))
+            for note in notes:
+                warn(note, SpecificationWarning)
+        fit = fit.under(spec)
         results = self._results(self, fit, use_t=use_t)
         for note in weakness(fit):
             warn(note, InferenceWarning)

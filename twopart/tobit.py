@@ -9,6 +9,7 @@ from twopart.base.data.survey import SurveyDesign, Weighting
 from twopart.base.design.formula import capture_environment
 from twopart.base.effects.surface import Surface
 from twopart.base.exceptions import DataError
+from twopart.base.fit import Fit
 from twopart.base.model import model_of
 from twopart.base.problem import Equation
 from twopart.base.types import (
@@ -24,6 +25,7 @@ from twopart.base.types import (
 )
 from twopart.demand.reading import Reading, Request
 from twopart.parts.checks import checked_amounts
+from twopart.parts.soundness import mean_notes
 from twopart.single import SingleModel, SingleResults
 from twopart.sisters.nesting import NestedTest, cragg_test
 from twopart.sisters.problem import refuse_effects
@@ -96,6 +98,12 @@ class Tobit(SingleModel[TobitProblem, TobitResults]):
             price, log_price, market, Weighting(weights, freq_weights, survey), missing
         )
         self._attach(_problem(request.arrays(endog, exog), collinear))
+
+    def _misfit_notes(self, fit: Fit[TobitProblem]) -> list[str]:
+        problem = fit.problem
+        predicted = fit.surface().values(fit.extended)
+        remedy = "Tobit needs normal errors; use TwoPart or OnePart, which allow for skewed amounts"
+        return mean_notes(problem.endog, predicted, problem.sample, "Tobit", remedy)
 
     @classmethod
     def from_formula(

@@ -90,12 +90,12 @@ def _refuse_yes_no(outcome: pd.Series) -> None:
     )
 
 
-def check_levels(one: Design, two: Design, frame: pd.DataFrame, y: Array, name: str) -> None:
+def check_levels(
+    one: Design, two: Design, frame: pd.DataFrame, y: Array, name: str, *, can_absorb: bool
+) -> None:
     """Refuse a factor level that has no positive outcome, or in part one no zero."""
-    remedy = (
-        "Merge it with another level, leave its rows out, absorb the factor as in "
-        "'y ~ x | county', or remove the factor from"
-    )
+    absorb = "absorb the factor as in 'y ~ x | county', " if can_absorb else ""
+    remedy = f"Merge it with another level, leave its rows out, {absorb}or remove the factor from"
     if level := absent_levels(two, frame, y > 0):
         raise DataError(
             f"{level} has no positive outcome {name!r}, so part two cannot estimate its effect. "
@@ -116,6 +116,8 @@ def checked_equations(
     y: Array,
     name: str,
     collinear: Collinear = "raise",
+    *,
+    can_absorb: bool,
 ) -> dict[str, Equation]:
     """Both parts' equations, with their collinear columns refused or omitted."""
     first = Equation.checked(*one, "in the sample", collinear)
@@ -123,7 +125,7 @@ def checked_equations(
         where = f"among the rows with a positive outcome {name!r}"
         second = Equation.checked(*two, where, collinear, rows=y > 0)
     except CollinearityError:
-        check_levels(one[0], two[0], frame, y, name)
+        check_levels(one[0], two[0], frame, y, name, can_absorb=can_absorb)
         raise
     if one[0] is two[0] and first.design.omitted == second.design.omitted:
         second = replace(second, design=first.design, matrix=first.matrix)

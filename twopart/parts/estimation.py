@@ -14,7 +14,7 @@ from twopart.demand.endogeneity import fit_at
 from twopart.parts.absorbed import AbsorbedTwoPart
 from twopart.parts.incidental import short_panel_notes
 from twopart.parts.problem import TwoPartProblem
-from twopart.parts.soundness import Verdict, least_squares_problem, mean_notes
+from twopart.parts.soundness import Verdict, family_remedy, least_squares_problem, mean_notes
 
 TwoPartFit = Fit[TwoPartProblem]
 
@@ -53,9 +53,9 @@ def misfit_notes(fit: TwoPartFit) -> list[str]:
         return []
     with np.errstate(over="ignore", invalid="ignore"):
         predicted = fit.surface().values(fit.extended)
-        return mean_notes(
-            problem.endog, predicted, problem.weights, problem.family, problem.sample.frequencies
-        )
+        model = f"family={problem.family!r}"
+        remedy = family_remedy(problem.family)
+        return mean_notes(problem.endog, predicted, problem.sample, model, remedy)
 
 
 def family_notes(fit: TwoPartFit) -> list[str]:

@@ -59,6 +59,11 @@ class TwoPartProblem(DemandProblem):
         return "nls"
 
     @property
+    def can_absorb(self) -> bool:
+        """Whether the same options would take absorbed effects."""
+        return self.family in FAMILIES and self.retransform != "heteroskedastic"
+
+    @property
     def parts(self) -> dict[str, Equation]:
         return {name: self.equations[name] for name in ("extensive", "intensive")}
 
@@ -97,7 +102,9 @@ class TwoPartProblem(DemandProblem):
     def with_parts(self, parts: Mapping[str, Equation]) -> TwoPartProblem:
         """The same rows with other forms of `parts_to_vary`."""
         one, two = ((e.design, e.matrix) for e in parts.values())
-        equations = checked_equations(one, two, self.sample.frame, self.endog, self.outcome)
+        equations = checked_equations(
+            one, two, self.sample.frame, self.endog, self.outcome, can_absorb=self.can_absorb
+        )
         undetermined = self.equations["intensive"].undetermined
         equations["intensive"] = replace(equations["intensive"], undetermined=undetermined)
         return replace(self, equations=equations)
@@ -158,7 +165,10 @@ class TwoPartProblem(DemandProblem):
         if len(few) > len(self.names) and not any(lost):  # these rows identify both parts
             return
         one, two = ((e.design, e.matrix.take(used)) for e in self.parts.values())
-        checked_equations(one, two, self.sample.frame[used], self.endog[used], self.outcome)
+        frame = self.sample.frame[used]
+        checked_equations(
+            one, two, frame, self.endog[used], self.outcome, can_absorb=self.can_absorb
+        )
 
     def _check_separation(self, params: Array) -> None:
         x = self.equations["extensive"].matrix
@@ -174,7 +184,9 @@ class TwoPartProblem(DemandProblem):
         try:
             check_separation(x, miss, params, one.names, self.sample.index, event)
         except SeparationError:
-            check_levels(one, two, self.sample.frame, self.endog, self.outcome)
+            check_levels(
+                one, two, self.sample.frame, self.endog, self.outcome, can_absorb=self.can_absorb
+            )
             raise
 
     def extend(self, params: Array) -> Array:

@@ -12,6 +12,7 @@ from functools import partial
 
 import numpy as np
 
+from twopart.base.data.sample import Sample
 from twopart.base.numerics.linalg import pseudo_inverse
 from twopart.base.numerics.matrix import Matrix
 from twopart.base.numerics.threads import by_row
@@ -103,11 +104,10 @@ def least_squares_problem(
     return f"its errors are {ratio:.1f} times Poisson's" if ratio > ERROR_LIMIT else ""
 
 
-def mean_notes(
-    y: Array, predicted: Array, weights: Array, family: str, frequencies: Array | None = None
-) -> list[str]:
+def mean_notes(y: Array, predicted: Array, sample: Sample, model: str, remedy: str) -> list[str]:
     """Say so if the mean prediction is far from the mean outcome, and beyond its sampling error."""
-    shares = weights / weights.sum()
+    frequencies = sample.frequencies
+    shares = sample.weights / sample.weights.sum()
     observed = shares @ y
     mean = shares @ predicted
     if observed / PREDICTION_LIMIT <= mean <= observed * PREDICTION_LIMIT:
@@ -115,12 +115,15 @@ def mean_notes(
     spread = shares * (y - observed) / (1 if frequencies is None else np.sqrt(frequencies))
     if abs(mean - observed) <= 2 * np.linalg.norm(spread):
         return []
-    remedy = "Look for extreme values of the regressors, and log or trim them"
-    if family == "lognormal":
-        remedy += "; or use retransform='heteroskedastic' or family='poisson'"
-    elif family != "poisson":
-        remedy += "; or use family='poisson'"
     return [
-        f"With family={family!r} the mean prediction is {mean:.4g} for an observed mean of "
+        f"With {model} the mean prediction is {mean:.4g} for an observed mean of "
         f"{observed:.4g}, so predictions and effects in levels are not reliable. {remedy}."
     ]
+
+
+def family_remedy(family: str) -> str:
+    """What to try when a family of part two misses the mean outcome."""
+    remedy = "Look for extreme values of the regressors, and log or trim them"
+    if family == "lognormal":
+        return f"{remedy}; or use retransform='heteroskedastic' or family='poisson'"
+    return remedy if family == "poisson" else f"{remedy}; or use family='poisson'"

@@ -104,7 +104,9 @@ def _cragg(tobit: TobitProblem) -> TwoPartProblem:
         rows=tobit.rows,
         outcome=tobit.outcome,
         endog=tobit.endog,
-        equations=checked_equations(built, built, tobit.frame, tobit.endog, tobit.outcome),
+        equations=checked_equations(
+            built, built, tobit.frame, tobit.endog, tobit.outcome, can_absorb=False
+        ),
         link="probit",
         family="linear",
         retransform=None,

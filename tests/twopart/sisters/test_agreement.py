@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from tests.twopart.data import reference
-from twopart import BoundaryWarning, DataError, OnePart, Tobit, TwoPart
+from twopart import BoundaryWarning, DataError, OnePart, SpecificationWarning, Tobit, TwoPart
 
 CASES = reference("sisters")
 
@@ -139,6 +139,7 @@ def test_cragg_without_a_maximum_says_so(reference_data):
     with pytest.raises(DataError, match=f"no maximum.*{limit:,.2f}.*family='gamma'"):
         model.fit()
     gamma = TwoPart.from_formula(case["formula"], meps, link="probit", family="gamma").fit()
-    tobit = Tobit.from_formula(case["formula"], meps).fit()
+    with pytest.warns(SpecificationWarning, match="5623 for an observed mean of 3685"):
+        tobit = Tobit.from_formula(case["formula"], meps).fit()
     expected = 2 * (gamma.llf_extensive + limit - tobit.llf)
     assert tobit.cragg_test().statistic == pytest.approx(expected, rel=1e-9)

@@ -58,6 +58,7 @@ class Sample:
 
     `weighted` says that there are sampling weights, which were `scale` times `weights` as given.
     `frequencies` count the identical rows that each stands for, and are part of `weights` too.
+    `dropped_frequencies` count the same for the rows of `dropped`.
     Where whole `blocks` of rows are repeated, as a panel's entities are, each copy is a cluster.
     """
 
@@ -74,6 +75,7 @@ class Sample:
     frequencies: Array | None = None
     blocks: Groups | None = None
     survey: Survey | None = None
+    dropped_frequencies: Array | None = None
 
     def __len__(self) -> int:
         return len(self.positions)
@@ -91,7 +93,11 @@ class Sample:
         return self.frame.index
 
     def census(self) -> Census:
-        dropped = {why: int(count) for why, count in self.dropped.value_counts().items()}
+        counts = self.dropped.value_counts()
+        if self.dropped_frequencies is not None:
+            counts = pd.Series(self.dropped_frequencies).groupby(self.dropped.to_numpy()).sum()
+            counts = counts[counts > 0].sort_values(ascending=False, kind="stable")
+        dropped = {why: int(count) for why, count in counts.items()}
         kinds = self.survey is not None, self.frequencies is not None
         return Census(self.nobs, self.weighted, dropped, self.notes, *kinds)
 
@@ -398,8 +404,17 @@ class Intake:
             scale=1.0,
             frequencies=None if frequencies is None else frequencies[positions],
             survey=None if how.survey is None else read_survey(how.survey, self.vector, self.keep),
+            dropped_frequencies=self._dropped_frequencies(how.freq_weights),
         )
         return sample.weighted_by(raw)
+
+    def _dropped_frequencies(self, spec: Column) -> Array | None:
+        """A dropped row whose frequency is missing, or is no count, counts once."""
+        if spec is None:
+            return None
+        column = self.vector(spec, "freq_weights")[self._wanted & ~self.keep]
+        counts = pd.to_numeric(column, errors="coerce").to_numpy(float, na_value=np.nan)
+        return np.where(np.isfinite(counts) & (counts >= 0), counts, 1.0)
 
     def _dropped(self) -> pd.Series:
         lost = np.flatnonzero(self._wanted & ~self.keep)

@@ -45,7 +45,8 @@ class Pooled(Estimates):
         self.imputations = list(imputations)
         self.df_given = df
         self._within = np.mean([each.cov_params() for each in imputations], axis=0)
-        self._added = (1 + 1 / count) * np.atleast_2d(np.cov(values - values[0], rowvar=False))
+        finite = np.where(np.isinf(values), np.nan, values)  # a bound at infinity has no spread
+        self._added = (1 + 1 / count) * np.atleast_2d(np.cov(finite - finite[0], rowvar=False))
         own = [np.full(len(first), np.inf) if e.df is None else e.df for e in imputations]
         self._complete = np.min(own, axis=0) if df is None else np.full(len(first), float(df))
         total = self._within + self._added
@@ -175,6 +176,12 @@ def _difference(first: Estimates, other: Estimates) -> str | None:
         return (
             f"one is {first.title!r} for {first.outcome!r}, and the other {other.title!r} for "
             f"{other.outcome!r}. Pool one quantity at a time."
+        )
+    if (odd := first.params.index[np.isinf(first.params) != np.isinf(other.params)]).size:
+        return (
+            f"{listing(odd)} is infinite in only one of them, so it has no mean, and the "
+            "intercepts beside it mean different things. Pool margins, marginal effects or "
+            "elasticities, which are finite in both."
         )
     if isinstance(first, Parameters) and isinstance(other, Parameters):
         return first.difference_from(other)
