@@ -31,6 +31,10 @@ class Nuisance(Protocol):
     def plain(self) -> int:
         """How many parameters precede them."""
 
+    @property
+    def nested(self) -> bool:
+        """Whether their influence sums to zero in each of the fit's clusters."""
+
     def reduced(self, gradient: RowMatrix) -> RowMatrix:
         """The gradient in the rows of the equations' basis, with those parameters following."""
 

@@ -193,6 +193,8 @@ class Influence:
         self._direct: list[list[Array]] = [[] for _ in inference.spec.partitions]
         self._gradients: list[list[Array]] = [[] for _ in inference.spec.partitions]
         self._nuisance = inference.equations.nuisance
+        clustered = all(p.groups is not None and p.stage == 1 for p in inference.spec.partitions)
+        self._cancels = sampled and clustered and bool(self._nuisance and self._nuisance.nested)
         self._totals: list[Array] = []
         means, slopes = zip(*map(self._absorb, statistic.rows(params, True)), strict=True)
         self._means = np.stack(means, axis=1)
@@ -220,8 +222,9 @@ class Influence:
         mean = statistic.sums(row.values) / self._mass
         total = None
         if (nuisance := self._nuisance) is not None:
-            totals = nuisance.totals(row.gradient, self._codes, size, weights)
-            self._totals.append(totals / self._mass[:, None])
+            if not self._cancels:
+                totals = nuisance.totals(row.gradient, self._codes, size, weights)
+                self._totals.append(totals / self._mass[:, None])
             row = RowValues(row.values, row.gradient and nuisance.reduced(row.gradient))
         for which, partition in enumerate(inference.spec.partitions if self.sampled else ()):
             centred = row.values - mean[self._codes] if statistic.total is None else row.values
@@ -318,7 +321,7 @@ class Influence:
             if self.sampled:
                 influence += self._direct_influence(which)
             out.append(partition.deviations(influence, centre=self._uncentred))
-        if self._nuisance is not None:
+        if self._nuisance is not None and not self._cancels:
             for which, partition in enumerate(self.inference.spec.partitions):
                 out[which] += partition.deviations(self._through_effects(which))
         return out
@@ -326,7 +329,7 @@ class Influence:
     def covariance(self) -> Array:
         """The covariance of the results under the fit's covariance type."""
         inference = self.inference
-        plain = self._nuisance is None
+        plain = self._nuisance is None or self._cancels
         if plain and not self.sampled:
             return self.jacobian @ inference.derived_cov @ self.jacobian.T
         partitions = inference.spec.partitions

@@ -11,6 +11,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -70,7 +71,7 @@ class Stages:
         """The same with their layout. A gradient has `plain` parameters before the effects."""
         size = sum(stage.matrix.width for stage in self.stages)
         parts = [
-            _Projected(stage, -self.bends[j, j], *_split(stage.crossing, jackknifed, size))
+            _Projected(stage, -self.bends[j, j], _split(stage.crossing, jackknifed, size))
             for j, stage in enumerate(self.stages)
         ]
         slopes = list(self.slopes)
@@ -85,24 +86,32 @@ class Stages:
             *indexes.hessian(across, symmetric=False).cells,
         ]
 
-        def hessian_by(codes: Array | None, count: int) -> Array:
+        def hessians(codes: Array | None, count: int) -> Array:
             out = RowHessian(indexes.width, cells).by_group(codes, count)
             for part, columns in zip(parts, indexes.columns, strict=True):
                 dummies = slice(columns.stop - part.dummies.width, columns.stop)
                 out[:, dummies, dummies] += part.explained(codes, count)
             return out
 
+        # One pass serves the Hessian and the jackknife.
+        first = jackknifed[0] if jackknifed else None
+        codes = first.codes if first and len(first) * indexes.width**2 <= _MOST_CELLS else None
+        known = hessians(codes, 1 if codes is None else len(jackknifed[0]))
+
+        def hessian_by(wanted: Array, count: int) -> Array:
+            return known if wanted is codes else hessians(wanted, count)
+
         def information() -> Array:
             pairs = zip(self.stages[: self.main], self.expected(), strict=True)
             return linalg.block_diag(
-                *(_Projected(s, h, *_split(s.crossing, (), 0)).columns.gram(h) for s, h in pairs)
+                *(_Projected(s, h, _split(s.crossing, (), 0)).columns.gram(h) for s, h in pairs)
             )
 
         absorbing = any(stage.crossing for stage in self.stages)
         basis = linalg.block_diag(*(part.transform for part in parts))
         equations = ScoreEquations(
             indexes.scores(slopes),
-            hessian_by(None, 1)[0],
+            known.sum(axis=0),
             self.weights,
             basis=np.vstack([basis, np.eye(indexes.width)]) if absorbing else basis,
             hessian_by=hessian_by,
@@ -124,28 +133,34 @@ def nested_in(clusters: Groups, crossing: Crossing) -> list[bool]:
     ]
 
 
-def _split(
-    crossing: Crossing | None, clusterings: Sequence[Groups], size: int
-) -> tuple[list[int], list[int]]:
-    """The factors to project out, and those to keep as dummies."""
+class _Split(NamedTuple):
+    """The factors to project out, whether they are nested in the clusters, and those to keep."""
+
+    projected: list[int]
+    nested: bool
+    kept: list[int]
+
+
+def _split(crossing: Crossing | None, clusterings: Sequence[Groups], size: int) -> _Split:
     if crossing is None:
-        return [], []
+        return _Split([], True, [])
     factors = list(range(len(crossing.factors)))
     if not clusterings:
-        return factors, []
+        return _Split(factors, False, [])
     nested = np.all([nested_in(clusters, crossing) for clusters in clusterings], axis=0)
     crossed = [j for j in factors if not nested[j]]
     dummies = sum(crossing.factors[j].width for j in crossed)
     cells = max(map(len, clusterings)) * (size + 2 * dummies) ** 2
     if dummies > _MOST_DUMMIES or max(cells, crossing.matrix.width * dummies) > _MOST_CELLS:
-        return factors, []
-    return [j for j in factors if nested[j]], crossed
+        return _Split(factors, False, [])
+    return _Split([j for j in factors if nested[j]], True, crossed)
 
 
 class _Projected:
     """One stage's regressors, followed by its dummies, less their fit on the projected factors."""
 
-    def __init__(self, stage: Stage, bend: Array, projected: list[int], kept: list[int]) -> None:
+    def __init__(self, stage: Stage, bend: Array, split: _Split) -> None:
+        projected, self.nested, kept = split
         self.stage = stage
         self.bend = bend
         self.projected = projected
@@ -212,6 +227,10 @@ class _Effects:
     slopes: Sequence[Array]
     columns: Sequence[slice]
     plain: int
+
+    @property
+    def nested(self) -> bool:
+        return all(part.nested for part in self.parts)
 
     @property
     def _absorbing(self) -> list[int]:
