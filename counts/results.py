@@ -9,20 +9,18 @@ import numpy as np
 import pandas as pd
 
 from counts import plots
-from counts.effects import diagnostics, paths, turnover
-from counts.effects.elasticities import ElasticityMethod, rate_elasticities, shock_moments
+from counts.checks import FitChecks
+from counts.effects import paths, turnover
+from counts.effects.elasticities import ElasticityMethod, rate_elasticities
 from counts.fit import EntryExitFit
-from counts.fitting import nested
 from counts.fitting.fixed import NEVER
 from counts.fitting.search import Search
 from counts.forecast import Forecast, forecast
-from counts.likelihood.objective import Objective
 from counts.likelihood.transition import RATES
 from counts.panel.future import Exog, History
 from counts.panel.lags import handmade_notes
 from counts.process.predictive import MOST_DRAWS, Method
-from counts.process.shocks import Heterogeneity
-from twopart.base.data.frames import as_frame, has_column
+from twopart.base.data.frames import as_frame
 from twopart.base.data.sample import Groups
 from twopart.base.effects.prediction import Placement
 from twopart.base.exceptions import (
@@ -30,7 +28,6 @@ from twopart.base.exceptions import (
     InferenceWarning,
     SpecificationError,
     SpecificationWarning,
-    check_choice,
     check_count,
     warn,
 )
@@ -38,7 +35,6 @@ from twopart.base.inference.estimates import Estimates
 from twopart.base.inference.hypotheses import critical_value
 from twopart.base.likelihoods import UndefinedError, constants_only
 from twopart.base.report.summary import Fact
-from twopart.base.results import Results
 from twopart.base.types import (
     Array,
     Axes,
@@ -52,7 +48,7 @@ from twopart.base.types import (
 )
 
 
-class EntryExitResults(Results[EntryExitFit]):
+class EntryExitResults(FitChecks):
     """A fitted `EntryExit` model. `nobs` counts transitions.
 
     Row-wise results have one entry per transition, under the label of the row that it arrives at.
@@ -280,111 +276,6 @@ class EntryExitResults(Results[EntryExitFit]):
             where = Placement(as_frame(exog).index, ~np.isnan(counts), isinstance(exog, np.ndarray))
         return where.labelled(counts[~np.isnan(counts)].astype(np.int64), problem.outcome)
 
-    # Heterogeneity
-
-    def heterogeneity_moments(self) -> Estimates:
-        """The variances of the entry shock u and exit shock v, their covariance and correlation."""
-        problem = self._fit.problem
-        return shock_moments(self._fit, problem.heterogeneity, problem.shocks(self.params))
-
-    def _comparison(self) -> nested.Comparison:
-        fit = self._fit
-        problem = fit.problem
-        lagged = problem.layout.lag is not None or bool(problem.layout.handmade)
-        return nested.Comparison(
-            problem.objective, fit.params, problem.transitions, fit.spec, problem.census, lagged
-        )
-
-    def heterogeneity_test(
-        self,
-        other: Heterogeneity | None = None,
-        *,
-        method: nested.TestMethod | None = None,
-        reps: int = 199,
-        seed: Seed = None,
-        n_jobs: int | None = None,
-        progress: bool | None = None,
-    ) -> nested.HeterogeneityTest:
-        """Test this fit's kind of heterogeneity against a narrower or a wider one.
-
-        Parameters
-        ----------
-        other : str, optional
-            The other kind, which is fitted to the same sample. By default "independent" for a fit
-            with "none" or "correlated", and otherwise "none".
-        method : {"lr", "score", "bootstrap"}, optional
-            "lr", the default, takes the transitions as independent given the counts. "score", the
-            default with weights, is robust in the same way as the fit's covariance. "bootstrap"
-            simulates the likelihood ratio under the null, and is the only test of "none" or
-            "entry" against "correlated".
-        reps, seed, n_jobs, progress
-            For the bootstrap.
-        """
-        pair = nested.pair_of(self._fit.problem.heterogeneity, other)
-        method = method or ("score" if self._fit.problem.census.weighted else "lr")
-        check_choice("method", method, nested.TestMethod)
-        if method == "bootstrap":
-            return self._comparison().bootstrap(*pair, reps, seed, n_jobs, progress)
-        return self._comparison().test(*pair, method)
-
-    def heterogeneity_tests(self, *, method: nested.Asymptotic | None = None) -> pd.DataFrame:
-        """`heterogeneity_test` between all five kinds, by "lr" or "score", a row for each pair."""
-        method = method or ("score" if self._fit.problem.census.weighted else "lr")
-        check_choice("method", method, nested.Asymptotic)
-        comparison = self._comparison()
-        tests = [comparison.test(*pair, method) for pair in nested.PAIRS]
-        rows = [(t.statistic, t.pvalue, t.distribution, " ".join(t.notes)) for t in tests]
-        index = pd.MultiIndex.from_tuples(nested.PAIRS, names=["null", "alternative"])
-        return pd.DataFrame(rows, index, ["statistic", "pvalue", "distribution", "note"])
-
-    # Diagnostics
-
-    @property
-    def resid_pearson(self) -> pd.Series:
-        """`resid` over the standard deviation of the count, given the one before."""
-        problem = self._fit.problem
-        return problem.placement().labelled(
-            diagnostics.pearson_residuals(problem.objective, self.params)
-        )
-
-    def _objective_for(self, data: Data | None) -> Objective:
-        problem = self._fit.problem
-        if data is None:
-            return problem.objective.counts_alone()
-        if problem.census.weighted and not has_column(as_frame(data), problem.weights_column):
-            warn(
-                "The fit is weighted, but this score is not. Name a weights column when you build "
-                "the model, and include it in the data.",
-                InferenceWarning,
-            )
-        objective, *_ = problem.on_panel(data, counted=True)
-        return objective
-
-    def log_score(self, data: Data | None = None) -> float:
-        """The mean of -log P(count | the count before), in the sample or in a panel `data`."""
-        objective = self._objective_for(data)
-        return -float(np.average(objective.evaluate(self.params).log_p, weights=objective.weights))
-
-    def ranked_probability_score(self, data: Data | None = None, *, seed: Seed = 0) -> float:
-        """The mean ranked probability score, one step ahead, in the sample or in a panel `data`.
-
-        Lower is better. Distributions of counts above 5,000 are simulated, with `seed`.
-        """
-        objective = self._objective_for(data)
-        _, _, scores = diagnostics.assess(objective, self.params, seed)
-        return float(np.average(scores, weights=objective.weights))
-
-    def pit(self, bins: int = 10, data: Data | None = None, *, seed: Seed = 0) -> pd.Series:
-        """The heights of the PIT histogram: 1 if calibrated, U-shaped if counts are too dispersed.
-
-        It is the non-randomised transform of Czado, Gneiting and Held (2009). `data` and `seed`
-        are as in `ranked_probability_score`.
-        """
-        check_count("bins", bins, 2, diagnostics.MOST_BINS)
-        objective = self._objective_for(data)
-        below, at_most, _ = diagnostics.assess(objective, self.params, seed)
-        return diagnostics.pit_histogram(below, at_most, objective.weights, bins)
-
     # Plots
 
     def _times(self) -> Groups:
@@ -434,10 +325,6 @@ class EntryExitResults(Results[EntryExitFit]):
             reading = "with feedback" if feedback else "with the lag as a control"
             ax.set_title(f"{ax.get_title()}, {reading}")
         return ax
-
-    def plot_pit(self, bins: int = 10, data: Data | None = None, *, ax: Axes | None = None) -> Axes:
-        """Draw the `pit` histogram, and return the matplotlib axes."""
-        return plots.plot_pit(self.pit(bins, data), ax)
 
     # Summary
 
