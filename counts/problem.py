@@ -179,7 +179,8 @@ class EntryExitProblem(Problem):
         """Reasons not to trust the split into entry and exit."""
         covered = self.records.covered(len(self.sample))
         misfit = turnover.misfit(self.objective, self.evaluate(params))
-        return [*turnover.doubts(self.objective, params, covered), *misfit]
+        unmatched = turnover.unmatched_records(self.objective, params)
+        return [*turnover.doubts(self.objective, params, covered), *unmatched, *misfit]
 
     def remarks(self, optimum: Optimum, spec: CovSpec | None) -> list[str]:
         plain = self.heterogeneity == "none" and optimum.converged and not self.records.totals

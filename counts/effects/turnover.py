@@ -18,6 +18,7 @@ from twopart.base.types import Array
 LEAST_SHARE = 0.5  # of the noise that must be turnover, for counts alone to carry the split
 MOST_LEAVING = 0.8  # of the incumbents in a period, for a fit to be believed
 ENOUGH_RECORDS = 30  # transitions, or else a tenth of them
+MOST_MISSED = 0.25  # of the recorded exits, by the rates of their own rows
 
 
 class TurnoverWarning(SpecificationWarning):
@@ -115,6 +116,26 @@ def doubts(objective: Objective, params: Array, covered: Array) -> list[str]:
             f"{remedy}; with lag(), use period dummies and heterogeneity='independent'."
         )
     return found
+
+
+def unmatched_records(objective: Objective, params: Array) -> list[str]:
+    """Say so if the rates are far from the exits of the very rows that record them."""
+    if objective.recorded is None:
+        return []
+    rows = objective.recorded >= 0
+    _, exit = objective.rates(params)
+    weights = objective.weights[rows]
+    expected = (objective.previous * moments.exit_share(exit, objective.shocks(params)))[rows]
+    recorded = (objective.recorded + objective.previous - objective.counts)[rows]
+    misses = weights * (recorded - expected)
+    if abs(misses.sum()) <= max(MOST_MISSED * weights @ recorded, 3 * np.linalg.norm(misses)):
+        return []
+    return [
+        f"In the rows with records, the fitted rates give {weights @ expected:,.0f} exits for a "
+        f"recorded {weights @ recorded:,.0f}, so the rates and the other rows' flows are likely as "
+        "far off, whatever their standard errors. Let entry follow lag(), as np.log1p(lag(count)), "
+        "give both rates period dummies, and use heterogeneity='correlated'."
+    ]
 
 
 def misfit(objective: Objective, found: Evaluation) -> list[str]:

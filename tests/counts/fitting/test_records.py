@@ -229,3 +229,19 @@ def test_a_fit_in_which_nearly_all_leave_says_so():
     with pytest.warns(TurnoverWarning, match="nearly all firms leave each period"):
         results = EntryExit.from_formula("n ~ 1", series).fit()
     assert "nearly all firms leave" in str(results.summary())
+
+
+def test_rates_far_from_the_records_warn_until_entry_follows_the_count(reference_data):
+    states = reference_data("bds_state.csv").sort_values("year")
+    states["size"] = states.groupby("state_fips")["count"].transform("first")
+    states["some"] = states["exits"].where(np.random.default_rng(0).random(len(states)) < 0.1)
+    keys = {"entity": "state_fips", "time": "year", "heterogeneity": "correlated"}
+    keys |= {"exit": "np.log(size)", "recorded_exits": "some"}
+    formula = "count ~ np.log(size)"
+    with pytest.warns(TurnoverWarning, match="In the rows with records"):
+        plain = EntryExit.from_formula(formula, states, **keys).fit()
+    assert "In the rows with records" in str(plain.summary())
+    lagged = EntryExit.from_formula(f"{formula} + np.log1p(lag(count))", states, **keys).fit()
+    assert "In the rows with records" not in str(lagged.summary())
+    exits = lagged.flows()["exits"]
+    assert exits.sum() == pytest.approx(states["exits"][exits.index].sum(), rel=0.1)
