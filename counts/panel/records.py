@@ -244,6 +244,13 @@ def _refuse_partial_groups(
             f"{roles} covers {describe_rows(sample.source.index, lost)} that the fit drops for "
             "missing values. Fill those in, or leave out the totals of their groups."
         )
+    if (outside := totalled & (panel.entities < 0)).any():
+        warn(
+            f"subset= leaves out {describe_rows(sample.source.index, outside)} of the groups of "
+            f"{roles}. A total that counts their flows makes the rates too high. Give the "
+            "subset's own totals, and select its rows beforehand to say that they are.",
+            SpecificationWarning,
+        )
     rows = steps.rows
     across = totalled[rows] & panel.skips(rows) & (groups[rows] != groups[panel.origin[rows]])
     if across.any():

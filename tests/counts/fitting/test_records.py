@@ -162,6 +162,10 @@ def test_bad_totals_are_refused():
     ):
         with pytest.raises(SpecificationError, match="total_exits cannot be combined with weights"):
             build(PANEL, total_exits=YEARLY, **option)
+    own = ROWS[ROWS.county > 0].groupby("year")["closed"].sum()
+    with pytest.warns(SpecificationWarning, match="subset= leaves out 5 rows"):
+        build(PANEL, total_exits=own, subset="county > 0")
+    build(PANEL, total_exits=YEARLY, subset="year > 1991")
     holed = PANEL.assign(ada=PANEL.ada.mask(PANEL.index == 2))
     with pytest.raises(DataError, match=r"1 row \(2\) that the fit drops"):
         build(holed, total_exits=YEARLY)
