@@ -55,6 +55,7 @@ nav:
       - Instruments: twopart/instruments.md
       - Hurdles, Tobit and one-part models: twopart/alternatives.md
       - Formulas: twopart/formulas.md
+      - Data larger than memory: twopart/large.md
   - Selection:
       - Worked example: selection/guide.md
       - Legalization: selection/legalization.md

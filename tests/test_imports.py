@@ -14,7 +14,7 @@ FAMILIES = ("twopart", "selection", "counts")
 # A folder imports only those before it, and none of its package's own files but the shared ones.
 FOLDERS = {
     "twopart.base": ["saving", "numerics", "report", "data", "design", "inference", "effects"],
-    "twopart": ["base", "demand", "parts", "sisters", "methods", "diagnostics"],
+    "twopart": ["base", "demand", "parts", "sisters", "methods", "diagnostics", "partitioned"],
     "selection": ["normal", "prices", "data", "likelihood", "predict", "policy", "ml", "mcmc"],
     "counts": ["panel", "process", "likelihood", "fitting", "effects"],
 }

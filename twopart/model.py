@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import cast
 
 from numpy.typing import ArrayLike
 
@@ -35,6 +36,8 @@ from twopart.base.types import (
 )
 from twopart.demand.endogeneity import weakness
 from twopart.demand.reading import Reading, Request
+from twopart.partitioned.model import PartitionedTwoPart, check_options, selected
+from twopart.partitioned.passes import is_partitioned
 from twopart.parts.absorbed import AbsorbedTwoPart
 from twopart.parts.checks import checked_equations, checked_outcome
 from twopart.parts.estimation import estimate, family_notes
@@ -136,7 +139,8 @@ class TwoPart(Model[TwoPartProblem]):
             The outcome in levels and the regressors of part two: ``"drinks ~ price + age"``.
             Factors after a bar are absorbed, as in ``"drinks ~ price | county + state:year"``.
         data : DataFrame
-            pandas or polars. It is never changed.
+            pandas or polars. It is never changed. A Dask frame gives a model with fewer options:
+            see "Data larger than memory" in the manual.
         extensive : str, optional
             The right-hand side of part one; by default the same. It absorbs the same factors unless
             it has a bar of its own, and ``"price | 0"`` absorbs none.
@@ -179,6 +183,20 @@ class TwoPart(Model[TwoPartProblem]):
         request = Request(
             price, log_price, market, Weighting(weights, freq_weights, survey), missing
         )
+        if is_partitioned(data):
+            lacking = {"instruments": instruments, "endogenous": endogenous, "survey": survey}
+            check_options(family, collinear, {**lacking, "freq_weights": freq_weights})
+            model = PartitionedTwoPart(
+                formula,
+                extensive,
+                selected(data, subset),
+                request,
+                env,
+                lambda rows: options.problem(
+                    request.formulas(formula, [extensive], rows, None, env)
+                ),
+            )
+            return cast(TwoPart, model)
         reading = request.formulas(
             formula, [extensive], data, subset, env, instruments=instruments, endogenous=endogenous
         )

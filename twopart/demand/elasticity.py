@@ -41,7 +41,7 @@ class Target:
     per: Surface | None = None
 
     @classmethod
-    def of(cls, fit: Fit[Problem], which: Which, price: Price) -> Target:
+    def of(cls, fit: Fit[Problem] | Problem, which: Which, price: Price) -> Target:
         check_choice("which", which, Which)
         if which == "mean":
             return cls(which, fit.surface("mean"))
