@@ -47,7 +47,8 @@ def main():
         yardstick = seconds / results.nobs
         print(f"In memory: {results.nobs:,.0f} rows, {seconds:.1f} s, UPO {upo.estimate:.10f}")
         del results, upo
-        local = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+        local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
+        local["scheduler_kwargs"] = {"dashboard": False}
         with LocalCluster(n_workers=2, memory_limit="1.5GB", **local) as cluster, Client(cluster):
             seconds, results, upo = timed(lambda: dd.read_parquet(folder))
         print(f"Dask: {rows:,} rows, {seconds:.1f} s, UPO {upo.estimate:.10f}")

@@ -92,7 +92,8 @@ def test_a_cluster_reads_parquet_and_survives_the_death_of_a_worker(data, tmp_pa
     fuse = tmp_path / "fuse"
     options = {"family": "nls", "market": "state", "weights": "w"}
     theirs = TwoPart.from_formula(FORMULA, data, subset=data["state"] > 2, **options).fit()
-    local = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
+    local["scheduler_kwargs"] = {"dashboard": False}
     with LocalCluster(n_workers=2, **local) as cluster, Client(cluster):
         frame = dd.read_parquet(tmp_path / "rows")
         frame = frame.map_partitions(fatal, fuse, meta=frame.head(0))
