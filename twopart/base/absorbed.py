@@ -23,6 +23,7 @@ from twopart.base.numerics.crossing import Crossing
 from twopart.base.numerics.matrix import Matrix
 from twopart.base.numerics.memory import check_dense
 from twopart.base.numerics.optimize import Optimum
+from twopart.base.numerics.threads import on_serial_blas
 from twopart.base.problem import Equation
 from twopart.base.types import Array, Collinear
 
@@ -216,6 +217,7 @@ class Absorbed:
         return effects
 
 
+@on_serial_blas
 def checked_within(part: Absorbed, where: str, collinear: Collinear = "raise") -> Equation:
     """The equation with its means and basis, unless the effects leave a column nothing to say."""
     equation = part.equation

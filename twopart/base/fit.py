@@ -33,6 +33,7 @@ from twopart.base.inference.uncertainty import (
 from twopart.base.inference.unidentified import dependence
 from twopart.base.lacking import solve_present
 from twopart.base.numerics.optimize import Optimum
+from twopart.base.numerics.threads import on_serial_blas
 from twopart.base.problem import Cached, Problem
 from twopart.base.types import Array, Covariates, NewData
 
@@ -207,6 +208,7 @@ class Fit(Cached, Generic[P_co]):
         ]
 
     @cached_property
+    @on_serial_blas
     def covariance(self) -> Covariance:
         if self.kept.covariance is not None:
             return self.kept.covariance
@@ -236,6 +238,7 @@ class Fit(Cached, Generic[P_co]):
         """What is said under every estimate that is derived from this fit."""
         return [] if self.converged else ["The fit did not converge."]
 
+    @on_serial_blas
     def estimate(self, statistic: Statistic, covariates: Covariates = "sampled") -> Estimates:
         """A statistic with its errors."""
         check_choice("covariates", covariates, Covariates)

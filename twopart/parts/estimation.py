@@ -9,6 +9,7 @@ import numpy as np
 from twopart.base.absorbing import AbsorbingProblem
 from twopart.base.exceptions import describe_rows
 from twopart.base.fit import Fit
+from twopart.base.numerics.threads import on_serial_blas
 from twopart.base.types import Array
 from twopart.demand.endogeneity import fit_at
 from twopart.parts.absorbed import AbsorbedTwoPart
@@ -19,6 +20,7 @@ from twopart.parts.soundness import Verdict, family_remedy, least_squares_proble
 TwoPartFit = Fit[TwoPartProblem]
 
 
+@on_serial_blas
 def estimate(problem: TwoPartProblem, start: Array | None = None, maxiter: int = 100) -> TwoPartFit:
     """The point estimates. Unsound least squares is marked, or replaced if the user allows it."""
     optimum = problem.solve(start, maxiter)
@@ -38,6 +40,7 @@ def estimate(problem: TwoPartProblem, start: Array | None = None, maxiter: int =
     return fit_at(problem, optimum)
 
 
+@on_serial_blas
 def misfit_notes(fit: TwoPartFit) -> list[str]:
     """Say so if least squares is unsound, or else if the predictions miss the mean outcome."""
     problem = fit.problem

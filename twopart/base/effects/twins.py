@@ -21,6 +21,7 @@ from twopart.base.effects.relations import (
     screening_rows,
 )
 from twopart.base.exceptions import SpecificationWarning, listing, warn
+from twopart.base.numerics.threads import on_serial_blas
 from twopart.base.types import Array, is_single
 
 _MOST_LEVELS = 12  # of a category whose levels are tried as factors of a product
@@ -106,6 +107,7 @@ def _dummy_notes(
             )
 
 
+@on_serial_blas
 def twin_notes(
     designs: Sequence[Design],
     sample: Sample,

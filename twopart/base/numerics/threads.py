@@ -15,7 +15,7 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, ExitStack
-from typing import TypeVar
+from typing import ParamSpec, TypeVar
 
 import joblib
 import numpy as np
@@ -24,6 +24,7 @@ from threadpoolctl import ThreadpoolController
 from twopart.base.types import Array
 
 T = TypeVar("T")
+Args = ParamSpec("Args")
 
 PASS_ROWS = 32768
 
@@ -54,6 +55,17 @@ class _Limit:
 def serial_blas() -> AbstractContextManager[None]:
     """A context with one BLAS thread."""
     return _Limit()
+
+
+def on_serial_blas(function: Callable[Args, T]) -> Callable[Args, T]:
+    """For a run of passes: after a product between them, BLAS's threads spin on their cores."""
+
+    @functools.wraps(function)
+    def limited(*args: Args.args, **kwargs: Args.kwargs) -> T:
+        with serial_blas():
+            return function(*args, **kwargs)
+
+    return limited
 
 
 def thread_count(n_threads: int | None = None) -> int:
