@@ -136,10 +136,10 @@ class Search:
             return None
         # Multiples of the golden ratio spread evenly without falling in step with the panel.
         share = max(PILOT / self._cost, 300.0) / size
-        spread = np.arange(size) * 0.6180339887498949 % 1.0
+        lots = np.arange(size) * 0.6180339887498949 % 1.0
         if (recorded := self.objective.recorded) is not None:  # they say most, and cost least
-            spread[recorded >= 0] *= min(share * (recorded >= 0).sum() / PILOT, 1.0)
-        rows = np.flatnonzero(spread < share)
+            lots[recorded >= 0] *= min(share * (recorded >= 0).sum() / PILOT, 1.0)
+        rows = np.flatnonzero(lots < share)
         start = self._guess(0.3).with_shocks(**{v: 0.2 for v in KINDS[kind] if v != "tau"})
         if self.objective.totals is None:  # a part of the rows has none
             rough = self._ascend(kind, start, _TRIAL_STEPS, pilot=rows)
@@ -147,6 +147,10 @@ class Search:
             if rough.interior(kind) and np.abs(moved).max() < 6.0:  # a rare dummy can run away
                 start = rough
         found = self._ascend(kind, start)
+        if self.objective.totals is not None and found.shocks.tau < 0:
+            # Either sign of tau makes entry vary, and with totals each can have a summit.
+            other = self._ascend(kind, start.with_shocks(tau=1.0))
+            found = other if other.value > found.value + _GAIN else found
         return found if found.interior(kind) else None
 
     def _thorough(self, kind: Heterogeneity) -> Point:
