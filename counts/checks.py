@@ -31,12 +31,20 @@ from twopart.base.types import (
 class FitChecks(Results[EntryExitFit]):
     """Tests of the heterogeneity, residuals, scores and calibration."""
 
+    @property
+    def _has_totals(self) -> bool:
+        """Whether the fit used totals, which it remembers without its rows."""
+        return bool(self._fit.figures.get("n_totals"))
+
     # Heterogeneity
 
     def heterogeneity_moments(self) -> Estimates:
         """The variances of the entry shock u and exit shock v, their covariance and correlation."""
         problem = self._fit.problem
-        return shock_moments(self._fit, problem.heterogeneity, problem.shocks(self.params))
+        moments = shock_moments(self._fit, problem.heterogeneity, problem.shocks(self.params))
+        if not self._has_totals:
+            moments.notes.append("To test a variance, use heterogeneity_test().")
+        return moments
 
     def _comparison(self) -> nested.Comparison:
         fit = self._fit

@@ -121,6 +121,9 @@ class EntryExitFit(Fit[EntryExitProblem]):
             raise SpecificationError(_UNJOINABLE.format("total_exits= or total_entries="))
         return super().variation(statistic, covariates)
 
+    def _jackknife_notes(self) -> list[str]:
+        return super()._jackknife_notes() if self.problem.records.totals is None else []
+
     def caveats(self) -> list[str]:
         own = ["The fit is on a boundary; see its summary."] if self.notes else []
         return [*super().caveats(), *own]

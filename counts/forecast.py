@@ -17,7 +17,7 @@ from counts.effects.futures import Simulated, error_root, parameter_shares, simu
 from counts.fit import EntryExitFit
 from counts.panel.future import Future
 from counts.panel.lags import handmade_notes
-from counts.process.moments import path_moments
+from counts.process.moments import path_moments, rates_over
 from counts.process.predictive import Distribution, Method, Options, map_distributions
 from counts.process.shocks import Shocks
 from twopart.base.exceptions import (
@@ -206,7 +206,7 @@ def forecast(
     options = Options(method, _MOST_PATHS if draws is None else draws, seed, problem.n_threads)
     runs = future.order, future.first, future.start[future.order], future.elapsed
     chain = Chain(problem.surface("mean"), (future.frame, future.frame), layout.lag, *runs)
-    entry, exit = np.exp(chain.mean.on(future.frame).etas(params)[:2]) * future.elapsed
+    entry, exit = rates_over(chain.mean.on(future.frame).etas(params)[:2], future.elapsed)
     spread = fit.spread
     root = error_root(spread) if np.isfinite(spread.cov).all() else None
     if uncertain and root is None:
@@ -227,7 +227,7 @@ def forecast(
         simulated = simulate_future(chain, params, problem.heterogeneity, used, options.draws, rng)
     for note in handmade_notes(layout) if not future.first.all() else ():
         warn(note, SpecificationWarning)
-    notes = list(future.notes)
+    notes = list(future.notes)  # shared with the forecast, whose variance decides on one more
     labels = str(layout.time or "time"), problem.outcome
     given = replace(future, notes=notes), entry, exit, shocks, options
     out = Forecast(*given, simulated=simulated, uncertain=uncertain, labels=labels)

@@ -12,7 +12,7 @@ from counts.effects.paths import ROWS
 from twopart.base.data.sample import Groups
 from twopart.base.exceptions import DataError, check_choice, listing
 from twopart.base.inference.estimates import Estimates
-from twopart.base.report.plotting import axes, legend, legend_label, literal, plot_band
+from twopart.base.report.plotting import axes, legend, legend_label, level, literal, plot_band
 from twopart.base.types import Array, Axes, Label, is_vector
 
 Show = Literal["paths", "change"]
@@ -52,7 +52,7 @@ def plot_flows(
         low = np.maximum(flow - margins, 0.0)
         ax.fill_between(x, low, flow + margins, color=line.get_color(), alpha=0.2, linewidth=0)
     ax.plot(x, entries - exits, color="0.4", linestyle=":", label="Net change")
-    title = f"Entries and exits, with {1 - alpha:.0%} intervals"
+    title = f"Entries and exits, with {level(alpha)} intervals"
     ax.set(ylabel=f"Mean flow of {literal(name)}", title=title)
     legend(ax)
     return ax
@@ -118,7 +118,7 @@ def plot_forecast(
         colour = line.get_color()
         ax.plot(x[ahead], values[ahead, 0], color=colour, linestyle="--")
         ax.fill_between(x[ahead], *values[ahead, 1:].T, color=colour, alpha=0.2, linewidth=0)
-    title = f"Forecast with {1 - alpha:.0%} prediction interval"
+    title = f"Forecast with {level(alpha)} prediction interval"
     if entity is None and len(known) > _SHOWN:
         title += f": {_SHOWN} of {len(known):,} entities"
     ax.set(ylabel=literal(labels[1]), title=title)

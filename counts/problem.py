@@ -59,7 +59,8 @@ class EntryExitProblem(Problem):
 
     @property
     def transitions(self) -> Transitions:
-        assert self.sample and self.steps  # `sample` is the one to say that the rows are gone
+        _ = self.sample  # which says so if the rows are gone
+        assert self.steps is not None
         return self.steps
 
     @property

@@ -73,7 +73,7 @@ class EntryExitResults(FitChecks):
         return self._fit.covariance.errors
 
     def _criterion(self, penalty: float) -> float:
-        if self._fit.figures.get("n_totals"):
+        if self._has_totals:
             return np.nan
         return float(-2 * self._comparable_llf + penalty * self._fit.problem.n_free)
 
@@ -343,7 +343,7 @@ class EntryExitResults(FitChecks):
         return RATES
 
     def _fit_constants(self) -> tuple[float, int]:
-        if self._fit.problem.fixed or self._fit.figures.get("n_totals"):
+        if self._fit.problem.fixed or self._has_totals:
             raise UndefinedError(
                 "A fit with fixed= or total_exits= has no llnull. Use wald_test()."
             )
@@ -369,9 +369,8 @@ class EntryExitResults(FitChecks):
         problem = self._fit.problem
         notes = super()._summary_notes()
         if problem.scalars:
-            notes.append(
-                "The z test of a variance ignores its boundary at zero; use heterogeneity_test()."
-            )
+            remedy = "" if self._has_totals else "; use heterogeneity_test()"
+            notes.append(f"The z test of a variance ignores its boundary at zero{remedy}.")
         if "tau" in problem.scalars and 0 < self.tvalues[problem.position("sigma2_v")] < 2:
             notes.append(
                 "sigma2_v is within two standard errors of zero, so tau is weakly identified."

@@ -10,6 +10,7 @@ import pandas as pd
 from scipy import special
 
 from counts.process.draws import draw_shocks
+from counts.process.moments import rates_over
 from counts.process.quantiles import binomial_quantiles, poisson_quantiles
 from counts.process.shocks import Shocks
 from twopart.base.data.frames import with_columns
@@ -47,8 +48,7 @@ class Step:
 
     def rates(self, params: Array) -> tuple[Array, Array]:
         """Both rates in each state, over the whole transition."""
-        etas = np.clip(self.mean.etas(params)[:2], -300.0, 300.0)
-        entry, exit = np.exp(etas) * self.mean.extras["elapsed"]
+        entry, exit = rates_over(self.mean.etas(params)[:2], self.mean.extras["elapsed"])
         return entry, exit
 
     def average(self, values: Array) -> Array:

@@ -73,7 +73,11 @@ def rate_elasticities(
     first = next(iter(parts.values()))
     title = "Elasticities" if method == "eyex" else "Semi-elasticities"
     title += " of the rates, averaged over the sample"
-    notes = [note for part in parts.values() for note in part.notes]
+    notes = [
+        note if all(note in other.notes for other in parts.values()) else f"For {rate}: {note}"
+        for rate, part in parts.items()
+        for note in part.notes
+    ]
     names = [f"{rate}.{name}" for rate, part in parts.items() for name in part.names]
     notes = [*_column_notes(continuous, method), *dict.fromkeys(notes)]
     return replace(first, names=names, rows=rows, title=title, notes=notes)
@@ -98,7 +102,7 @@ def shock_moments(fit: Fit[Problem], kind: Heterogeneity, shocks: Shocks) -> Est
         notes.append("Var(u) is infinite, as tau <= -0.5 / sigma2_v; there is no correlation.")
     elif "covariance" in moments and shocks.variance_u * shocks.sigma2_v != 0:
         moments["correlation"] = "correlation"
-    notes += [fit.covariance.description, "To test a variance, use heterogeneity_test()."]
+    notes += [fit.covariance.description, *fit.caveats()]
 
     def values(at: Shocks) -> Array:
         return np.array([getattr(at, attribute) for attribute in moments.values()])

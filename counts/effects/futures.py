@@ -182,7 +182,7 @@ def parameter_shares(
     start = chain.start[chosen]
     mean = chain.on(chain.frames[0], rows, start)
     etas = mean.etas(params)
-    entry, exit = np.exp(np.clip(etas[:2], -300.0, 300.0)) * chain.elapsed[rows]
+    entry, exit = moments.rates_over(etas[:2], chain.elapsed[rows])
     keep = moments.survival(exit, shocks)
     path = moments.run_forward(first, start, keep, moments.entrants(entry, exit, shocks))
     extras = {**mean.extras, "previous": np.where(first, start, np.roll(path, 1))}

@@ -13,7 +13,7 @@ from counts.panel.lags import handmade_notes
 from counts.panel.panel import Layout
 from counts.panel.transitions import Transitions
 from counts.process.draws import draw_paths
-from counts.process.moments import entrants, run_forward, survival
+from counts.process.moments import entrants, rates_over, run_forward, survival
 from counts.process.shocks import Heterogeneity, Shocks
 from twopart.base.data.frames import categories_of
 from twopart.base.data.sample import Groups
@@ -55,7 +55,7 @@ def _linear_path(
     order, first, elapsed = steps.paths
     start = steps.previous[order]
     etas = mean.etas(params)
-    entry, exit = (np.exp(np.clip(eta, -300.0, 300.0))[order] * elapsed[order] for eta in etas[:2])
+    entry, exit = rates_over(etas[:2], elapsed)[:, order]
     keep = survival(exit, shocks)
     path, level = np.empty((2, len(order)))
     path[order] = run_forward(first, start, keep, entrants(entry, exit, shocks))

@@ -39,10 +39,8 @@ class Response:
         self, etas: list[Array], previous: Array | float = 0.0, elapsed: Array | float = 1.0
     ) -> tuple[Array, list[Array]]:
         given = dict(zip(self.arguments, etas, strict=True))
-        entry, exit = (
-            np.exp(np.clip(given.pop(name, np.zeros_like(etas[0])), -300.0, 300.0)) * elapsed
-            for name in ("entry", "exit")
-        )
+        log_rates = [given.pop(name, np.zeros_like(etas[0])) for name in ("entry", "exit")]
+        entry, exit = moments.rates_over(log_rates, elapsed)
         shocks = Shocks(**{name: float(values[0]) for name, values in given.items()})
         value, by_entry, by_exit = self._at(entry, exit, previous, shocks)
         slopes = {"entry": by_entry, "exit": by_exit}

@@ -106,7 +106,7 @@ def doubts(objective: Objective, params: Array, covered: Array) -> list[str]:
         )
     _, log_exit = objective.log_rates(params)
     period = min(float(np.median(objective.elapsed)), 1.0)
-    exit = np.exp(np.minimum(log_exit, 300.0)) * period
+    exit = moments.rates_over(log_exit, period)
     stock = objective.weights * objective.previous
     leaving = stock @ moments.exit_share(exit, objective.shocks(params)) / max(stock.sum(), 1e-300)
     if leaving > MOST_LEAVING:
@@ -145,8 +145,9 @@ def misfit(objective: Objective, found: Evaluation) -> list[str]:
         return []
     return [
         "The totals lie further from what the counts imply than chance allows, so the rates do not "
-        "match them and the errors are too small; see check_totals(). Let entry follow lag(), give "
-        "both rates a dummy for each total's group, and use heterogeneity='correlated'."
+        "match them and the errors are too small; see check_totals(). A model comes closest if "
+        "entry follows lag(), both rates have a dummy for each total's group, and "
+        "heterogeneity='correlated'."
     ]
 
 

@@ -12,6 +12,7 @@ from scipy.linalg import block_diag
 
 from counts.likelihood.transition import RATES, Evaluation, evaluate
 from counts.panel.records import Totals
+from counts.process.moments import rates_over
 from counts.process.shocks import KINDS, Heterogeneity, Shocks
 from twopart.base.design.identification import check_rank
 from twopart.base.inference.likelihood import Indexes
@@ -120,7 +121,7 @@ class Objective(Cached):
 
     def rates(self, params: Array) -> tuple[Array, Array]:
         """Both rates over the whole of each transition."""
-        entry, exit = np.exp(np.clip(self.log_rates(params), -300.0, 300.0)) * self.elapsed
+        entry, exit = rates_over(self.log_rates(params), self.elapsed)
         return entry, exit
 
     def evaluate(self, params: Array, with_slopes: bool = False) -> Evaluation:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import TypeAlias
 
@@ -216,7 +216,7 @@ def _totals(
     short = np.fmax(entries, exits + net) < least
     _refuse(short, index, f"{roles} is below what the counts and records show", stated, remedy)
     _refuse(entering > most, index, f"{roles} is above what the records allow", stated, remedy)
-    totals.exits[:] = entering - net
+    totals = replace(totals, exits=entering - net)
 
     count = "1 total" if len(totals) == 1 else f"{len(totals):,} totals"
     by = f" by {', '.join(map(str, keys))}" if keys else ""

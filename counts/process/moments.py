@@ -10,11 +10,17 @@ from __future__ import annotations
 import math
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import special
 
 from counts.process.shocks import Shocks
 from twopart.base.numerics.compiled import kernel
 from twopart.base.types import Array
+
+
+def rates_over(log_rates: ArrayLike, elapsed: Array | float) -> Array:
+    """The rates over whole transitions, from their logs per period, kept positive and finite."""
+    return np.exp(np.clip(log_rates, -300.0, 300.0)) * elapsed
 
 
 def log_survival(exit: Array, shocks: Shocks) -> Array:
@@ -54,11 +60,6 @@ def rates_for(entering: Array, staying: Array, shocks: Shocks) -> tuple[Array, A
     if shocks.exit_varies:
         exit = np.expm1(shocks.sigma2_v * exit) / shocks.sigma2_v
     return entering / _lasting_share(exit, shocks), exit
-
-
-def steady_state(entry: Array, exit: Array, shocks: Shocks) -> Array:
-    """The mean count in the long run, were the rates to stay as they are."""
-    return entrants(entry, exit, shocks) / exit_share(exit, shocks)
 
 
 def _lasting_square(exit: Array, shocks: Shocks) -> Array:

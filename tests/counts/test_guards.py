@@ -110,3 +110,10 @@ def test_names_in_plots_stay_text():
         assert ax.get_ylabel().endswith(r"_\$5-\$9 shops")
         ax.figure.canvas.draw()
         plt.close(ax.figure)
+
+
+def test_a_note_on_one_rate_names_it():
+    formula = "stores ~ ada + C(state)"
+    notes = fit(make_panel(entities=8), formula=formula, exit="ada").elasticity().notes
+    assert "For entry: Discrete changes from the base level: ada, state." in notes
+    assert "For exit: Discrete changes from the base level: ada." in notes

@@ -187,6 +187,28 @@ def test_what_needs_a_likelihood_or_a_resample_is_refused_with_totals(totalled):
             totalled.get_robustcov_results(cov_type)
 
 
+def test_a_fit_with_totals_recommends_nothing_that_it_refuses(totalled):
+    few = totalled.get_robustcov_results("cluster", groups="state")
+    text = str(few.summary()) + str(few.heterogeneity_moments())
+    assert "jackknife" not in text and "heterogeneity_test" not in text
+
+
+def test_totals_in_a_large_panel_reach_the_higher_sign_of_tau(reference_data):
+    markets = reference_data("snap_farmers_markets_county.csv.gz")
+    markets = markets.query("fips // 2 % 5 == 1 and year >= 2012")
+    results = EntryExit.from_formula(
+        "count ~ np.log(pop2010) + C(year) + np.log1p(lag(count))",
+        markets,
+        exit="np.log(pop2010) + C(year)",
+        entity="fips",
+        time="year",
+        heterogeneity="correlated",
+        total_exits=markets.query("year > 2012").groupby("year")["exits"].sum(),
+    ).fit()
+    # A climb from tau = 0 ends at -3.0, which is lower by 3.5. The rows' own records give about 1.
+    assert results.params["tau"] == pytest.approx(1.04, abs=0.02)
+
+
 @pytest.mark.parametrize("remove_data", [False, True])
 def test_saving(totalled, remove_data):
     file = io.BytesIO()
@@ -205,6 +227,7 @@ def test_the_band_on_the_flows_closes_where_they_are_known(totalled):
         return pd.Series(band[:, 1]).groupby(band[:, 0]).agg(np.ptp)
 
     assert widths(totalled).max() < 1e-6
+    assert "97.5% intervals" in totalled.plot_flows(alpha=0.025).get_title()
     late = widths(fit(PANEL, "entry", recorded_exits=PANEL.closed.where(PANEL.year > 1993)))
     assert (late.loc[:1993] > 0.1).all() and (late.loc[1994:] < 1e-9).all()
 
