@@ -27,6 +27,8 @@ def test_formulas_are_read_out():
     words = ["Mean cans", "Probability of any cans", "Mean cans where positive"]
     assert [average_of(label) for label in labels] == words
     assert in_words("intensive.C(region)[T.west]") == "Intensive: region = west"
+    assert in_words("first.np.log(tax)") == "First stage: log(tax)"
+    assert in_words("rule.exit") == "rule, through exit"
     assert in_words("n_kids.extensive") == "n_kids, extensive margin"
 
 

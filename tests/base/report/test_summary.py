@@ -69,3 +69,10 @@ def test_a_table_of_estimates_has_the_formats_of_a_summary():
     assert table.as_latex() == effects.summary(tablefmt="latex_booktabs")
     assert table.as_text() == table and table.as_html() == effects.summary(tablefmt="html")
     assert table.as_csv().splitlines()[2].startswith(f"income,{effects.estimate:.4f}")
+
+
+def test_a_note_is_printed_once():
+    results = standard("TwoPart")
+    found = results.to_estimates()
+    found.notes += ["Said twice.", "Said twice."]
+    assert str(found).count("Said twice.") == found.summary().as_latex().count("Said twice.") == 1

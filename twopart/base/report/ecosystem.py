@@ -5,6 +5,7 @@ Neither package is imported here. Each learns of our classes when the user impor
 
 from __future__ import annotations
 
+import html
 import math
 import sys
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -17,9 +18,11 @@ from typing import Protocol
 
 import pandas as pd
 
+from twopart.base.report.markup import latex_escape
+from twopart.base.report.names import EQUATIONS
 from twopart.base.report.tables import number
 
-_EQUATIONS = ("extensive", "intensive", "selection", "outcome", "entry", "exit", "first")
+_STRENGTH = "First-stage F"
 
 
 @dataclass(frozen=True)
@@ -44,7 +47,7 @@ class ColumnFacts:
     @property
     def strength(self) -> dict[str, str]:
         known = not math.isnan(self.first_stage_f)
-        return {"First-stage F": f"{self.first_stage_f:.1f}"} if known else {}
+        return {_STRENGTH: f"{self.first_stage_f:.1f}"} if known else {}
 
 
 class Shown(Protocol):
@@ -78,7 +81,7 @@ def _constant(text: str, _: Shown) -> str:
 def equation_rank(name: str) -> int:
     """Where a parameter's equation stands in a table. Those of no equation come last."""
     equation, dot, _ = name.partition(".")
-    return _EQUATIONS.index(equation) if dot and equation in _EQUATIONS else len(_EQUATIONS)
+    return EQUATIONS.index(equation) if dot and equation in EQUATIONS else len(EQUATIONS)
 
 
 def row_order(columns: Iterable[Shown]) -> list[str]:
@@ -107,6 +110,7 @@ def _for_stargazer(shown: Shown) -> dict[str, object]:
     grouped = not isinstance(shown.model, Column)
     for position, name in enumerate(names):
         name.rank = (equation_rank(name) if grouped else 0, position)
+    facts = ColumnFacts.of(shown)
     limits = shown.conf_int()
     columns = {
         "cov_values": shown.params,
@@ -122,11 +126,27 @@ def _for_stargazer(shown: Shown) -> dict[str, object]:
         "cov_names": names,
         "dependent_variable": shown.model.endog_names,
         "nobs": shown.nobs,
+        "absorbed": ", ".join(facts.absorbed),
+        "first_stage_f": facts.strength.get(_STRENGTH, ""),
     }
+
+
+def _cell(key: str, escape: Callable[[str], str], column: Mapping[str, str]) -> str:
+    return escape(column.get(key, ""))
 
 
 def _tell_stargazer(module: ModuleType) -> None:
     getattr(module, "RESULTS_CLASSES", {})[Tabled] = _for_stargazer
+    # Its statistics are rows that show only if some column has them. It escapes none of them.
+    table = getattr(module, "Stargazer", None)
+    if table is None or (rows := getattr(table, "_auto_stats", None)) is None:
+        return
+    for key, label in (("first_stage_f", _STRENGTH), ("absorbed", "Fixed effects")):
+        rows.insert(0, (key, key, label))
+        setattr(table, f"show_{key}", True)
+        for name, escape in (("LaTeXRenderer", latex_escape), ("HTMLRenderer", html.escape)):
+            if (renderer := getattr(module, name, None)) is not None:
+                setattr(renderer, f"_generate_{key}", staticmethod(partial(_cell, key, escape)))
 
 
 def _tell_maketables(module: ModuleType) -> None:

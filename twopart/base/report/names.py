@@ -16,6 +16,8 @@ from twopart.base.types import Array, Label
 
 Patterns: TypeAlias = str | Sequence[str] | None
 
+# The equations of all families, in the order of a table.
+EQUATIONS = ("extensive", "intensive", "selection", "outcome", "entry", "exit", "first")
 _WORDS = MappingProxyType(
     {
         "total": "Total",
@@ -98,9 +100,11 @@ def in_words(name: str) -> str:
     term, _, margin = name.rpartition(".")
     if margin in ("extensive", "intensive"):
         return f"{plain(term)}, {margin} margin"
-    first, dot, term = name.partition(".")
-    if dot and first in ("extensive", "intensive", "selection", "outcome", "entry", "exit"):
-        return f"{first.capitalize()}: {plain(term)}"
+    equation, dot, rest = name.partition(".")
+    if dot and equation in EQUATIONS:
+        return f"{'First stage' if equation == 'first' else equation.capitalize()}: {plain(rest)}"
+    if term and margin in ("entry", "exit"):
+        return f"{plain(term)}, through {margin}"
     return plain(name)
 
 

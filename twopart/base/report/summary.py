@@ -200,7 +200,7 @@ class Summary(_Rendering, summary.Summary):
     ) -> None:
         summary.Summary.__init__(self)
         self.title = title
-        self.notes = list(notes)
+        self.notes = list(dict.fromkeys(notes))
         specs = formats([frame for _, frame in blocks])
         shown = [cells(frame, name, specs) for name, frame in blocks]
         self.tables = [_Table(_paired(facts), title=title)]
@@ -230,7 +230,7 @@ class Summary2(_Rendering, summary2.Summary):
     ) -> None:
         summary2.Summary.__init__(self)
         self.title = title
-        self.extra_txt = list(notes)
+        self.extra_txt = list(dict.fromkeys(notes))
         self.add_df(pd.DataFrame(_paired(facts)), index=False, header=False)
         self.add_df(table, float_format=float_format)
 

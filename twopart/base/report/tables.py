@@ -208,8 +208,9 @@ def _text(frame: pd.DataFrame, title: str, notes: Sequence[str], tablefmt: str) 
 
 
 def report(frame: pd.DataFrame, title: str, notes: Sequence[str], tablefmt: str) -> Printed:
-    """A frame with its title above and its notes below."""
+    """A frame with its title above and its notes below, each once."""
+    notes = tuple(dict.fromkeys(notes))
     printed = Printed(_text(frame, title, notes, tablefmt))
-    printed.source = (frame, title, tuple(notes))
+    printed.source = (frame, title, notes)
     printed.html = printed.as_html() if tablefmt == "simple" else None
     return printed
