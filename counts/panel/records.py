@@ -113,19 +113,45 @@ def _check(values: Array, most: Array, index: pd.Index, what: str, flow: str) ->
     _refuse(values > most, index, f"{what} is above {bound}", values, advice)
 
 
+def _warn_if_dated_early(flows: Mapping[str, Array], steps: Transitions, index: pd.Index) -> None:
+    """Warn if the records account for the change after their row, and not for the one before."""
+    position = np.full(len(steps.panel.counts), -1)
+    position[steps.rows] = np.arange(len(steps.rows))
+    before = position[steps.panel.origin[steps.rows]]
+    entries = flows["entries"]
+    exits = flows["exits"]
+    known = ~np.isnan(np.fmax(entries, exits))
+    both = known & known[before] & (before >= 0)
+    change = steps.counts - steps.previous
+    own = _reconciled(entries, exits, change)[1] & both
+    moved = _reconciled(entries[before], exits[before], change)[1] & both
+    if own.sum() >= 10 * max(moved.sum(), 1):
+        warn(
+            f"The records do not add up to the change in {describe_rows(index, own)}, but those of "
+            "the period before do. A record belongs in the row of the later count. If yours are in "
+            "that of the earlier, move them with "
+            "df.sort_values(time).groupby(entity)[column].shift().",
+            SpecificationWarning,
+        )
+
+
 def _rows(
     sample: Sample, steps: Transitions, recorded: Mapping[str, Column]
 ) -> tuple[Array | None, list[str]]:
     if all(spec is None for spec in recorded.values()):
         return None, []
     flows = {flow: np.full(len(sample), np.nan) for flow in recorded}
-    for flow, most in (("entries", steps.counts), ("exits", steps.previous)):
-        if recorded[flow] is not None:
-            column = sample.column(recorded[flow], f"recorded_{flow}")
+    names = {}
+    for flow, spec in recorded.items():
+        if spec is not None:
+            column = sample.column(spec, f"recorded_{flow}")
             if column.notna().any():
                 flows[flow] = as_numbers(column, f"The recorded_{flow} column")
-            what = f"The recorded_{flow} column {column.name!r}"
-            _check(flows[flow], most, sample.index, what, flow)
+            names[flow] = f"The recorded_{flow} column {column.name!r}"
+    _warn_if_dated_early(flows, steps, sample.index)  # first, as it explains the errors below
+    for flow, name in names.items():
+        most = steps.counts if flow == "entries" else steps.previous
+        _check(flows[flow], most, sample.index, name, flow)
     entrants, changed = _reconciled(flows["entries"], flows["exits"], steps.counts - steps.previous)
     known = ~np.isnan(entrants)
     if not known.any():

@@ -69,6 +69,17 @@ def test_impossible_records_are_refused_by_row(column, value, message):
         build(spoiled, recorded_exits="closed", recorded_entries="opened")
 
 
+@pytest.mark.parametrize("columns", [["closed"], ["closed", "opened"]])
+def test_records_in_the_row_of_the_earlier_count_are_noticed(columns):
+    early = PANEL.assign(stores=PANEL.stores + 50)
+    early[columns] = early.groupby("county")[columns].shift(-1)
+    records = dict(zip(("recorded_exits", "recorded_entries"), columns, strict=False))
+    with pytest.warns(SpecificationWarning, match="those of the period before do"):
+        build(early, **records)
+    early[columns] = early.sort_values("year").groupby("county")[columns].shift()
+    assert_allclose(fit(early, **records).flows(), ROWS[["opened", "closed"]])
+
+
 def test_a_record_must_cover_its_gap():
     row = ROWS.query("year == 1992 and stores != before").index[0]
     with pytest.warns(SpecificationWarning, match=rf"across a gap in 1 row \({row + 1}\)"):
