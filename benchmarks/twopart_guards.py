@@ -14,7 +14,7 @@ from timing import timed
 from twopart_speed import RIGHT, make_data
 
 from twopart import TwoPart
-from twopart.base.data.sample import Intake
+from twopart.base.data.intake import Intake
 from twopart.base.design.design import Design
 from twopart.base.effects.twins import twin_notes
 from twopart.base.exceptions import collected_warnings

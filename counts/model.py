@@ -19,7 +19,8 @@ from counts.panel.transitions import Transitions, choose_transitions
 from counts.problem import EntryExitProblem, Quadrature
 from counts.process.shocks import KINDS, Heterogeneity
 from counts.results import EntryExitResults
-from twopart.base.data.sample import Intake, Sample
+from twopart.base.data.intake import Intake
+from twopart.base.data.sample import Sample
 from twopart.base.data.survey import SurveyDesign, Weighting
 from twopart.base.design.arrays import gather
 from twopart.base.design.design import Design, variables_of

@@ -23,7 +23,8 @@ from counts.panel.records import Records
 from counts.panel.transitions import Transitions
 from counts.process.shocks import Heterogeneity, Shocks
 from twopart.base.data.frames import as_frame, has_column, with_columns
-from twopart.base.data.sample import Groups, Intake
+from twopart.base.data.intake import Intake
+from twopart.base.data.sample import Groups
 from twopart.base.design.design import new_rows, variables_of
 from twopart.base.effects.prediction import Placement
 from twopart.base.effects.surface import Surface

@@ -24,7 +24,7 @@ from selection.posterior import PosteriorResults, mixing_note
 from selection.prices.mixture import PriceMixture, distribution_of, mixture_of
 from selection.priors import Priors
 from selection.results import SelectionResults, TwoStepResults
-from twopart.base.data.sample import Intake
+from twopart.base.data.intake import Intake
 from twopart.base.data.survey import SurveyDesign, Weighting
 from twopart.base.design.formula import capture_environment
 from twopart.base.exceptions import (

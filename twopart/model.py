@@ -3,20 +3,24 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import cast
 
 from numpy.typing import ArrayLike
 
+from twopart.base.data.frames import is_partitioned
 from twopart.base.data.survey import SurveyDesign, Weighting
 from twopart.base.design.formula import capture_environment
 from twopart.base.exceptions import (
     InferenceWarning,
     SpecificationError,
     SpecificationWarning,
+    among_some_rows,
     check_choice,
     check_count,
     warn,
 )
+from twopart.base.fit import Fit
 from twopart.base.model import Model, model_of
 from twopart.base.numerics.links import LinkName
 from twopart.base.results import announced
@@ -36,8 +40,12 @@ from twopart.base.types import (
 )
 from twopart.demand.endogeneity import weakness
 from twopart.demand.reading import Reading, Request
-from twopart.partitioned.model import PartitionedTwoPart, check_options, selected
-from twopart.partitioned.passes import is_partitioned
+from twopart.large import PartitionedResults
+from twopart.partitioned.building import Order, pilot_problem
+from twopart.partitioned.fit import PilotFit
+from twopart.partitioned.problem import PilotProblem
+from twopart.partitioned.questions import Needs
+from twopart.partitioned.requests import refuse_given
 from twopart.parts.absorbed import AbsorbedTwoPart
 from twopart.parts.checks import checked_equations, checked_outcome
 from twopart.parts.estimation import estimate, family_notes
@@ -130,6 +138,7 @@ class TwoPart(Model[TwoPartProblem]):
         missing: Missing = "drop",
         collinear: Collinear = "raise",
         eval_env: Environment = 0,
+        progress: bool | None = None,
     ) -> TwoPart:
         """Build the model from a formula and a data frame.
 
@@ -139,8 +148,8 @@ class TwoPart(Model[TwoPartProblem]):
             The outcome in levels and the regressors of part two: ``"drinks ~ price + age"``.
             Factors after a bar are absorbed, as in ``"drinks ~ price | county + state:year"``.
         data : DataFrame
-            pandas or polars. It is never changed. A Dask frame gives a model with fewer options:
-            see "Data larger than memory" in the manual.
+            pandas, polars or Dask. It is never changed. For Dask, see "Data larger than memory" in
+            the manual.
         extensive : str, optional
             The right-hand side of part one; by default the same. It absorbs the same factors unless
             it has a bar of its own, and ``"price | 0"`` absorbs none.
@@ -177,6 +186,8 @@ class TwoPart(Model[TwoPartProblem]):
             "drop" omits redundant columns, the last first, and lists them in `omitted`.
         eval_env : int or dict
             Where the formula finds your functions: how many callers up, or a namespace.
+        progress : bool, optional
+            Show a bar for each pass over a Dask frame. By default only in a terminal or notebook.
         """
         env = capture_environment(eval_env)
         options = _Options(link, family, retransform, collinear)
@@ -184,23 +195,26 @@ class TwoPart(Model[TwoPartProblem]):
             price, log_price, market, Weighting(weights, freq_weights, survey), missing
         )
         if is_partitioned(data):
-            lacking = {"instruments": instruments, "endogenous": endogenous, "survey": survey}
-            check_options(family, collinear, {**lacking, "freq_weights": freq_weights})
-            model = PartitionedTwoPart(
-                formula,
-                extensive,
-                selected(data, subset),
-                request,
-                env,
-                lambda rows: options.problem(
-                    request.formulas(formula, [extensive], rows, None, env)
-                ),
-            )
-            return cast(TwoPart, model)
+            refuse_given({"instruments": instruments, "endogenous": endogenous})
+            makers = options.problem, options.check_absorbing
+            order = Order(formula, extensive, subset, request, env, family, collinear, *makers)
+            return cls._of_pilot(pilot_problem(order, data, progress))
         reading = request.formulas(
             formula, [extensive], data, subset, env, instruments=instruments, endogenous=endogenous
         )
         return model_of(cls, options.problem(reading))
+
+    @classmethod
+    def _of_pilot(cls, pilot: PilotProblem) -> TwoPart:
+        """The model of a Dask frame, which shows no rows."""
+        model = model_of(cls, pilot.without_rows())
+        model._pilot = pilot
+        return model
+
+    @cached_property
+    def _pilot(self) -> PilotProblem | None:
+        """What stands for the rows of a Dask frame. It is never saved."""
+        return None
 
     @property
     def link(self) -> LinkName:
@@ -257,23 +271,40 @@ class TwoPart(Model[TwoPartProblem]):
             Print whether the fit converged.
         """
         check_count("maxiter", maxiter, 0)
-        problem = self._problem
-        spec = problem.cov_spec(cov_type, cov_kwds)
-        start = None if start_params is None else problem.vector(start_params, "start_params")
-        if isinstance(problem, TruncatedProblem):
-            fit = estimate_truncated(problem, start, maxiter)
+        if self._pilot is None:
+            fit = _fitted(self._problem, start_params, cov_type, cov_kwds, maxiter)
+            model = self if fit.problem is self._problem else model_of(type(self), fit.problem)
+            results = TwoPartResults(model, fit, use_t=use_t)
         else:
-            fit = estimate(problem, start, maxiter)
-        notes = family_notes(fit)
-        fit = replace(fit, notes=(*fit.notes, *notes))
-        for note in notes:
-            warn(note, SpecificationWarning)
-        model = self if fit.problem is problem else model_of(type(self), fit.problem)
-        fit = fit.under(spec)
-        results = TwoPartResults(model, fit, use_t=use_t)
+            needs = Needs(self._pilot)
+            needs.covariance(cov_type, cov_kwds)
+            problem = self._pilot.on(needs.pilot())
+            with among_some_rows(not problem.pilot.is_whole):
+                fit = _fitted(problem, start_params, cov_type, cov_kwds, maxiter)
+                model = self._of_pilot(cast(PilotProblem, fit.problem))
+                results = PartitionedResults.of(model, cast(PilotFit, fit), use_t)
         for note in weakness(fit):
             warn(note, InferenceWarning)
         return announced(results, disp, " With heavy tails, family='gamma' is steadier than 'nls'.")
+
+
+def _fitted(
+    problem: TwoPartProblem,
+    start_params: Params | None,
+    cov_type: CovType | None,
+    cov_kwds: CovOptions | None,
+    maxiter: int,
+) -> Fit[TwoPartProblem]:
+    spec = problem.cov_spec(cov_type, cov_kwds)
+    start = None if start_params is None else problem.vector(start_params, "start_params")
+    if isinstance(problem, TruncatedProblem):
+        fit = estimate_truncated(problem, start, maxiter)
+    else:
+        fit = estimate(problem, start, maxiter)
+    notes = family_notes(fit)
+    for note in notes:
+        warn(note, SpecificationWarning)
+    return replace(fit, notes=(*fit.notes, *notes)).under(spec)
 
 
 @dataclass(frozen=True)
@@ -297,8 +328,20 @@ class _Options:
                 f"{self.family or 'nls'!r} already estimates the mean in levels."
             )
 
-    def problem(self, reading: Reading) -> TwoPartProblem:
-        if self.family in LAWS and (reading.absorbs or reading.instruments is not None):
+    def check_absorbing(self) -> None:
+        if self.family in LAWS:
+            refuse_effects(f"family={self.family!r}", "family='poisson'")
+        if self.retransform == "heteroskedastic":
+            raise SpecificationError(
+                "retransform='heteroskedastic' is not available with absorbed effects. Use "
+                "family='poisson', which needs no retransformation."
+            )
+
+    def problem(self, reading: Reading, collinear: Collinear | None = None) -> TwoPartProblem:
+        collinear = collinear or self.collinear
+        if reading.absorbs:
+            self.check_absorbing()
+        if self.family in LAWS and reading.instruments is not None:
             refuse_effects(f"family={self.family!r}", "family='poisson'")
         y = checked_outcome(reading.outcome)
         two, one = reading.equations
@@ -308,12 +351,7 @@ class _Options:
             name = str(reading.outcome.name)
             can_absorb = self.family not in LAWS and self.retransform != "heteroskedastic"
             equations = checked_equations(
-                left, right, reading.sample.frame, y, name, self.collinear, can_absorb=can_absorb
-            )
-        elif self.retransform == "heteroskedastic":
-            raise SpecificationError(
-                "retransform='heteroskedastic' is not available with absorbed effects. Use "
-                "family='poisson', which needs no retransformation."
+                left, right, reading.sample.frame, y, name, collinear, can_absorb=can_absorb
             )
         kind = AbsorbedTwoPart if reading.absorbs else TwoPartProblem
         problem = kind(
@@ -324,7 +362,7 @@ class _Options:
             retransform=(self.retransform or "duan") if self.family == "lognormal" else None,
         )
         if isinstance(problem, AbsorbedTwoPart):
-            problem = problem.checked(self.collinear)
+            problem = problem.checked(collinear)
         if reading.instruments is not None:
             problem = instrumented(problem, *reading.instruments)
         return with_family(problem, problem.family) if problem.family in LAWS else problem

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Literal, TypedDict, cast
 
 from twopart import plots
@@ -145,10 +146,8 @@ class DemandResults(CausalResults[D_co]):
         ]
 
         def build(fit: Fit[Problem], price: Price) -> Statistic:
-            proportional = change == "proportional"
-            own = Target.of(fit, which, price)
-            found = elasticity_of_mean(own, analysis.sample, price, groups, proportional)
-            return replace(found, title=title, notes=notes)
+            question = partial(elasticity_of_mean, which, price, change == "proportional")
+            return replace(fit.problem.statistic(question), groups=groups, title=title, notes=notes)
 
         return analysis.elasticity(analysis.fit, build)
 
@@ -384,11 +383,9 @@ def _finite(
     *,
     arc: bool,
 ) -> Estimates:
-    target = Target.of(analysis.fit, which, analysis.price)
+    question = partial(finite_elasticity, which, analysis.price, increase, percent, arc)
     groups = analysis.groups(by)
-    return analysis.estimate(
-        finite_elasticity(target, analysis.sample, analysis.price, groups, increase, percent, arc)
-    )
+    return analysis.estimate(replace(analysis.problem.statistic(question), groups=groups))
 
 
 def _level_and_column(price: float | str | None, price_column: Label) -> tuple[float | None, Label]:

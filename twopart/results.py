@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Literal, cast
 
 import numpy as np
 import pandas as pd
 
 from twopart import plots
 from twopart.base.absorbing import AbsorbingFit
+from twopart.base.data.frames import is_partitioned
 from twopart.base.exceptions import SpecificationError
 from twopart.base.inference.estimates import Estimates
 from twopart.base.report.summary import Fact
@@ -20,6 +21,8 @@ from twopart.diagnostics import crossvalidation, specification
 from twopart.diagnostics.report import Diagnostics, diagnostics
 from twopart.diagnostics.specification import Calibrated, CalibrationTest, Part
 from twopart.methods.protocols import Method, Protocols, method_name
+from twopart.partitioned.lazy import LazyPrediction, Source
+from twopart.partitioned.requests import refuse
 from twopart.parts.draws import draw_outcomes
 from twopart.parts.families import FAMILIES, FamilyName
 from twopart.parts.incidental import bias_corrected
@@ -31,6 +34,7 @@ from twopart.sisters.nesting import NestedTest, alpha_test
 from twopart.sisters.problem import TruncatedProblem
 
 if TYPE_CHECKING:
+    from dask.dataframe import DataFrame
     from typing_extensions import Unpack
 
 
@@ -109,6 +113,38 @@ class TwoPartResults(DemandResults[TwoPartProblem]):
         if isinstance(analysis.problem, TruncatedProblem):
             raise SpecificationError(no_methods(asked, analysis.problem))
         return Protocols(analysis)
+
+    def _lazily(self, exog: object) -> Source:
+        return Source(self._fit.without_rows(), cast("DataFrame", exog))
+
+    def predict(self, exog: NewData | None = None, which: str = "mean") -> pd.Series:
+        """Predictions for the sample or for new rows, under their row labels.
+
+        Parameters
+        ----------
+        exog : DataFrame, optional
+            New data with the columns that the formulas use. A row with a missing value gets NaN.
+            The rows of a Dask frame get a Dask Series.
+        which : {"mean", "prob", "conditional"}
+        """
+        if is_partitioned(exog):
+            return self._lazily(exog).predict(which)
+        return super().predict(exog, which)
+
+    def get_prediction(
+        self, exog: NewData | None = None, which: str = "mean", *, average: bool = False
+    ) -> Estimates:
+        """`predict` with standard errors and confidence intervals.
+
+        With `average=True` the result is one row, the mean prediction: weighted and with sampled
+        covariates for the estimation sample, and plain and with fixed covariates for `exog`. For
+        the rows of a Dask frame, `summary_frame`, `conf_int`, `params` and `bse` are lazy.
+        """
+        if not is_partitioned(exog):
+            return super().get_prediction(exog, which, average=average)
+        if average:
+            refuse("average=True with new rows", "Use predict(exog).mean(), or margins().")
+        return cast(Estimates, LazyPrediction(self._lazily(exog), which))
 
     def bias_corrected(self) -> Estimates:
         """Part one's coefficients, less the bias that comes of estimating its absorbed effects.

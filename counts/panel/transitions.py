@@ -12,7 +12,8 @@ import pandas as pd
 from counts.panel.panel import Layout, Panel
 from twopart.base.data.frames import with_columns
 from twopart.base.data.heaps import heaped_codes, warn_of_heaps
-from twopart.base.data.sample import Groups, Intake, Sample
+from twopart.base.data.intake import Intake
+from twopart.base.data.sample import Groups, Sample
 from twopart.base.data.survey import Weighting
 from twopart.base.exceptions import DataError, MissingDataError, describe_rows
 from twopart.base.problem import Cached

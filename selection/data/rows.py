@@ -24,7 +24,8 @@ from twopart.base.data.frames import (
     normalize,
     with_columns,
 )
-from twopart.base.data.sample import Intake, Sample
+from twopart.base.data.intake import Intake
+from twopart.base.data.sample import Sample
 from twopart.base.data.survey import Weighting
 from twopart.base.design.arrays import gather
 from twopart.base.design.design import Design

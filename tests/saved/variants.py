@@ -131,6 +131,14 @@ def demand_arrays(bare):
     return TwoPart(rows.spend, exog, exog.assign(far=rows.far), family="nls", weights=rows.w).fit()
 
 
+def partitioned():
+    import dask.dataframe as dd
+
+    results = demand(data=lambda: dd.from_pandas(gaps(), npartitions=3), market="state")
+    results.remove_data()  # as saving does
+    return results
+
+
 def single(kind, **options):
     return getattr(twopart, kind).from_formula("spend ~ price + income", people(), **options).fit()
 
@@ -233,6 +241,7 @@ RESULTS = {
     "frequencies": partial(demand, data=gaps, freq_weights="w"),
     "absorbed": partial(demand, "price + income | region + year", market="state"),
     "instruments": partial(demand, instruments="I(state * 7 % 10 // 2)", market="state"),
+    "partitioned": partitioned,
     "heckman-weights": lambda: selected(Heckman, "wage", weights="w").fit(**clustered("unit")),
     "heckman-arrays": partial(selected_arrays, Heckman, "wage"),
     "heckman-bound": rho_on_bound,

@@ -145,6 +145,25 @@ class AbsorbingProblem(Problem):
     def unidentified_rows(self) -> Array | bool:
         return np.any([np.zeros(len(self.endog), bool), *self.undefined.values()], axis=0)
 
+    def where_defined(self, statistic: Statistic, extended: Array) -> Statistic:
+        """The statistic over the rows that have its prediction."""
+        if not any(rows.any() for rows in self.undefined.values()):
+            return statistic
+        undefined = np.isnan(next(iter(statistic.rows(extended, False))).values)
+        if not undefined.any():
+            return statistic
+        found = statistic.without(undefined)
+        if self.sample.is_part or not (lost := undefined & (statistic.weights > 0)).any():
+            return found
+        if self.unidentified:
+            raise DataError(self.unidentified)
+        note = (
+            f"The means cover the {self.sample.count(found.weights > 0):,} rows that have this "
+            f"prediction. The other {self.sample.count(lost):,} are in levels with no positive "
+            "outcome."
+        )
+        return replace(found, notes=[*found.notes, note])
+
     def absorbed_factors(self, equation: str) -> list[Groups]:
         effects = self.equations[equation].effects
         if effects is None:
@@ -256,11 +275,7 @@ class AbsorbingFit(Fit[A_co]):
 
     @cached_property
     def equations(self) -> ScoreEquations:
-        spec = self.spec
-        if spec is None or spec.cov_type not in ("cluster", "jackknife") or spec.jackknife is False:
-            return self.problem.equations_for(self.extended, ())
-        few = [c for c in spec.clusters if spec.jackknife or len(c) <= JACKKNIFE_CLUSTERS]
-        return self.problem.equations_for(self.extended, spec.clusters if few else ())
+        return self.problem.equations_for(self.extended, left_out(self.spec))
 
     def under(self: F, spec: CovSpec | None) -> F:
         twin = super().under(spec)
@@ -274,39 +289,16 @@ class AbsorbingFit(Fit[A_co]):
             return super().spread
         note = (
             "With absorbed effects each prediction's error takes a pass over the sample. So there "
-            f"are none for over {_MOST_PREDICTIONS:,} rows at a time, or after remove_data()."
+            f"are none for over {_MOST_PREDICTIONS:,} rows at a time, or without the rows in "
+            "memory."
         )
         return Spread(np.zeros((len(self.extended), 1)), np.full((1, 1), np.nan), note, self.df)
 
-    def _where_defined(self, statistic: Statistic) -> Statistic:
-        problem = self.problem
-        if not any(rows.any() for rows in problem.undefined.values()):
-            return statistic
-        undefined = np.isnan(next(iter(statistic.rows(self.extended, False))).values)
-        if not undefined.any():
-            return statistic
-        weights = statistic.weights * ~undefined
-        notes = list(statistic.notes)
-        if (lost := undefined & (statistic.weights > 0)).any():
-            if problem.unidentified:
-                raise DataError(problem.unidentified)
-            notes.append(
-                f"The means cover the {problem.sample.count(weights > 0):,} rows that have this "
-                f"prediction. The other {problem.sample.count(lost):,} are in levels with no "
-                "positive outcome."
-            )
-
-        def rows(params: Array, gradients: bool) -> Iterator[RowValues]:
-            for row in statistic.rows(params, gradients):
-                yield row.without(undefined)
-
-        return replace(statistic, rows=rows, weights=weights, notes=notes)
-
     def estimate(self, statistic: Statistic, covariates: Covariates = "sampled") -> Estimates:
-        return super().estimate(self._where_defined(statistic), covariates)
+        return super().estimate(self.problem.where_defined(statistic, self.extended), covariates)
 
     def variation(self, statistic: Statistic, covariates: Covariates = "sampled") -> Variation:
-        return super().variation(self._where_defined(statistic), covariates)
+        return super().variation(self.problem.where_defined(statistic, self.extended), covariates)
 
     def effect_tables(self) -> dict[str, pd.DataFrame]:
         """For each factor, its levels' effects in each equation that absorbs it."""
@@ -352,6 +344,14 @@ class AbsorbingFit(Fit[A_co]):
         unit = RowMatrix(size, [Block(slice(size), np.where(undefined, np.nan, 1.0), np.eye(size))])
         errors = Spread(np.eye(size), out.cov_params().to_numpy(), " ".join(out.notes), self.df)
         return Prediction(RowValues(values, unit), errors, where, scale=surface.scale, title=title)
+
+
+def left_out(spec: CovSpec | None) -> list[Groups]:
+    """The clusterings for whose jackknife the equations must be laid out."""
+    if spec is None or spec.cov_type not in ("cluster", "jackknife") or spec.jackknife is False:
+        return []
+    few = [c for c in spec.clusters if spec.jackknife or len(c) <= JACKKNIFE_CLUSTERS]
+    return spec.clusters if few else []
 
 
 def _normalised(values: Array, effects: Effects, fitted: Array, limits: Array) -> Array:

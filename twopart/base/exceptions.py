@@ -102,6 +102,24 @@ def collected_warnings() -> Iterator[list[Warning]]:
         _collector.reset(token)
 
 
+def is_collecting() -> bool:
+    """Whether `warn` now hands its warnings to `collected_warnings`."""
+    return _collector.get() is not None
+
+
+_among_some: ContextVar[bool] = ContextVar("among_some", default=False)
+
+
+@contextmanager
+def among_some_rows(some: bool) -> Iterator[None]:
+    """With `some`, the rows at hand are not all, so `describe_rows` counts "at least" so many."""
+    token = _among_some.set(some)
+    try:
+        yield
+    finally:
+        _among_some.reset(token)
+
+
 def listing(items: Iterable[object], most: int = 5) -> str:
     """The first few items, quoted, for a message."""
     values = list(items)
@@ -113,6 +131,7 @@ def describe_rows(index: pd.Index, mask: ArrayLike) -> str:
     """Count and name the rows where `mask` holds: "2 rows (4, 17)"."""
     labels = index[np.asarray(mask)]
     count = "1 row" if len(labels) == 1 else f"{len(labels):,} rows"
+    count = f"at least {count}" if _among_some.get() else count
     return f"{count} ({listing(labels[:5])}{', ...' if len(labels) > 5 else ''})"
 
 

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Generic, TypeVar
 
 import numpy as np
+import pandas as pd
 
 from twopart.base.effects.prediction import Placement, Prediction
 from twopart.base.effects.surface import Surface
@@ -21,7 +22,7 @@ from twopart.base.inference.estimates import Estimates
 from twopart.base.inference.influence import Statistic
 from twopart.base.inference.options import CovSpec
 from twopart.base.inference.resampling import Replicates, Resamples
-from twopart.base.inference.tracing import traced
+from twopart.base.inference.tracing import traced, traced_join
 from twopart.base.inference.uncertainty import (
     Covariance,
     Linearised,
@@ -74,7 +75,8 @@ class Fit(Cached, Generic[P_co]):
     @classmethod
     def at(cls: type[F], problem: Problem, optimum: Optimum, notes: Sequence[str] = ()) -> F:
         extended = problem.extend(optimum.params)
-        return cls(problem=problem, optimum=optimum, extended=extended, notes=tuple(notes))
+        kind = problem.fit_class(cls)
+        return kind(problem=problem, optimum=optimum, extended=extended, notes=tuple(notes))
 
     @property
     def params(self) -> Array:
@@ -256,17 +258,23 @@ class Fit(Cached, Generic[P_co]):
         found = self.uncertainty.variation(statistic, covariates)
         return replace(found, notes=[*found.notes, *self.caveats()])
 
+    def variations(
+        self, asked: Iterable[tuple[Fit[Problem], Statistic]], covariates: Covariates
+    ) -> Iterator[Variation]:
+        """The `variation` of each of some fits of these rows, under this covariance."""
+        return (fit.variation(statistic, covariates) for fit, statistic in asked)
+
+    def joined(
+        self, parts: Sequence[Variation], names: Sequence[str], title: str, extra: pd.DataFrame
+    ) -> Estimates:
+        """Some `variations` with their joint covariance."""
+        return traced_join(self.uncertainty.join(parts, names, title, extra), self, parts)
+
     def prediction(self, exog: NewData | None, which: str, average: bool) -> Estimates:
         """Each row's prediction with its error, or their mean."""
-        surface, where = self.problem.surface_on(exog, which)
-        if not average or exog is not None:
-            return self.predicted(surface, where, average)
-        title = f"Prediction of {surface.label}"
-        weights = self.problem.weights
-        mean = Statistic(
-            ["mean"], lambda p, _: [surface.rows(p)], weights, title=title, notes=surface.notes
-        )
-        return self.estimate(mean)
+        if average and exog is None:
+            return self.estimate(self.problem.statistic(partial(_mean_prediction, which)))
+        return self.predicted(*self.problem.surface_on(exog, which), average)
 
     def predicted(self, surface: Surface, where: Placement, average: bool) -> Estimates:
         """A surface's rows with their errors, or their plain mean with the covariates fixed."""
@@ -288,6 +296,14 @@ class Fit(Cached, Generic[P_co]):
         out.is_share = surface.scale == "logit"
         mean = Statistic(["mean"], lambda p, _: [surface.rows(p)], np.ones(len(surface)))
         return self.traced(out, mean, "fixed")
+
+
+def _mean_prediction(which: str, problem: Problem) -> Statistic:
+    surface = problem.surface(which)
+    title = f"Prediction of {surface.label}"
+    return Statistic(
+        ["mean"], lambda p, _: [surface.rows(p)], problem.weights, title=title, notes=surface.notes
+    )
 
 
 def _extended(fit: Fit[Problem]) -> Array:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar, TypeVar
@@ -19,7 +19,6 @@ from twopart.base.effects.prediction import Placement, on_new_rows
 from twopart.base.effects.surface import Index, Surface
 from twopart.base.exceptions import (
     CollinearityError,
-    DataRemovedError,
     SpecificationError,
     check_choice,
     listing,
@@ -27,6 +26,7 @@ from twopart.base.exceptions import (
 from twopart.base.inference.blind import Confinement
 from twopart.base.inference.confinement import confined, moved_by
 from twopart.base.inference.covariance import ScoreEquations
+from twopart.base.inference.influence import Statistic
 from twopart.base.inference.likelihood import Indexes
 from twopart.base.inference.options import CovSpec, resolve
 from twopart.base.numerics.matrix import Matrix
@@ -34,6 +34,8 @@ from twopart.base.numerics.optimize import Optimum
 from twopart.base.types import Array, Collinear, CovOptions, CovType, Label, NewData, Params
 
 P = TypeVar("P", bound="Problem")
+K = TypeVar("K", bound=Hashable)
+T = TypeVar("T")
 
 
 class Cached:
@@ -200,10 +202,7 @@ class Problem(Cached, ABC):
     @property
     def sample(self) -> Sample:
         if not isinstance(self.rows, Sample):
-            raise DataRemovedError(
-                "This needs the estimation sample, which remove_data() discarded. Compute it "
-                "before removing the data, or pass new rows to predict() or get_prediction()."
-            )
+            raise self.rows.lacking()
         return self.rows
 
     @property
@@ -218,6 +217,34 @@ class Problem(Cached, ABC):
     def frame(self) -> pd.DataFrame:
         """The sample's columns, or an empty frame once the rows are removed."""
         return self.sample.frame if self.has_rows else pd.DataFrame()
+
+    def total(self: P, task: Callable[[P], T]) -> T:
+        """The sum of `task` over the partitions of the rows. In memory there is one.
+
+        Numbers and arrays add, tuples and dicts add item by item, and lists are joined. A task
+        may run in another process, so it must not refer to this problem.
+        """
+        return task(self)
+
+    def sums_by(
+        self: P, groups: Groups, columns: Callable[[P], Mapping[K, Matrix]]
+    ) -> dict[K, Array]:
+        """The weighted sums of some matrices in each group, over all the partitions."""
+        found = columns(self).items()
+        return {name: x.sums(self.weights, groups.codes, len(groups)) for name, x in found}
+
+    def statistic(self: P, question: Callable[[P], Statistic]) -> Statistic:
+        """What `question` builds, which it can build again for each partition of the rows."""
+        return question(self)
+
+    @property
+    def holds_all_rows(self) -> bool:
+        """False if the rows here only stand for those of some partitions."""
+        return True
+
+    def fit_class(self, usual: type[T]) -> type[T]:
+        """The kind of `Fit` that it needs."""
+        return usual
 
     def reweighted(self: P, draws: Array) -> P:
         """The problem in which each row counts `draws` times."""

@@ -18,6 +18,7 @@ from twopart.base.fit import Fit
 from twopart.base.inference.blind import Gaps
 from twopart.base.inference.estimates import Estimates, from_draws, with_covariance
 from twopart.base.inference.functions import Named, as_series
+from twopart.base.inference.influence import Statistic
 from twopart.base.inference.tracing import traced_bootstrap
 from twopart.base.model import Model, model_of
 from twopart.base.persistence import ResultsWrapper, load
@@ -131,18 +132,17 @@ class Results(Ratios[F_co]):
             Whether the errors condition on the covariates or count their sampling too.
         """
         check_choice("covariates", covariates, Covariates)
-        sample = self._fit.problem.sample
-        statistic = marginal_effects(
-            self._fit.surface(which),
-            sample,
-            variables,
-            method=method,
-            at=at,
-            atexog=atexog,
-            by=by,
-            split=split,
-        )
-        return self._fit.estimate(statistic, covariates if at == "overall" else "fixed")
+
+        def effects(problem: Problem) -> Statistic:
+            sample = problem.sample
+            surface = problem.surface(which)
+            return marginal_effects(
+                surface, sample, variables, method=method, at=at, atexog=atexog, by=by, split=split
+            )
+
+        if at != "overall":
+            return self._fit.estimate(effects(self._fit.problem), "fixed")
+        return self._fit.estimate(self._fit.problem.statistic(effects), covariates)
 
     def margins(
         self,
@@ -178,7 +178,11 @@ class Results(Ratios[F_co]):
         equations = self._fit.problem.equations.values()
         absorbed = [name for e in equations if e.effects is not None for name in e.effects.names]
         grid.refuse_absorbed(absorbed, surface)
-        statistic = predictive_margins(surface, self._fit.problem.sample, grid, by, total)
+
+        def means(problem: Problem) -> Statistic:
+            return predictive_margins(problem.surface(which), problem.sample, grid, by, total)
+
+        statistic = self._fit.problem.statistic(means)
         return grid.placed(self._fit.estimate(statistic, covariates), surface.label, total)
 
     def counterfactual(
@@ -214,9 +218,13 @@ class Results(Ratios[F_co]):
         Estimates
             Rows change, percent_change, baseline and counterfactual.
         """
-        sample = self._fit.problem.sample
-        statistic = counterfactual(self._fit.surface(which), sample, changes, by, where)
-        return self._fit.estimate(statistic.totalled(sample, total), covariates)
+
+        def contrast(problem: Problem) -> Statistic:
+            sample = problem.sample
+            found = counterfactual(problem.surface(which), sample, changes, by, where)
+            return found.totalled(sample, total)
+
+        return self._fit.estimate(self._fit.problem.statistic(contrast), covariates)
 
     def bootstrap(
         self: R,

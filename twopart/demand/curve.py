@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -10,13 +12,67 @@ import pandas as pd
 from twopart.base.data.limits import check_grid
 from twopart.base.effects.counterfactual import check_used
 from twopart.base.effects.grid import Grid
-from twopart.base.effects.surface import Slopes
+from twopart.base.effects.surface import Slopes, Surface
 from twopart.base.exceptions import ExtrapolationWarning, warn
 from twopart.base.inference.estimates import Estimates
 from twopart.base.inference.influence import RowValues, Statistic
+from twopart.base.problem import Problem
 from twopart.base.report.tables import number
 from twopart.base.types import Array
 from twopart.demand.analysis import Analysis
+from twopart.demand.price import Price
+
+Point = tuple[float, float | None]  # a rise, and the second derivative if the slope is wanted too
+
+
+class _Rows:
+    """Demand in some rows when every price rises by a share of `mean_price`."""
+
+    def __init__(self, problem: Problem, price: Price, mean_price: float) -> None:
+        self.price = price
+        self.mean_price = mean_price
+        self.sample = problem.sample
+        self.surface = problem.surface("mean")
+        self.prices = price.nominal(self.sample.frame)
+
+    def moved(self, rise: float) -> Surface:
+        return self.price.moved(self.surface, self.prices + rise * self.mean_price)
+
+    def slopes(self, rise: float, params: Array, gradients: bool) -> tuple[RowValues, RowValues]:
+        """Each row's demand, and its derivative in the rise."""
+        moved = self.moved(rise)
+        slopes = Slopes(moved, params, gradients)
+        slope = slopes.along(self.price.direction(moved, False, self.sample.outline))
+        return slopes.level, slope.scaled(self.mean_price)
+
+    def levels(self, rise: float, params: Array) -> Array:
+        """Total demand today, and after the rise."""
+        unshifted = self.surface.unshifted(params)
+        surfaces = (self.surface, self.moved(rise))
+        return np.array([self.sample.weights @ own.values(params, unshifted) for own in surfaces])
+
+    def totals(self, rises: Sequence[float], params: Array) -> Array:
+        """For each rise, total demand and its derivative."""
+        found = (self.slopes(rise, params, False) for rise in rises)
+        return np.array([[self.sample.weights @ row.values for row in pair] for pair in found])
+
+    def quantities(self, points: Sequence[Point], mean_slopes: Array | None) -> Statistic:
+        weights = self.sample.weights
+        excess = self.prices / self.mean_price - 1
+
+        def rows(params: Array, gradients: bool) -> Iterator[RowValues]:
+            for j, (rise, bend) in enumerate(points):
+                level, slope = self.slopes(rise, params, bend is not None)
+                mean = (
+                    weights @ slope.values / weights.sum()
+                    if mean_slopes is None
+                    else mean_slopes[j]
+                )
+                yield RowValues(level.values + mean * rise * excess, level.gradient)
+                if bend is not None:
+                    yield RowValues(slope.values + (mean + bend * rise) * excess, slope.gradient)
+
+        return Statistic((), rows, weights)
 
 
 class Demand:
@@ -27,41 +83,40 @@ class Demand:
         self.weights = analysis.sample.weights
         self.surface = analysis.fit.surface()
         self.prices = analysis.price.nominal(analysis.sample.frame)
-        self.mean_price = float(np.average(self.prices, weights=self.weights))
-
-    def _slopes(self, rise: float, params: Array, gradients: bool) -> tuple[RowValues, RowValues]:
-        price = self.analysis.price
-        moved = price.moved(self.surface, self.prices + rise * self.mean_price)
-        slopes = Slopes(moved, params, gradients)
-        return slopes.level, slopes.along(price.direction(moved, False, self.surface.frame))
+        self.mean_price = analysis.problem.mean_price(analysis.price)
+        self._on = partial(_Rows, price=analysis.price, mean_price=self.mean_price)
 
     def ratio(self, rise: float) -> float:
         """Mean demand at the estimate, over today's."""
+        on = self._on
         params = self.analysis.fit.extended
-        unshifted = self.surface.unshifted(params)
-        moved = self.analysis.price.moved(self.surface, self.prices + rise * self.mean_price)
-        before = self.weights @ self.surface.values(params, unshifted)
-        return float(self.weights @ moved.values(params, unshifted) / before)
+        before, after = self.analysis.problem.total(lambda part: on(part).levels(rise, params))
+        return float(after / before)
 
-    def at(self, rise: float) -> tuple[float, float]:
-        """Mean demand at the estimate, and its derivative in `rise`."""
-        level, slope = self._slopes(rise, self.analysis.fit.extended, False)
-        n = self.analysis.sample.nobs
-        return self.weights @ level.values / n, self.weights @ slope.values / n * self.mean_price
+    def at(self, rises: Sequence[float]) -> Array:
+        """For each rise, mean demand at the estimate and its derivative in the rise."""
+        on = self._on
+        params = self.analysis.fit.extended
+        totals = self.analysis.problem.total(lambda part: on(part).totals(rises, params))
+        return totals / self.analysis.sample.nobs
 
-    def rows(self, rise: float, params: Array, bend: float | None = None) -> list[RowValues]:
-        """Each row's demand; and its derivative in `rise`, if the second derivative is given.
+    def statistic(
+        self,
+        points: Sequence[Point],
+        names: Sequence[str],
+        combine: Callable[[Array], Array],
+        title: str,
+        notes: Sequence[str],
+    ) -> Statistic:
+        """A function of mean demand at each point, and of its derivative where that is wanted.
 
         The rise is a share of the mean price, so each row also acts through that mean.
         """
-        level, slope = self._slopes(rise, params, bend is not None)
-        excess = self.prices / self.mean_price - 1
-        mean_slope = np.average(slope.values, weights=self.weights) * self.mean_price
-        rows = [RowValues(level.values + mean_slope * rise * excess, level.gradient)]
-        if bend is not None:
-            values = slope.values * self.mean_price + (mean_slope + bend * rise) * excess
-            rows.append(RowValues(values, slope.scaled(self.mean_price).gradient))
-        return rows
+        on = self._on
+        problem = self.analysis.problem
+        slopes = None if problem.holds_all_rows else self.at([rise for rise, _ in points])[:, 1]
+        found = problem.statistic(lambda part: on(part).quantities(points, slopes))
+        return replace(found, names=names, combine=combine, title=title, notes=notes)
 
     def outside(self, rises: Array) -> Array:
         """Whether each rise takes the mean price outside the observed prices."""
@@ -87,6 +142,17 @@ class Demand:
         return [note]
 
 
+def _at_prices(price: Price, grid: Array, which: str, problem: Problem) -> Statistic:
+    surface = problem.surface(which)
+
+    def rows(params: Array, gradients: bool) -> Iterator[RowValues]:
+        unshifted = surface.unshifted(params)
+        for level in grid:
+            yield price.moved(surface, np.full(len(surface), level)).rows(params, unshifted)
+
+    return Statistic([number(level) for level in grid], rows, problem.weights)
+
+
 def demand_curve(analysis: Analysis, prices: Sequence[float] | None, which: str) -> Estimates:
     """The mean prediction if everyone faced the same price, for each of `prices`."""
     check_grid("prices", prices)
@@ -105,13 +171,8 @@ def demand_curve(analysis: Analysis, prices: Sequence[float] | None, which: str)
         notes.append(f"Some prices lie outside the observed ones ({low:.4g} to {high:.4g}).")
         warn(notes[-1], ExtrapolationWarning)
 
-    def rows(params: Array, gradients: bool) -> Iterator[RowValues]:
-        unshifted = surface.unshifted(params)
-        for level in grid:
-            yield price.moved(surface, np.full(len(sample), level)).rows(params, unshifted)
-
     title = f"Mean of {surface.label} if everyone faced the same {price.label}"
-    names = [number(level) for level in grid]
-    out = analysis.estimate(Statistic(names, rows, sample.weights, title=title, notes=notes))
+    found = analysis.problem.statistic(partial(_at_prices, price, grid, which))
+    out = analysis.estimate(replace(found, title=title, notes=notes))
     out.params.index = pd.Index(grid, name="price")
     return Grid({price.label: grid.tolist()}, {}, {}).placed(out, surface.label, total=False)

@@ -8,7 +8,6 @@ from typing import Literal
 
 import numpy as np
 
-from twopart.base.data.sample import Groups, Sample
 from twopart.base.effects.counterfactual import check_used
 from twopart.base.effects.margins import discrete_change
 from twopart.base.effects.surface import Slopes, Surface
@@ -79,21 +78,19 @@ def _margins(extensive: Array, intensive: Array) -> Array:
     return np.stack([extensive + intensive, extensive, intensive], axis=-1)
 
 
-def mean_of_elasticities(
-    surface: Surface, sample: Sample, price: Price, groups: Groups | None
-) -> Statistic:
+def mean_of_elasticities(price: Price, problem: Problem) -> Statistic:
     """MBM: the mean over the rows of d log E[y] / d log p."""
+    sample = problem.sample
+    surface = problem.surface("mean")
     logged = surface.logged()
-    direction = price.direction(surface, True, sample.frame)
+    direction = price.direction(surface, True, sample.outline)
 
     def rows(params: Array, gradients: bool) -> Iterator[RowValues]:
         slopes = Slopes(logged, params, gradients)
         for margin in surface.margins.values():
             yield slopes.along(direction, margin)
 
-    return Statistic(
-        MARGINS, rows, sample.weights, groups, lambda m: _margins(m[..., 0], m[..., 1])
-    )
+    return Statistic(MARGINS, rows, sample.weights, None, lambda m: _margins(m[..., 0], m[..., 1]))
 
 
 def _with_total(parts: Array) -> Array:
@@ -102,15 +99,17 @@ def _with_total(parts: Array) -> Array:
 
 
 def elasticity_of_mean(
-    target: Target, sample: Sample, price: Price, groups: Groups | None, proportional: bool
+    which: Which, price: Price, proportional: bool, problem: Problem
 ) -> Statistic:
     """The response of a mean to the same proportional or absolute rise in every price.
 
     Proportional: mean(p dE/dp) / mean(E). Absolute: mean(p) mean(dE/dp) / mean(E). That of a
     ratio of means is the difference of theirs.
     """
+    sample = problem.sample
+    target = Target.of(problem, which, price)
     surfaces = target.surfaces
-    directions = [price.direction(surface, proportional, sample.frame) for surface in surfaces]
+    directions = [price.direction(surface, proportional, sample.outline) for surface in surfaces]
     count = len(target.surface.margins) or 1
 
     def rows(params: Array, gradients: bool) -> Iterator[RowValues]:
@@ -128,22 +127,23 @@ def elasticity_of_mean(
             parts = parts - means[..., 2:3] / means[..., 3:4]
         return _with_total(parts if proportional else parts * means[..., -1:])
 
-    return Statistic(target.names, rows, sample.weights, groups, combine)
+    return Statistic(target.names, rows, sample.weights, None, combine)
 
 
 def finite_elasticity(
-    target: Target,
-    sample: Sample,
+    which: Which,
     price: Price,
-    groups: Groups | None,
     increase: float | None,
     percent: float | None,
     arc: bool,
+    problem: Problem,
 ) -> Statistic:
     """The relative change in a mean over that in the mean price.
 
     The incremental elasticity measures both from their starting values, the arc from midpoints.
     """
+    sample = problem.sample
+    target = Target.of(problem, which, price)
     size = percent if increase is None else increase
     if (increase is None) == (percent is None) or not size or not np.isfinite(size):
         raise SpecificationError(
@@ -175,4 +175,4 @@ def finite_elasticity(
     kind = "Arc" if arc else "Incremental"
     of = "" if target.which == "mean" else f" of {QUESTIONS[target.which]}"
     title = f"{kind} elasticity{of} for a change of {what} in {price.label}, in every row"
-    return Statistic(target.names, rows, sample.weights, groups, combine, title, target.notes)
+    return Statistic(target.names, rows, sample.weights, None, combine, title, target.notes)

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,6 @@ from scipy import optimize
 from twopart.base.data.limits import check_grid
 from twopart.base.exceptions import ExtrapolationWarning, SpecificationError, warn
 from twopart.base.inference.estimates import Estimates, with_covariance
-from twopart.base.inference.influence import RowValues, Statistic
 from twopart.base.report.plotting import axes, legend, plot_band
 from twopart.base.report.tables import Printed, number
 from twopart.base.types import Array, Axes
@@ -93,7 +93,7 @@ def _default_rates(demand: Demand, market: Market) -> Array:
 
 def _marginal_revenue(demand: Demand, market: Market, tax: float) -> float:
     """The derivative of tax * mean demand."""
-    level, slope = demand.at(market.rise(tax - market.tax))
+    level, slope = demand.at([market.rise(tax - market.tax)])[0]
     return level + tax * slope * market.rise(1.0)
 
 
@@ -107,18 +107,15 @@ def revenue_curve(
         raise SpecificationError("rates must hold at least two finite taxes per unit.")
     rises = market.rise(taxes - market.tax)
 
-    def rows(params: Array, gradients: bool) -> Iterator[RowValues]:
-        for rise in (0.0, *rises):
-            yield from demand.rows(rise, params)
-
     def combine(means: Array) -> Array:
         return taxes * market.quantity * means[..., 1:] / means[..., :1]
 
-    notes = [str(market), f"The price is {analysis.price.label}."]
+    notes = [str(market), analysis.price.note]
     notes += demand.extrapolation(taxes, rises)
     names = [number(tax) for tax in taxes]
+    points = [(rise, None) for rise in (0.0, *rises)]
     curve = analysis.estimate(
-        Statistic(names, rows, demand.weights, None, combine, "Revenue by tax rate", notes)
+        demand.statistic(points, names, combine, "Revenue by tax rate", notes)
     )
     curve.params.index = pd.Index(taxes, name="tax")
     maximum, interior = _maximum(demand, market, taxes, int(curve.params.argmax()), notes)
@@ -132,6 +129,7 @@ def _maximum(
 ) -> tuple[Estimates, bool]:
     """The peak, linearised through its first-order condition."""
 
+    @cache
     def marginal(tax: float) -> float:
         return _marginal_revenue(demand, market, tax)
 
@@ -145,9 +143,8 @@ def _maximum(
         step = 1e-3 * abs(taxes[neighbour] - peak)
         peak = optimize.brentq(marginal, peak, taxes[neighbour], xtol=1e-9 * step)
         curvature = (marginal(peak + step) - marginal(peak - step)) / (2 * step)
-        bend = (curvature - 2 * speed * demand.at(market.rise(peak - market.tax))[1]) / (
-            peak * speed**2
-        )
+        slope = demand.at([market.rise(peak - market.tax)])[0, 1]
+        bend = (curvature - 2 * speed * slope) / (peak * speed**2)
     else:
         notes = [
             *notes,
@@ -155,20 +152,15 @@ def _maximum(
         ]
         warn(f"{notes[-1]} Give other rates= to look further.", ExtrapolationWarning)
 
-    def rows(params: Array, gradients: bool) -> list[RowValues]:
-        return [
-            *demand.rows(0.0, params),
-            *demand.rows(market.rise(peak - market.tax), params, bend),
-        ]
-
     def combine(means: Array) -> Array:
         before, level, slope = np.moveaxis(means, -1, 0)
         shift = (level + peak * slope * speed) / curvature if interior else 0 * level
         return np.stack([peak - shift, peak * market.quantity * level / before], axis=-1)
 
     title = "The tax that raises the most revenue"
+    points = [(0.0, None), (market.rise(peak - market.tax), bend)]
     out = demand.analysis.estimate(
-        Statistic(["tax", "revenue"], rows, demand.weights, None, combine, title, notes)
+        demand.statistic(points, ["tax", "revenue"], combine, title, notes)
     )
     if not interior:
         out = with_covariance(out, out.cov_params().to_numpy() * [[np.nan, np.nan], [np.nan, 1]])

@@ -42,6 +42,10 @@ class Price:
         """The nominal price, in terms of its column."""
         return f"exp({self.column})" if self.logged else str(self.column)
 
+    @property
+    def note(self) -> str:
+        return f"Prices are {'the exponential of' if self.logged else 'those of'} {self.column!r}."
+
     def doubts(self, designs: Sequence[Design], sample: Sample) -> list[str]:
         """Question a level that looks like a log, or the reverse. `check` has negative levels."""
         rows = slice(None, None, len(sample) // 300 + 1)

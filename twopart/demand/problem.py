@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import ClassVar, Literal, TypeVar
 
 from twopart.base.data.sample import Groups
@@ -46,6 +47,9 @@ class DemandProblem(Problem):
     @abstractmethod
     def solve(self, start: Array | None, maxiter: int = 100) -> Optimum:
         """The search, from its own first guess if there is no `start`."""
+
+    def mean_price(self, price: Price) -> float:
+        return float(self.total(partial(_spent, price)) / self.sample.nobs)
 
     def default_groups(self) -> Groups | None:
         return self.market
@@ -91,3 +95,7 @@ class DemandProblem(Problem):
 
     def without_rows(self: D) -> D:
         return replace(Problem.without_rows(self), market=None)
+
+
+def _spent(price: Price, problem: Problem) -> float:
+    return float(problem.weights @ price.nominal(problem.sample.frame))

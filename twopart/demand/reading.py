@@ -12,13 +12,14 @@ import patsy
 from numpy.typing import ArrayLike
 
 from twopart.base.absorbed import learn_equation
-from twopart.base.data.sample import Groups, Intake, Sample
+from twopart.base.data.intake import Intake
+from twopart.base.data.sample import Groups, Sample
 from twopart.base.data.survey import Weighting
 from twopart.base.design.absorb import Effects, split_bar
 from twopart.base.design.arrays import gather
 from twopart.base.design.design import variables_of
 from twopart.base.design.factors import outcome_of
-from twopart.base.design.formula import Formula, parse_formula
+from twopart.base.design.formula import Expression, Formula, parse_formula
 from twopart.base.exceptions import SpecificationError
 from twopart.base.problem import Equation
 from twopart.base.types import Array, Columns, Condition, Data, Label, Missing, is_single
@@ -77,10 +78,12 @@ class Request:
         *,
         instruments: str | None = None,
         endogenous: Label = None,
+        taught: Mapping[str, Expression] | None = None,
     ) -> Reading:
         """An equation for `formula`, and one for each of `others`, which default to it.
 
-        Each absorbs the factors after its bar, or without a bar those of `formula`.
+        Each absorbs the factors after its bar, or without a bar those of `formula`. `taught`
+        replaces the factors whose stateful transforms have seen more rows than `data`.
         """
         if instruments is None and endogenous is not None:
             raise SpecificationError("endogenous= needs instruments=, such as instruments='tax'.")
@@ -95,6 +98,8 @@ class Request:
                 main if other is None else parse_formula(text, intake.source, env, outcome=False)
             )
             bars.append(bars[0] if bar is None else bar)
+        for own in parsed:
+            own.factors.update({k: e for k, e in (taught or {}).items() if k in own.factors})
         variables = [*main.outcome_variables, *(name for own in parsed for name in own.variables)]
         variables += [column for terms in bars for term in terms for column in term.columns]
         excluded = None

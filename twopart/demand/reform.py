@@ -10,7 +10,7 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
-from twopart.base.data.sample import Groups
+from twopart.base.data.sample import Groups, Sample
 from twopart.base.effects.surface import Surface
 from twopart.base.exceptions import (
     DataError,
@@ -22,10 +22,12 @@ from twopart.base.exceptions import (
 )
 from twopart.base.inference.estimates import Estimates, transformed, with_covariance
 from twopart.base.inference.influence import RowValues, Statistic
+from twopart.base.problem import Problem
 from twopart.base.types import Array, Columns, Label
 from twopart.demand.analysis import Analysis
 from twopart.demand.incidence import MEASURES, QUANTITIES, TaxReform, is_summed
 from twopart.demand.passthrough import Passage, TaxSlope
+from twopart.demand.price import Price
 from twopart.demand.revenue import check_number
 from twopart.demand.tax import PriceShift, Schedule, Tax
 
@@ -73,41 +75,70 @@ class _EstimatedRegime(_Regime):
             yield passage.through(params, bought.scaled(levy(prices)), bought.values * per_price)
 
 
-def _regimes(
-    analysis: Analysis, before: Tax, after: Tax, passthrough: float | TaxSlope
-) -> list[_Regime]:
-    sample = analysis.sample
-    price = analysis.price
-    old = Schedule.of(before, sample, "before")
-    new = Schedule.of(after, sample, "after")
-    today = price.nominal(sample.frame)
-    if (excess := old.exceeds(today)).any():
-        raise DataError(
-            f"The tax before the reform is larger than the price {price.label!r} in "
-            f"{describe_rows(sample.index, excess)}. The price must include the tax, and specific= "
-            "must be in the price's units."
-        )
-    shift = PriceShift.between(old, new, today)
-    passage = None
-    if isinstance(passthrough, TaxSlope):
-        # The slope on the specific tax already holds the VAT that is levied on that tax.
-        passage = Passage(passthrough, price, today, shift.full / old.gross_up)
-        prices = passage.prices(analysis.fit.extended)
-    else:
-        prices = shift.prices(passthrough)
-    if (excess := new.exceeds(prices)).any():
-        shown = "'estimated'" if passage else f"{passthrough:g}"
-        raise DataError(
-            f"With passthrough={shown} the tax after the reform is larger than the new "
-            f"price in {describe_rows(sample.index, excess)}, so sellers would pay to sell. Bring "
-            "passthrough nearer to 1, or make a smaller change."
-        )
-    mean = analysis.fit.surface("mean")
-    prob = analysis.fit.surface("prob") if mean.margins else None
-    if passage is not None:
-        return [_Regime(old, today, mean, prob), _EstimatedRegime(new, prices, mean, prob, passage)]
-    moved = None if prob is None else price.moved(prob, prices)
-    return [_Regime(old, today, mean, prob), _Regime(new, prices, price.moved(mean, prices), moved)]
+@dataclass(frozen=True)
+class _Reform:
+    """The two systems of taxes, and how far prices follow. `params` are the fit's."""
+
+    price: Price
+    before: Tax
+    after: Tax
+    passthrough: float | TaxSlope
+    params: Array
+
+    def _priced(self, sample: Sample) -> tuple[Schedule, Schedule, Array, Array, Passage | None]:
+        """Both schedules and both prices in each row, and how an estimated slope moves them."""
+        price = self.price
+        old = Schedule.of(self.before, sample, "before")
+        new = Schedule.of(self.after, sample, "after")
+        today = price.nominal(sample.frame)
+        if (excess := old.exceeds(today)).any():
+            raise DataError(
+                f"The tax before the reform is larger than the price {price.label!r} in "
+                f"{describe_rows(sample.index, excess)}. The price must include the tax, and "
+                "specific= must be in the price's units."
+            )
+        shift = PriceShift.between(old, new, today)
+        passage = None
+        if isinstance(self.passthrough, TaxSlope):
+            # The slope on the specific tax already holds the VAT that is levied on that tax.
+            passage = Passage(self.passthrough, price, today, shift.full / old.gross_up)
+            prices = passage.prices(self.params)
+        else:
+            prices = shift.prices(self.passthrough)
+        if (excess := new.exceeds(prices)).any():
+            shown = "'estimated'" if passage else f"{self.passthrough:g}"
+            raise DataError(
+                f"With passthrough={shown} the tax after the reform is larger than the new "
+                f"price in {describe_rows(sample.index, excess)}, so sellers would pay to sell. "
+                "Bring passthrough nearer to 1, or make a smaller change."
+            )
+        return old, new, today, prices, passage
+
+    def reach(self, low: float, high: float, problem: Problem) -> tuple[float, list[float]]:
+        """The weight of the rows whose new price is outside a range, and its two extremes."""
+        prices = self._priced(problem.sample)[3]
+        outside = problem.weights @ ((prices > high) | (prices < low))
+        return float(outside), [prices.min(), prices.max()]
+
+    def quantities(self, sized: bool, problem: Problem) -> Statistic:
+        """Both regimes' rows; if `sized`, after a column of ones."""
+        old, new, today, prices, passage = self._priced(problem.sample)
+        mean = problem.surface("mean")
+        prob = problem.surface("prob") if mean.margins else None
+        baseline = _Regime(old, today, mean, prob)
+        if passage is None:
+            moved = None if prob is None else self.price.moved(prob, prices)
+            reform = _Regime(new, prices, self.price.moved(mean, prices), moved)
+        else:
+            reform = _EstimatedRegime(new, prices, mean, prob, passage)
+
+        def rows(params: Array, gradients: bool) -> Iterator[RowValues]:
+            if sized:
+                yield RowValues(np.ones(len(prices)))
+            yield from baseline.rows(params)
+            yield from reform.rows(params)
+
+        return Statistic((), rows, problem.weights)
 
 
 def _table(heads: Array, means: Array) -> Array:
@@ -152,18 +183,9 @@ def _key(label: Label) -> Label:
 
 
 def _shared_out(analysis: Analysis, per_head: Statistic, population: float) -> Estimates:
-    """Totals by group, where each group's share of the population comes from the sample."""
+    """Totals by group, with the groups' shares from the sample. The rows start with ones."""
     groups = per_head.groups
     assert groups is not None
-    if _fills_a_cluster(analysis, groups):
-        heads = population * per_head.mass / per_head.mass.sum()
-        note = "Each group's share of the population is the sample's, and is taken as known."
-        known = replace(per_head, combine=partial(_table, heads), notes=[*per_head.notes, note])
-        return analysis.estimate(known)
-
-    def rows(params: Array, gradients: bool) -> Iterator[RowValues]:
-        yield RowValues(np.ones(len(per_head.weights)))
-        yield from per_head.rows(params, gradients)
 
     def combine(sums: Array) -> Array:
         size = sums[..., :1]
@@ -176,7 +198,7 @@ def _shared_out(analysis: Analysis, per_head: Statistic, population: float) -> E
 
     summed = [is_summed(name) for name in per_head.names]
     names = ["size", *per_head.names]
-    found = analysis.estimate(replace(per_head, names=names, rows=rows, combine=combine, total=1.0))
+    found = analysis.estimate(replace(per_head, names=names, combine=combine, total=1.0))
     return transformed(found, scaled, per_head.labels, title=found.title, notes=found.notes)
 
 
@@ -189,15 +211,16 @@ def _fills_a_cluster(analysis: Analysis, groups: Groups) -> bool:
     return False
 
 
-def _range_notes(analysis: Analysis, today: Array, prices: Array) -> list[str]:
-    outside = (prices > today.max()) | (prices < today.min())
-    if not outside.any():
+def _range_notes(analysis: Analysis, reform: _Reform) -> list[str]:
+    today = analysis.price.nominal(analysis.sample.frame)
+    outside, prices = analysis.problem.total(partial(reform.reach, today.min(), today.max()))
+    if not outside:
         return []
-    share = float(np.average(outside, weights=analysis.sample.weights))
+    share = outside / analysis.sample.nobs
     note = (
         f"For {100 * share:.3g}% of people the new {analysis.price.label} leaves the range of the "
         f"observed prices ({today.min():.4g} to {today.max():.4g}; the new ones run from "
-        f"{prices.min():.4g} to {prices.max():.4g}). Demand there rests on the model's functional "
+        f"{min(prices):.4g} to {max(prices):.4g}). Demand there rests on the model's functional "
         "form alone."
     )
     if share > _OUTSIDE_LIMIT:
@@ -254,29 +277,27 @@ def tax_reform(
         passed = f"Pass-through {passthrough:g}, taken as known."
     groups = analysis.groups(by)
     heads = _heads(population, groups)
-    baseline, reform = _regimes(analysis, before, after, passthrough)
-    quantities = [q for q in QUANTITIES if q != "prevalence" or baseline.prob is not None]
-
-    def rows(params: Array, gradients: bool) -> Iterator[RowValues]:
-        yield from baseline.rows(params)
-        yield from reform.rows(params)
-
+    reform = _Reform(analysis.price, before, after, passthrough, analysis.fit.extended)
+    has_prevalence = bool(analysis.fit.surface().margins)
+    quantities = [q for q in QUANTITIES if q != "prevalence" or has_prevalence]
     notes = [
         f"Before: {before}. After: {after}. {passed}",
         _unit_note(population, quantities),
-        *_range_notes(analysis, baseline.prices, reform.prices),
+        *_range_notes(analysis, reform),
     ]
-    statistic = Statistic(
-        [f"{quantity}.{measure}" for quantity in quantities for measure in MEASURES],
-        rows,
-        analysis.sample.weights,
-        groups,
-        partial(_table, heads),
-        f"Tax reform for {analysis.problem.outcome}, through {analysis.price.label}",
-        notes,
+    shared = groups is not None and population is not None and len(heads) < len(groups)
+    if shared and groups is not None and _fills_a_cluster(analysis, groups):
+        mass = np.bincount(groups.codes, analysis.sample.weights)
+        heads = heads[0] * mass / mass.sum()
+        notes.append("Each group's share of the population is the sample's, and is taken as known.")
+        shared = False
+    statistic = replace(
+        analysis.problem.statistic(partial(reform.quantities, shared)),
+        names=[f"{quantity}.{measure}" for quantity in quantities for measure in MEASURES],
+        groups=groups,
+        combine=partial(_table, heads),
+        title=f"Tax reform for {analysis.problem.outcome}, through {analysis.price.label}",
+        notes=notes,
     )
-    if groups is not None and population is not None and len(heads) < len(groups):
-        out = _shared_out(analysis, statistic, heads[0])
-    else:
-        out = analysis.estimate(statistic)
+    out = _shared_out(analysis, statistic, heads[0]) if shared else analysis.estimate(statistic)
     return TaxReform(_tidied(out), quantities, groups, per_head=population is None)

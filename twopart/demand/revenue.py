@@ -115,8 +115,7 @@ def market_today(
     analysis: Analysis, tax: float, price: float | None, quantity: float, passthrough: float
 ) -> Market:
     if price is None:
-        prices = analysis.price.nominal(analysis.sample.frame)
-        price = float(np.average(prices, weights=analysis.sample.weights))
+        price = analysis.problem.mean_price(analysis.price)
     return Market(tax, price, quantity, passthrough)
 
 
@@ -130,7 +129,7 @@ def linear_revenue(
         lambda e: np.stack([*market.linear(increase, e[..., 0]), e[..., 0]], axis=-1),
         ["change", "revenue", "quantity", "elasticity"],
         title=f"Revenue from raising the tax by {increase:g}, by the linear formula and {method}",
-        notes=[str(market), f"The price is {analysis.price.label}.", *notes],
+        notes=[str(market), analysis.price.note, *notes],
     )
     return _with_doubts(out, analysis, market, increase)
 
@@ -170,9 +169,6 @@ def predicted_revenue(analysis: Analysis, market: Market, increase: float) -> Es
     demand = Demand(analysis)
     rise = market.rise(increase)
 
-    def rows(params: Array, gradients: bool) -> list[RowValues]:
-        return [*demand.rows(0.0, params, bend=0.0), *demand.rows(rise, params)]
-
     def combine(means: Array) -> Array:
         before, slope, after = np.moveaxis(means, -1, 0)
         predicted = market.outcome(increase, after / before)
@@ -181,14 +177,15 @@ def predicted_revenue(analysis: Analysis, market: Market, increase: float) -> Es
 
     notes = [
         str(market),
-        f"The price is {analysis.price.label}.",
+        analysis.price.note,
         f"Every price in the sample rises by {rise:.1%} of the mean price. linear_change is the "
         "linear formula with the same model's elasticity, and difference is change less that.",
         *demand.extrapolation(np.array([market.tax + increase]), np.array([rise])),
     ]
     names = ["change", "revenue", "quantity", "linear_change", "difference"]
     title = f"Revenue from raising the tax by {increase:g}, by the model's predicted demand"
-    return analysis.estimate(Statistic(names, rows, demand.weights, None, combine, title, notes))
+    points = [(0.0, 0.0), (rise, None)]
+    return analysis.estimate(demand.statistic(points, names, combine, title, notes))
 
 
 def estimated_linear_revenue(
@@ -214,7 +211,7 @@ def estimated_linear_revenue(
         passthrough = slope * mean_price if in_logs else slope
         return np.stack([*market.outcome(increase, ratio), values[..., 0], passthrough], axis=-1)
 
-    notes = [f"{market.today}.", analysis.slope.note, f"The price is {analysis.price.label}."]
+    notes = [f"{market.today}.", analysis.slope.note, analysis.price.note]
     out = transformed(
         found,
         revenue,
@@ -250,7 +247,7 @@ def estimated_revenue(
 
     moved = np.average(passage.prices(analysis.fit.extended), weights=demand.weights)
     taxes = np.array([market.tax + increase])
-    notes = [f"{market.today}.", slope.note, f"The price is {analysis.price.label}."]
+    notes = [f"{market.today}.", slope.note, analysis.price.note]
     notes += demand.extrapolation(taxes, np.array([moved / demand.mean_price - 1]))
     names = ["change", "revenue", "quantity", "linear_change", "difference", "passthrough"]
     title = f"Revenue from raising the tax by {increase:g}, by the model's predicted demand"

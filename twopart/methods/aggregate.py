@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 
 import numpy as np
@@ -33,14 +33,10 @@ class Aggregate:
         self.market = market
         mass = np.bincount(market.codes, sample.weights)
         self._used = mass > 0  # a bootstrap replicate lacks some markets
-
-        def means(x: Matrix) -> Array:
-            sums = x.sums(sample.weights, market.codes, len(market))
-            return sums[self._used] / mass[self._used, None]
-
-        outcome, prices = means(
-            Matrix.of(np.column_stack([problem.endog, price.nominal(sample.frame)]))
-        ).T
+        _check_levels(problem)
+        sums = problem.sums_by(market, partial(_averaged, price))
+        means = {name: own[self._used] / mass[self._used, None] for name, own in sums.items()}
+        outcome, prices = means["data", ""].T
         for values, name in ((outcome, problem.outcome), (prices, price.column)):
             if (values <= 0).any():
                 labels = [market.labels[j] for j in np.flatnonzero(self._used)[values <= 0]]
@@ -140,15 +136,37 @@ class Aggregate:
         return out
 
 
+def _check_levels(problem: Problem) -> None:
+    for effects in (e.effects for e in problem.equations.values() if e.effects is not None):
+        if effects.count > _MOST_LEVELS:
+            raise DataError(
+                f"AGG-LOG would need a control for each of {effects.count:,} absorbed levels, and "
+                f"takes up to {_MOST_LEVELS:,}. Use another method."
+            )
+
+
+def _averaged(price: Price, problem: Problem) -> dict[tuple[str, str], Matrix]:
+    """All that is averaged by market, under its kind and its name."""
+    frame = problem.sample.frame
+    found = {("data", ""): Matrix.of(np.column_stack([problem.endog, price.nominal(frame)]))}
+    for name, equation in problem.equations.items():
+        found["columns", name] = equation.matrix
+        if equation.effects is not None:
+            found["effects", name] = equation.effects.crossing.matrix
+        for offset in equation.design.offsets:
+            found["offset", offset] = Matrix.of(equation.design.factors[offset].numbers(frame))
+    return found
+
+
 def _controls(
-    problem: Problem, price: Price, means: Callable[[Matrix], Array]
+    problem: Problem, price: Price, means: Mapping[tuple[str, str], Array]
 ) -> tuple[dict[str, Array], set[str]]:
     """The market means of the columns without the price, and the names of its interactions."""
-    controls = {"Intercept": means(Matrix.ones(len(problem.endog)))[:, 0]}
+    controls = {"Intercept": np.ones(len(means["data", ""]))}
     interactions = set()
-    for equation in problem.equations.values():
+    for part, equation in problem.equations.items():
         design = equation.design
-        averaged = means(equation.matrix)
+        averaged = means["columns", part]
         priced = design.columns_of([price.column])
         others = design.columns_of([v for v in design.variables if v != price.column])
         interactions |= {design.names[j] for j in priced if j in others}
@@ -161,16 +179,13 @@ def _controls(
         for name in design.offsets:
             factor = design.factors[name]
             if price.column not in factor.variables:
-                controls[name] = means(Matrix.of(factor.numbers(problem.frame)))[:, 0]
+                controls[name] = means["offset", name][:, 0]
             elif len(factor.variables) > 1:
                 interactions.add(name)
-    for effects in (e.effects for e in problem.equations.values() if e.effects is not None):
-        if effects.count > _MOST_LEVELS:
-            raise DataError(
-                f"AGG-LOG would need a control for each of {effects.count:,} absorbed levels, and "
-                f"takes up to {_MOST_LEVELS:,}. Use another method."
-            )
-        averaged = means(effects.crossing.matrix)
+    for part, equation in problem.equations.items():
+        if (effects := equation.effects) is None:
+            continue
+        averaged = means["effects", part]
         for absorbed, own in zip(effects.factors, effects.crossing.columns, strict=True):
             for level, column in zip(absorbed.levels[1:], averaged[:, own].T[1:], strict=True):
                 controls.setdefault(f"{absorbed.term.name}[T.{level}]", column)

@@ -4,13 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Literal, cast, get_args
 
 import numpy as np
 import pandas as pd
 
-from twopart.base.data.sample import Groups
 from twopart.base.exceptions import (
     ConvergenceWarning,
     DataError,
@@ -22,8 +21,6 @@ from twopart.base.fit import Fit
 from twopart.base.inference.estimates import Estimates, transformed
 from twopart.base.inference.influence import Statistic
 from twopart.base.inference.options import CovSpec
-from twopart.base.inference.tracing import traced_join
-from twopart.base.inference.uncertainty import Variation
 from twopart.base.problem import Problem
 from twopart.base.types import Array, Columns
 from twopart.demand.analysis import Analysis
@@ -64,6 +61,12 @@ def method_name(method: str) -> Method:
     return cast(Method, name)
 
 
+def _statistic(method: Method, fit: Fit[Problem], which: Which, price: Price) -> Statistic:
+    if method == "MBM":
+        return fit.problem.statistic(partial(mean_of_elasticities, price))
+    return fit.problem.statistic(partial(elasticity_of_mean, which, price, method != "UPO"))
+
+
 class Protocols:
     """The methods, applied to one analysis."""
 
@@ -98,14 +101,6 @@ class Protocols:
         form = "log price" if wanted.form == "log" else "price level"
         origin = "as fitted" if fit is analysis.fit else "refitted"
         return fit, f"{fit.problem.specification}, {form}, {origin}"
-
-    def _statistic(
-        self, method: Method, target: Target, groups: Groups | None, price: Price
-    ) -> Statistic:
-        sample = self.analysis.sample
-        if method == "MBM":
-            return mean_of_elasticities(target.surface, sample, price, groups)
-        return elasticity_of_mean(target, sample, price, groups, method != "UPO")
 
     @cached_property
     def _market_regression(self) -> Aggregate:
@@ -157,8 +152,8 @@ class Protocols:
         groups = analysis.groups(by)
 
         def build(own: Fit[Problem], price: Price) -> Statistic:
-            statistic = self._statistic(method, Target.of(own, which, price), groups, price)
-            return replace(statistic, title=title, notes=notes)
+            statistic = _statistic(method, own, which, price)
+            return replace(statistic, groups=groups, title=title, notes=notes)
 
         return analysis.elasticity(fit, build)
 
@@ -197,21 +192,18 @@ class Protocols:
         if "AGG-LOG" in methods:
             self._cluster_for_aggregate()
         analysis.fit = analysis.fit.under(self._shared_spec())
-        parts, specifications = zip(*map(self._total, methods), strict=True)
-        extra = pd.DataFrame({"specification": specifications})
-        joined = analysis.fit.uncertainty.join(parts, names, title, extra)
-        return analysis.annotated(traced_join(joined, analysis.fit, parts)), specifications
-
-    def _total(self, method: Method) -> tuple[Variation, str]:
-        if method == "AGG-LOG":
+        fits: dict[Method, tuple[TwoPartFit, str]]
+        fits = {method: self._fit(method) for method in methods if method != "AGG-LOG"}
+        asked = ((fit, _statistic(m, fit, "mean", analysis.price)) for m, (fit, _) in fits.items())
+        found = analysis.fit.variations(asked, analysis.covariates)
+        totals = {m: (own.first(), fits[m][1]) for m, own in zip(fits, found, strict=True)}
+        if "AGG-LOG" in methods:
             aggregate = self._market_regression
             specification = f"log-log OLS on {len(aggregate.market):,} market means"
-            return aggregate_variation(aggregate, self.analysis.fit), specification
-        fit, specification = self._fit(method)
-        statistic = self._statistic(
-            method, Target("mean", fit.surface()), None, self.analysis.price
-        )
-        return fit.variation(statistic, self.analysis.covariates).first(), specification
+            totals["AGG-LOG"] = aggregate_variation(aggregate, analysis.fit), specification
+        parts, specifications = zip(*(totals[method] for method in methods), strict=True)
+        extra = pd.DataFrame({"specification": specifications})
+        return analysis.annotated(analysis.fit.joined(parts, names, title, extra)), specifications
 
     def bias_test(self, first: Method, second: Method) -> Estimates:
         """The difference between two methods, also as a percentage of the second."""

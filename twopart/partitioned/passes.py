@@ -2,61 +2,147 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, field
 from functools import partial
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING, Generic, NoReturn, TypeVar, cast
 
+import cloudpickle
 import pandas as pd
+from tqdm.auto import tqdm
 
-from twopart.base.exceptions import DataError
-from twopart.partitioned.pieces import Sums, added
+from twopart.base.data.once import warn_once
+from twopart.base.exceptions import (
+    DataError,
+    SpecificationError,
+    among_some_rows,
+    collected_warnings,
+)
+from twopart.base.numerics.parallel import progress_bar
+from twopart.base.numerics.threads import serial_blas
+from twopart.base.types import Label
+from twopart.partitioned.complaints import Complaint, merged
+from twopart.partitioned.sums import added
 
 if TYPE_CHECKING:
     from dask.dataframe import DataFrame
+    from dask.delayed import Delayed
 
 T = TypeVar("T")
-_FAN = 8  # how many sums one task adds
+_FAN = 8  # how many answers one task joins
 
 
-def is_partitioned(data: object) -> bool:
-    """Whether `data` is a Dask data frame. It does not import Dask."""
-    return type(data).__module__.startswith("dask") and hasattr(data, "npartitions")
+@dataclass(frozen=True)
+class _Answer(Generic[T]):
+    value: T | None
+    errors: list[Complaint] = field(default_factory=list)
+    warnings: list[Complaint] = field(default_factory=list)
 
 
-def _on_partition(task: Callable[[pd.DataFrame], T], number: int, frame: pd.DataFrame) -> T:
-    try:
-        return task(frame)
-    except DataError as error:
-        raise type(error)(
-            f"{error} These are the rows of partition {number}; others may have more."
-        ) from None
+def _answer(work: bytes, number: int, frame: pd.DataFrame) -> _Answer[object]:
+    """Each partition unpickles its own task, so that threads share none of pandas' lazy tables."""
+    with collected_warnings() as heard, among_some_rows(False), serial_blas():
+        try:
+            value = cloudpickle.loads(work)(frame)
+        except (DataError, SpecificationError) as error:
+            return _Answer(None, [Complaint.of(error, number)])
+    firsts = {own.opening: own for own in (Complaint.of(w, number) for w in reversed(heard))}
+    return _Answer(value, [], [own for own in firsts.values() if own.count])
+
+
+def _joined(join: bytes, *answers: _Answer[T]) -> _Answer[T]:
+    errors = [error for answer in answers for error in answer.errors]
+    if errors:
+        return _Answer(None, errors)
+    with collected_warnings(), serial_blas():
+        value = cloudpickle.loads(join)(*(answer.value for answer in answers))
+    return _Answer(value, [], [warning for answer in answers for warning in answer.warnings])
+
+
+def _finished(_: object) -> None:
+    """Marks the end of a partition's task without holding its answer."""
+
+
+def _computed(root: Delayed, leaves: Sequence[Delayed], bar: tqdm) -> object:
+    from dask.base import get_scheduler
+    from dask.delayed import delayed
+
+    if bar.disable:
+        return root.compute()
+    client = getattr(get_scheduler(collections=[root]), "__self__", None)
+    if client is None:
+        keys = {leaf.key for leaf in leaves}
+
+        def posttask(key: Hashable, *_: object) -> None:
+            bar.update(key in keys)
+
+        return root.compute(callbacks=[(None, None, None, posttask, None)])
+    from distributed import as_completed
+
+    result, *marks = client.compute([root, *map(delayed(_finished), leaves)])
+    waiting = as_completed(marks)
+    del marks  # a mark that is kept would be computed again if its worker died
+    for _ in waiting:
+        bar.update()
+    return result.result()
 
 
 class Passes:
-    """The partitions of a frame, which are read again in each pass. `count` counts the passes."""
+    """A Dask frame, whose partitions are read again in each pass. `count` counts the passes."""
 
-    def __init__(self, data: DataFrame) -> None:
-        self.partitions = data.to_delayed()
+    def __init__(self, data: DataFrame, progress: bool | None) -> None:
+        self.data = data
+        self.progress = progress
         self.count = 0
+        self._known: dict[Hashable, object] = {}
 
-    def _tasks(self, task: Callable[[pd.DataFrame], object]) -> list[object]:
+    def __reduce__(self) -> NoReturn:
+        raise TypeError("A task must not refer to the model, which holds the whole Dask frame.")
+
+    def once(self, key: Hashable, compute: Callable[[], T]) -> T:
+        """What took passes is not computed twice."""
+        if key not in self._known:
+            self._known[key] = compute()
+        return cast(T, self._known[key])
+
+    def partitions(self, columns: Sequence[Label]) -> list[Delayed]:
+        import dask
+
+        def split() -> list[Delayed]:
+            # Tuning would merge the user's partitions, by which errors say where a row is.
+            with dask.config.set({"optimization.tune.active": False}):
+                return self.data[list(columns)].to_delayed()
+
+        return self.once(("partitions", *columns), split)
+
+    def total(
+        self,
+        columns: Sequence[Label],
+        task: Callable[[pd.DataFrame], T],
+        join: Callable[..., T] = added,
+        warns: bool = False,
+    ) -> T:
+        """`task` of each partition's `columns`, joined in an order that no scheduler changes.
+
+        If it `warns`, the partitions' warnings about rows reach the user.
+        """
         from dask.delayed import delayed
 
         self.count += 1
-        shared = delayed(partial(_on_partition, task), pure=False)
-        return [shared(number, part) for number, part in enumerate(self.partitions)]
-
-    def each(self, task: Callable[[pd.DataFrame], T]) -> list[T]:
-        from dask.base import compute
-
-        return list(compute(*self._tasks(task)))
-
-    def total(self, task: Callable[[pd.DataFrame], Sums]) -> Sums:
-        """The sum over the partitions, in an order that no scheduler changes."""
-        from dask.base import compute
-        from dask.delayed import delayed
-
-        level = self._tasks(task)
-        while len(level) > 1:
-            level = [delayed(added)(*level[j : j + _FAN]) for j in range(0, len(level), _FAN)]
-        return compute(level[0])[0]
+        work, joining = (delayed(cloudpickle.dumps(f), traverse=False) for f in (task, join))
+        parts = self.partitions(columns)
+        level = leaves = [delayed(_answer)(work, j, part) for j, part in enumerate(parts)]
+        while len(level) > 1 or level is leaves:
+            starts = range(0, len(level), _FAN)
+            level = [delayed(_joined)(joining, *level[j : j + _FAN]) for j in starts]
+        with progress_bar(len(parts), f"Pass {self.count}", self.progress, "partition") as bar:
+            answer = cast("_Answer[T]", _computed(level[0], leaves, bar))
+        message = partial(
+            merged, located=not self.data.known_divisions and len(parts) == self.data.npartitions
+        )
+        if answer.errors:
+            raise answer.errors[0].kind(message(answer.errors))
+        for opening in dict.fromkeys(own.opening for own in answer.warnings if warns):
+            alike = [own for own in answer.warnings if own.opening == opening]
+            warn_once(opening, message(alike), cast(type[Warning], alike[0].kind))
+        return cast(T, answer.value)

@@ -143,7 +143,8 @@ class AbsorbedTwoPart(AbsorbingProblem, TwoPartProblem):
             _with_offset(e, effects[name]) if name in effects else e
             for name, e in self.parts.items()
         )
-        spent = self.absorbed["intensive"].rank if "intensive" in self.absorbed else 0
+        counted = "intensive" in effects and not self.sample.is_part
+        spent = self.absorbed["intensive"].rank if counted else 0
         return replace(self.likelihood, one=one, two=two, absorbed=spent)
 
     def likelihood_at(self, params: Array) -> Likelihood:

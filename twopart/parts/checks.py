@@ -23,8 +23,8 @@ from twopart.base.problem import Equation
 from twopart.base.types import Array, Collinear, Label
 
 
-def checked_amounts(outcome: pd.Series) -> Array:
-    """The outcome as numbers: never negative, and not all zero."""
+def as_amounts(outcome: pd.Series) -> Array:
+    """The outcome as numbers that are never negative."""
     name = outcome.name
     if outcome.dtype.kind == "f" and (undefined := ~(outcome.to_numpy() > -np.inf)).any():
         raise DataError(
@@ -32,7 +32,8 @@ def checked_amounts(outcome: pd.Series) -> Array:
             f"{describe_rows(outcome.index, undefined)}. Give the outcome in levels, zeros "
             "included; family='lognormal' takes the log."
         )
-    _refuse_yes_no(outcome)
+    if outcome.dtype.kind not in "biuf":
+        _refuse_yes_no(outcome)
     y = as_numbers(outcome, "The outcome")
     if (y < 0).any():
         raise DataError(
@@ -40,8 +41,16 @@ def checked_amounts(outcome: pd.Series) -> Array:
             "the model needs zeros and positive amounts. If those are codes for missing, set "
             "them to NaN; otherwise correct them or leave the rows out."
         )
-    check_positive(y, name)
-    warn_of_heaps(y, name, outcome.index)
+    return y
+
+
+def checked_amounts(outcome: pd.Series) -> Array:
+    """`as_amounts`, unless they are all zero or look like answers to a question."""
+    y = as_amounts(outcome)
+    if outcome.dtype.kind in "biuf":
+        _refuse_yes_no(outcome)
+    check_positive(y, outcome.name)
+    warn_of_heaps(y, outcome.name, outcome.index)
     return y
 
 

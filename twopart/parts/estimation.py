@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-
-import numpy as np
+from functools import partial
 
 from twopart.base.absorbing import AbsorbingProblem
 from twopart.base.exceptions import describe_rows
@@ -15,7 +14,14 @@ from twopart.demand.endogeneity import fit_at
 from twopart.parts.absorbed import AbsorbedTwoPart
 from twopart.parts.incidental import short_panel_notes
 from twopart.parts.problem import TwoPartProblem
-from twopart.parts.soundness import Verdict, family_remedy, least_squares_problem, mean_notes
+from twopart.parts.soundness import (
+    Evidence,
+    Sums,
+    Verdict,
+    family_remedy,
+    least_squares_problem,
+    missed_mean_notes,
+)
 
 TwoPartFit = Fit[TwoPartProblem]
 
@@ -29,15 +35,22 @@ def estimate(problem: TwoPartProblem, start: Array | None = None, maxiter: int =
         return fit_at(problem, optimum)
     likelihood = problem.likelihood
     first, second = (optimum.params[problem.slices[name]] for name in problem.parts)
-    converged = optimum.converged or likelihood.fit_two(second, 0).converged
+    converged = optimum.converged or problem.fit_two(second, 0).converged
     working = likelihood.two.to_working(second)
-    trouble = least_squares_problem(*likelihood.positives(), working, converged, likelihood.repeats)
+    total = None if problem.holds_all_rows else partial(_over_positives, problem)
+    trouble = least_squares_problem(
+        *likelihood.positives(), working, converged, likelihood.repeats, total
+    )
     if trouble and problem.automatic:
         problem = replace(problem.with_family("poisson"), verdict=Verdict(trouble, replaced=True))
         optimum = problem.solve_parts(first, None, maxiter)
     elif trouble and converged:
         problem = replace(problem, verdict=Verdict(trouble))
     return fit_at(problem, optimum)
+
+
+def _over_positives(problem: TwoPartProblem, task: Evidence) -> Sums:
+    return problem.total(lambda part: task(*part.likelihood.positives(), part.likelihood.repeats))
 
 
 @on_serial_blas
@@ -54,11 +67,8 @@ def misfit_notes(fit: TwoPartFit) -> list[str]:
         ]
     if not fit.converged or (isinstance(problem, AbsorbingProblem) and problem.unidentified):
         return []
-    with np.errstate(over="ignore", invalid="ignore"):
-        predicted = fit.surface().values(fit.extended)
-        model = f"family={problem.family!r}"
-        remedy = family_remedy(problem.family)
-        return mean_notes(problem.endog, predicted, problem.sample, model, remedy)
+    sums = problem.mean_sums(fit.extended)
+    return missed_mean_notes(sums, f"family={problem.family!r}", family_remedy(problem.family))
 
 
 def family_notes(fit: TwoPartFit) -> list[str]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,12 +23,21 @@ from twopart.parts.fitting import fit_positive
 from twopart.parts.retransform import Retransform
 
 
+class Scales(NamedTuple):
+    """What part two's estimating equations need from all of its rows."""
+
+    precision: float
+    dispersion: float
+    inflation: float
+
+
 @dataclass(frozen=True)
 class Likelihood:
     """Parameters are part one's, then part two's. `retransform` is None unless lognormal.
 
     The dispersion of part two is concentrated out: at any coefficients it takes its best value.
-    `absorbed` counts the effects that part two has estimated beside its coefficients.
+    `absorbed` counts the effects that part two has estimated beside its coefficients. If the rows
+    are one partition of the sample, `scales` are those of the whole.
     """
 
     y: Array
@@ -39,6 +49,7 @@ class Likelihood:
     retransform: Retransform | None
     frequencies: Array | None = None
     absorbed: int = 0
+    scales: Scales | None = None
 
     @cached_property
     def positive(self) -> Array:
@@ -87,8 +98,10 @@ class Likelihood:
         return out
 
     @property
-    def _inflation(self) -> float:
+    def inflation(self) -> float:
         """Part two's observations over its residual degrees of freedom."""
+        if self.scales is not None:
+            return self.scales.inflation
         n = self.nobs_positive
         return n / max(n - self.two.matrix.width - self.absorbed, 1)
 
@@ -96,12 +109,38 @@ class Likelihood:
         return float(np.average(values, weights=self.weights[self.rows]))
 
     def _precision(self, fit: Array) -> float:
+        if self.scales is not None:
+            return self.scales.precision
         return self.family.precision(max(-self._mean(fit), 1e-150))
 
     def dispersion(self, eta: Array) -> float:
         """Pearson's estimate at part two's index, corrected for degrees of freedom."""
+        if self.scales is not None:
+            return self.scales.dispersion
         squares = self.family.pearson(self.y[self.rows], eta) ** 2
-        return max(self._mean(squares) * self._inflation, 1e-150)
+        return max(self._mean(squares) * self.inflation, 1e-150)
+
+    def tallies(self, params: Array) -> Array:
+        """Weighted sums: part one's log-likelihood; part two's 1, fit, carrier and squares."""
+        first, second = self.etas(params)
+        y = self.y[self.rows]
+        own = self.weights[self.rows]
+        one = self.weights @ by_row(self.link.pieces, self.positive, first)[0]
+        squares = self.family.pearson(y, second) ** 2
+        fit = self.family.pieces(y, second)[0]
+        return np.array([one, own.sum(), own @ fit, own @ self.family.carrier(y), own @ squares])
+
+    def scales_of(self, tallies: Array) -> Scales:
+        _, mass, fit, _, squares = tallies
+        precision = self.family.precision(max(-fit / mass, 1e-150))
+        return Scales(precision, max(squares / mass * self.inflation, 1e-150), self.inflation)
+
+    def figures(self, tallies: Array) -> tuple[float, float, float]:
+        """Each part's log-likelihood, and the dispersion."""
+        one, mass, fit, carrier, _ = tallies
+        precision, dispersion, _ = self.scales_of(tallies)
+        two = precision * fit + mass * self.family.normalizer(precision)[0] + carrier
+        return float(one), float(two), float(dispersion)
 
     def loglike_parts(self, params: Array) -> tuple[Array, Array]:
         """Each row's weighted log-likelihood in each part."""
@@ -144,7 +183,7 @@ class Likelihood:
             return params
         y, x, weights = self.positives()
         factor = retransform.estimate(
-            self.retransform, np.log(y) - self.etas(params)[1], x.linear, weights, self._inflation
+            self.retransform, np.log(y) - self.etas(params)[1], x.linear, weights, self.inflation
         )
         if self.retransform == "heteroskedastic":
             factor = self.two.transform @ factor
@@ -169,7 +208,7 @@ class Likelihood:
             stages.append(self.two if varying else Equation.constant(len(self.y)))
             log_factor = (stages[2].matrix.linear @ extended[size:])[self.rows]
             value, in_b, in_c = retransform.equation(
-                self.retransform, slope2, log_factor, self._inflation
+                self.retransform, slope2, log_factor, self.inflation
             )
             slopes.append(self._everywhere(value))
             bends[2, 1] = self._everywhere(in_b)

@@ -24,7 +24,7 @@ from twopart.parts.checks import check_levels, checked_equations
 from twopart.parts.families import FAMILIES, FamilyName
 from twopart.parts.likelihood import Likelihood
 from twopart.parts.retransform import Retransform
-from twopart.parts.soundness import Verdict
+from twopart.parts.soundness import Verdict, mean_sums
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -119,16 +119,28 @@ class TwoPartProblem(DemandProblem):
         """The scores and the Hessian of `loglikeobs`."""
         return self.likelihood.derivatives(params)
 
+    def tallies(self, params: Array) -> Array:
+        """The sums over the rows from which `figures` follow."""
+        return self.likelihood_at(params).tallies(params)
+
+    def measures(self, params: Array) -> tuple[float, float, float]:
+        """Each part's log-likelihood, and the dispersion."""
+        return self.likelihood_at(params).figures(self.tallies(params))
+
     def figures(self, params: Array) -> dict[str, float]:
-        likelihood = self.likelihood_at(params)
-        one, two = (float(part.sum()) for part in likelihood.loglike_parts(params))
+        one, two, dispersion = self.measures(params)
         return {
             "llf": one + two,
             "llf_extensive": one,
             "llf_intensive": two,
-            "dispersion": likelihood.dispersion(likelihood.etas(params)[1]),
-            "nobs_positive": self.sample.count(likelihood.positive),
+            "dispersion": dispersion,
+            "nobs_positive": self.sample.count(self.endog > 0),
         }
+
+    def mean_sums(self, extended: Array) -> Array:
+        """The sums that set the mean prediction beside the mean outcome."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            return mean_sums(self.endog, self.surface("mean").values(extended), self.sample)
 
     def solve(self, start: Array | None, maxiter: int = 100) -> Optimum:
         one, two = (None if start is None else start[self.slices[name]] for name in self.parts)
@@ -138,8 +150,7 @@ class TwoPartProblem(DemandProblem):
         """Maximise each part, from its own start if it has one."""
         if self.sample.draws is not None and not self.sample.draws.all():
             self.check_resample()
-        first = self.fit_one(one, maxiter)
-        second = self.fit_two(two, maxiter)
+        first, second = self.fit_parts(one, two, maxiter)
         return Optimum(
             np.concatenate([first.params, second.params]),
             np.nan,
@@ -147,6 +158,9 @@ class TwoPartProblem(DemandProblem):
             max(first.iterations, second.iterations),
             np.zeros(len(self.names), dtype=bool),
         )
+
+    def fit_parts(self, one: Array | None, two: Array | None, maxiter: int) -> list[Optimum]:
+        return [self.fit_one(one, maxiter), self.fit_two(two, maxiter)]
 
     def fit_one(self, start: Array | None, maxiter: int) -> Optimum:
         found = self.likelihood.fit_one(start, maxiter)

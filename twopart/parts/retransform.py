@@ -22,6 +22,7 @@ RETRANSFORMS = {
     "normal": "the normal factor exp(s²/2)",
     "heteroskedastic": "a smearing factor that is log-linear in the regressors",
 }
+UNCONVERGED = "The heteroskedastic smearing factor did not converge. Use retransform='duan'."
 
 
 def estimate(kind: Retransform, resid: Array, x: Matrix, weights: Array, inflation: float) -> Array:
@@ -32,10 +33,7 @@ def estimate(kind: Retransform, resid: Array, x: Matrix, weights: Array, inflati
         return np.array([np.average(resid**2, weights=weights) * inflation / 2])
     found = fit_positive(FAMILIES["gamma"], np.exp(resid), x, weights, None, 100)
     if not found.converged:
-        warn(
-            "The heteroskedastic smearing factor did not converge. Use retransform='duan'.",
-            ConvergenceWarning,
-        )
+        warn(UNCONVERGED, ConvergenceWarning)
     return found.params
 
 

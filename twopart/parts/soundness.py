@@ -7,6 +7,7 @@ depends on the units of y, the coding of x or the covariance that the user asked
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
@@ -17,7 +18,7 @@ from twopart.base.numerics.linalg import pseudo_inverse
 from twopart.base.numerics.matrix import Matrix
 from twopart.base.numerics.threads import by_row
 from twopart.base.types import Array
-from twopart.parts.families import FAMILIES, Family
+from twopart.parts.families import FAMILIES
 from twopart.parts.fitting import first_guess, fit_positive, scaled_likelihood
 
 # docs/validation.md has the fits on either side of these limits.
@@ -49,14 +50,31 @@ class Verdict:
         ]
 
 
-def _sandwich(
-    family: Family, y: Array, x: Matrix, weights: Array, params: Array, repeats: Array | float
-) -> tuple[Array, Array]:
-    """The robust covariance of the coefficients, and minus the Hessian."""
-    slope, curvature = by_row(family.pieces, y, x.index(params))[1:]
-    bread = x.gram(-weights * curvature)
-    inverse = pseudo_inverse(bread)
-    return inverse @ x.gram((weights * slope) ** 2 / repeats) @ inverse, bread
+Sums = dict[str, Array]
+Evidence = Callable[[Array, Matrix, Array, Array | float], Sums]
+
+
+def evidence(
+    params: Array, pilot: Array, y: Array, x: Matrix, weights: Array, repeats: Array | float
+) -> Sums:
+    """The sums that judge least squares at `params` beside a Poisson fit at `pilot`."""
+    sums = {}
+    with np.errstate(over="ignore", invalid="ignore"):
+        indexes = {"nls": x.index(params), "poisson": x.index(pilot)}
+        for name, family in (("nls", FAMILIES["nls"]), ("poisson", FAMILIES["poisson"])):
+            slope, curvature = by_row(family.pieces, y, indexes[name])[1:]
+            sums[f"{name} bread"] = x.gram(-weights * curvature)
+            sums[f"{name} meat"] = x.gram((weights * slope) ** 2 / repeats)
+        sums["means"] = np.array([weights.sum(), weights @ y, weights @ np.exp(indexes["nls"])])
+        sums["squares"] = np.array([weights @ slope**2, weights @ y**2])
+    return sums
+
+
+def _yardstick(y: Array, x: Matrix, weights: Array) -> Array:
+    """Poisson's coefficients; from a part of the rows, if they are many."""
+    poisson = FAMILIES["poisson"]
+    rough = scaled_likelihood(poisson, y, x, weights).pilot(partial(first_guess, poisson))
+    return fit_positive(poisson, y, x, weights, None, 25).params if rough is None else rough[0]
 
 
 def mean_ratio(y: Array, x: Matrix, weights: Array, params: Array) -> float:
@@ -65,21 +83,23 @@ def mean_ratio(y: Array, x: Matrix, weights: Array, params: Array) -> float:
         return float(weights @ np.exp(x.index(params)) / (weights @ y))
 
 
-def error_ratio(
-    y: Array, x: Matrix, weights: Array, params: Array, repeats: Array | float = 1.0
-) -> float:
+def error_ratio(y: Array, x: Matrix, weights: Array, params: Array) -> float:
     """The robust errors of least squares at `params`, over those of a Poisson fit.
 
     Each is the root of the mean variance of the rows' log means, weighted by Poisson's means.
     """
-    poisson = FAMILIES["poisson"]
-    rough = scaled_likelihood(poisson, y, x, weights).pilot(partial(first_guess, poisson))
-    pilot = fit_positive(poisson, y, x, weights, None, 25).params if rough is None else rough[0]
-    if weights @ (y - np.exp(x.index(pilot))) ** 2 < 1e-10 * (weights @ y**2):
+    return _error_ratio(evidence(params, _yardstick(y, x, weights), y, x, weights, 1.0))
+
+
+def _error_ratio(sums: Sums) -> float:
+    if sums["squares"][0] < 1e-10 * sums["squares"][1]:
         return 1.0  # an exact fit, whose errors are rounding
-    yardstick, metric = _sandwich(poisson, y, x, weights, pilot, repeats)
-    own = _sandwich(FAMILIES["nls"], y, x, weights, params, repeats)[0]
-    return float(np.sqrt(np.sum(own * metric) / np.sum(yardstick * metric)))
+
+    def variance(name: str) -> float:
+        inverse = pseudo_inverse(sums[f"{name} bread"])
+        return np.sum(inverse @ sums[f"{name} meat"] @ inverse * sums["poisson bread"])
+
+    return float(np.sqrt(variance("nls") / variance("poisson")))
 
 
 def least_squares_problem(
@@ -89,36 +109,54 @@ def least_squares_problem(
     params: Array,
     converged: bool,
     repeats: Array | float = 1.0,
+    total: Callable[[Evidence], Sums] | None = None,
 ) -> str:
-    """What is wrong with least squares on the positive amounts `y`, or "" if it is sound."""
+    """What is wrong with least squares on the positive amounts `y`, or "" if it is sound.
+
+    If these rows only stand for those of some partitions, `total` sums over those.
+    """
     if not converged:
         return "it does not converge"
-    ratio = mean_ratio(y, x, weights, params)
+    task = partial(evidence, params, _yardstick(y, x, weights))
+    sums = task(y, x, weights, repeats) if total is None else total(task)
+    mass, observed, fitted = sums["means"]
     # Without a constant no family need match the mean, and Poisson would be no remedy.
-    if not abs(ratio - 1) <= MEAN_LIMIT:
+    if not abs(fitted / observed - 1) <= MEAN_LIMIT:
         poisson = fit_positive(FAMILIES["poisson"], y, x, weights, None, 25).params
         if abs(mean_ratio(y, x, weights, poisson) - 1) <= MEAN_LIMIT / 2:
-            mean = np.average(y, weights=weights)
-            return f"its mean positive amount is {ratio * mean:.4g} for an observed {mean:.4g}"
-    ratio = error_ratio(y, x, weights, params, repeats)
+            return (
+                f"its mean positive amount is {fitted / mass:.4g} for an observed "
+                f"{observed / mass:.4g}"
+            )
+    ratio = _error_ratio(sums)
     return f"its errors are {ratio:.1f} times Poisson's" if ratio > ERROR_LIMIT else ""
 
 
-def mean_notes(y: Array, predicted: Array, sample: Sample, model: str, remedy: str) -> list[str]:
+def mean_sums(y: Array, predicted: Array, sample: Sample) -> Array:
+    """Weighted sums of 1, y and the prediction; and of 1, y and y² under the squared weights."""
+    weights = sample.weights
+    squared = weights**2 if sample.frequencies is None else weights**2 / sample.frequencies
+    plain = [weights.sum(), weights @ y, weights @ predicted]
+    return np.array([*plain, squared.sum(), squared @ y, squared @ y**2])
+
+
+def missed_mean_notes(sums: Array, model: str, remedy: str) -> list[str]:
     """Say so if the mean prediction is far from the mean outcome, and beyond its sampling error."""
-    frequencies = sample.frequencies
-    shares = sample.weights / sample.weights.sum()
-    observed = shares @ y
-    mean = shares @ predicted
+    observed, mean = sums[1:3] / sums[0]
     if observed / PREDICTION_LIMIT <= mean <= observed * PREDICTION_LIMIT:
         return []
-    spread = shares * (y - observed) / (1 if frequencies is None else np.sqrt(frequencies))
-    if abs(mean - observed) <= 2 * np.linalg.norm(spread):
+    variance = sums[3:] @ [observed**2, -2 * observed, 1] / sums[0] ** 2
+    if abs(mean - observed) <= 2 * np.sqrt(max(variance, 0)):
         return []
     return [
         f"With {model} the mean prediction is {mean:.4g} for an observed mean of "
         f"{observed:.4g}, so predictions and effects in levels are not reliable. {remedy}."
     ]
+
+
+def mean_notes(y: Array, predicted: Array, sample: Sample, model: str, remedy: str) -> list[str]:
+    """`missed_mean_notes` of rows in memory."""
+    return missed_mean_notes(mean_sums(y, predicted, sample), model, remedy)
 
 
 def family_remedy(family: str) -> str:

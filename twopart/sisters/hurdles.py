@@ -10,6 +10,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from numpy.polynomial.polynomial import polyder, polyval
@@ -19,7 +20,7 @@ from twopart.base.inference.likelihood import IndexLikelihood, Terms
 from twopart.base.numerics.matrix import Matrix
 from twopart.base.numerics.optimize import Optimum, maximize
 from twopart.base.types import Array
-from twopart.sisters.law import Truncated, least_squares, with_scalar
+from twopart.sisters.law import Chart, Truncated, least_squares, with_scalar
 
 AT_INFINITY = -1.0  # an infinite alpha, where only a finite number will do
 _SMALL = 0.02  # below this a series replaces a formula that would cancel
@@ -118,7 +119,7 @@ def _towards_zero(y: Array, eta: Array, alpha: Array) -> Terms:
     u = alpha * mu
     ratio, ratio1, ratio2 = _log_ratio(u)
     value, inverse, bend = _truncation(mu * ratio)
-    own, own1, own2 = _by_count(lambda counts: _spreading(counts, alpha[0]), y)
+    own, own1, own2 = _by_count(lambda counts: _spreading(counts, alpha[0] if len(y) else 0.0), y)
     shrink = 1 / (1 + u)
     t_eta = mu * shrink
     t_alpha = mu * mu * ratio1
@@ -216,11 +217,11 @@ class TruncatedNegbin(Truncated):
     def maximize(
         self, y: Array, x: Matrix, weights: Array, start: Array | None, maxiter: int
     ) -> Optimum:
-        constant = least_squares(np.ones(len(y)), x.linear, weights)
+        constant = _constant(x, weights)
         if start is None:
             start = np.append(TruncatedPoisson().maximize(y, x, weights, None, 25).params, 0.5)
         near = with_scalar(_towards_zero, y, x, weights)
-        if np.abs(x.linear @ constant - 1).max() > 1e-7:  # no intercept can follow alpha out
+        if constant is None:  # no intercept can follow alpha out
             return _climb(near, start, maxiter, np.inf)
         steps = 0
         if start[-1] < _TURN:
@@ -237,6 +238,12 @@ class TruncatedNegbin(Truncated):
             found = _climb(near, params, maxiter - steps, np.inf)
             params = found.params
         return replace(found, params=params, iterations=found.iterations + steps)
+
+    def chart(self, x: Matrix, weights: Array, near: Array) -> Chart:
+        constant = _constant(x, weights)
+        if near[-1] < _TURN or constant is None:
+            return super().chart(x, weights, near)
+        return Chart(_towards_infinity, partial(_inverted, constant=constant))
 
     def mean(self, etas: Sequence[Array]) -> tuple[Array, list[Array]]:
         mu = np.exp(np.maximum(etas[0], -200))
@@ -257,6 +264,12 @@ class TruncatedNegbin(Truncated):
         if _at_limit(etas):
             return rng.logseries(special.expit(etas[0])).astype(float)
         return _after_first_event(np.exp(etas[0]), etas[1], rng)
+
+
+def _constant(x: Matrix, weights: Array) -> Array | None:
+    """The coefficients whose index is 1 in every row, if there are any."""
+    found = least_squares(np.ones(len(x)), x.linear, weights)
+    return found if np.abs(x.linear @ found - 1).max() <= 1e-7 else None
 
 
 def _at_limit(etas: Sequence[Array]) -> bool:

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -32,8 +33,19 @@ class Law(ABC):
         """The coefficients of `x`, and then the scalars."""
 
 
+class Chart(NamedTuple):
+    """Coordinates for a local search: the rows' terms there, and the map there and back."""
+
+    terms: RowFunction
+    swap: Callable[[Array], Array]
+
+
 class Truncated(Law):
     """A law of the positive outcomes alone."""
+
+    def chart(self, x: Matrix, weights: Array, near: Array) -> Chart:
+        """Coordinates that serve `near` some parameters, in which a scalar is zero or more."""
+        return Chart(self.terms, np.asarray)
 
     @abstractmethod
     def mean(self, etas: Sequence[Array]) -> tuple[Array, list[Array]]:

@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import NoReturn
 
 import numpy as np
+import pandas as pd
 
 from twopart.base.design.identification import check_separation
 from twopart.base.effects.surface import Surface
@@ -124,20 +125,18 @@ class TruncatedProblem(TwoPartProblem):
     def score_equations(self, extended: Array, at_bound: Array) -> ScoreEquations:
         return score_equations(self._stages, self._terms(extended)[1], self.weights, at_bound)
 
-    def figures(self, params: Array) -> dict[str, float]:
+    def tallies(self, params: Array) -> Array:
+        """Weighted sums: both parts' log-likelihoods, and part two's 1 and squares."""
         one, both = self._terms(params)
         rows = self.likelihood.rows
         etas = self._etas(params)[1]
         squares = (self.endog[rows] - self.law.mean(etas)[0]) ** 2 / self.law.variance(etas)
-        count = self.likelihood.nobs_positive
-        spare = count - self.equations["intensive"].matrix.width
-        return {
-            "llf": float(both.value.sum()),
-            "llf_extensive": float(one.sum()),
-            "llf_intensive": float((both.value - one).sum()),
-            "dispersion": float(np.average(squares, weights=self.weights[rows]) * count / spare),
-            "nobs_positive": count,
-        }
+        own = self.weights[rows]
+        return np.array([one.sum(), (both.value - one).sum(), own.sum(), own @ squares])
+
+    def measures(self, params: Array) -> tuple[float, float, float]:
+        one, two, mass, squares = self.tallies(params).tolist()
+        return one, two, squares / mass * self.likelihood.inflation
 
     # Fitting
 
@@ -212,6 +211,16 @@ def refuse_effects(model: str, other: str) -> NoReturn:
     )
 
 
+def check_counts(family: str | None, y: Array, name: str, index: pd.Index) -> None:
+    law = LAWS.get(family or "")
+    if law is not None and law.discrete and (broken := y % 1 != 0).any():
+        raise DataError(
+            f"The outcome {name!r} is not a whole number in {describe_rows(index, broken)}, and "
+            f"family={family!r} is for counts. Correct those rows, or use family='poisson' or "
+            "'gamma', which take any amount."
+        )
+
+
 def with_family(problem: TwoPartProblem, family: FamilyName) -> TwoPartProblem:
     """The same rows and designs with any family, truncated or not."""
     plain = problem.with_family(family)
@@ -219,11 +228,6 @@ def with_family(problem: TwoPartProblem, family: FamilyName) -> TwoPartProblem:
         return plain
     if type(plain) is not TwoPartProblem:
         refuse_effects(f"family={family!r}", "family='poisson'")
-    if LAWS[family].discrete and (broken := plain.endog % 1 != 0).any():
-        raise DataError(
-            f"The outcome {plain.outcome!r} is not a whole number in "
-            f"{describe_rows(plain.sample.index, broken)}, and family={family!r} is for counts. "
-            "Correct those rows, or use family='poisson' or 'gamma', which take any amount."
-        )
+    check_counts(family, plain.endog, plain.outcome, plain.sample.index)
     own = {field.name: getattr(plain, field.name) for field in fields(TwoPartProblem)}
     return replace(TruncatedProblem(**own), scalars=LAWS[family].scalars)

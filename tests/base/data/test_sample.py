@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from twopart.base.data.frames import refuse_numeric_text
-from twopart.base.data.sample import Intake
+from twopart.base.data.intake import Intake
 
 DATA = pd.DataFrame(
     {

@@ -8,7 +8,7 @@ import patsy
 import pytest
 from numpy.testing import assert_allclose
 
-from twopart.base.data.sample import Intake
+from twopart.base.data.intake import Intake
 from twopart.base.design.design import Design
 from twopart.base.design.formula import parse_formula
 

@@ -20,7 +20,7 @@ _VARIABLE = re.compile(r"""`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|@(\w+)"""
 _MATCHING = (ast.Eq, ast.NotEq, ast.In, ast.NotIn)
 
 
-def _callers_variables(code: str, role: str) -> dict[str, object]:
+def callers_variables(code: str, role: str) -> dict[str, object]:
     """What each @name of a condition stands for in the user's code that made the call."""
     caller = sys._getframe()
     while caller.f_back and caller.f_globals.get("__name__", "").split(".")[0] in PACKAGES:
@@ -38,7 +38,7 @@ def _callers_variables(code: str, role: str) -> dict[str, object]:
 def query(frame: pd.DataFrame, condition: str, role: str, source: pd.DataFrame) -> object:
     """The value of a pandas condition in `frame`, which has some or all rows of `source`."""
     code = plain_literals(condition)
-    variables = _callers_variables(code, role)
+    variables = callers_variables(code, role)
 
     def written_out(token: re.Match[str]) -> str:
         value = variables.get(token[1])
@@ -54,6 +54,14 @@ def query(frame: pd.DataFrame, condition: str, role: str, source: pd.DataFrame) 
         names = {_name(node) for node in ast.walk(tree)}
         columns = {n: get_column(source, n) for n in names if n and has_column(source, n)}
         check_comparisons(tree, columns, f"{role}={condition!r}")
+    return evaluated(condition, role, variables, frame)
+
+
+def evaluated(
+    condition: str, role: str, variables: Mapping[str, object], frame: pd.DataFrame
+) -> object:
+    """`query` without its checks, given the values of the condition's @names."""
+    code = plain_literals(condition)
     try:
         return frame.eval(code, engine="python", local_dict=variables, global_dict={})
     except (NameError, SyntaxError, TypeError, KeyError) as error:

@@ -17,12 +17,20 @@ from pandas.api import types
 
 from twopart.base.data.labels import refuse_partly_labelled, split_levels
 from twopart.base.data.transport import make_plain, plain_column
-from twopart.base.exceptions import DataError, SpecificationWarning, describe_rows, listing, warn
+from twopart.base.exceptions import (
+    DataError,
+    SpecificationError,
+    SpecificationWarning,
+    describe_rows,
+    listing,
+    warn,
+)
 from twopart.base.types import Array, Label, NewData
 
 if TYPE_CHECKING:
     import polars
 
+COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 UNLABELLED = "twopart.unlabelled"  # in a frame's attrs: its index is ours, not the user's
 
 _NUMBER = re.compile(r"[(<>+\-\u2212$€£¥\s]*[.,]?\d[\d.,'\s]*([eE][+-]?\d+)?[%$€£¥)\s]*")
@@ -42,7 +50,17 @@ def as_frame(data: NewData) -> pd.DataFrame:
     return frame
 
 
+def is_partitioned(data: object) -> bool:
+    """Whether `data` is a Dask frame or Series. It does not import Dask."""
+    return type(data).__module__.startswith("dask") and hasattr(data, "npartitions")
+
+
 def _converted(data: NewData) -> pd.DataFrame:
+    if is_partitioned(data):
+        raise SpecificationError(
+            "This is not available on a Dask data frame, which only TwoPart.from_formula and the "
+            "predictions of its results take. Give a pandas frame, such as data.compute()."
+        )
     if type(data).__module__.startswith("polars") and hasattr(data, "lazy"):
         return pd.DataFrame({column.name: _from_polars(column) for column in data.lazy().collect()})
     if hasattr(data, "to_pandas"):

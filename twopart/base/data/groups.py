@@ -19,6 +19,11 @@ class Groups:
     codes: Array
     labels: Sequence[Label]
 
+    @classmethod
+    def single(cls, rows: int) -> Groups:
+        """All the rows as one group."""
+        return cls("", np.zeros(rows, np.intp), [0])
+
     def __len__(self) -> int:
         return len(self.labels)
 
@@ -41,6 +46,19 @@ class Groups:
         one = np.zeros(len(self), theirs.dtype)
         one[codes] = theirs
         return np.bincount(codes, theirs != one[codes], len(self)) == 0
+
+    def centres(self, values: Array, at: str, weights: Array) -> Array:
+        """The weighted "mean" or "median" of each row's group."""
+        codes = self.codes
+        if at == "mean":
+            return (np.bincount(codes, weights * values) / np.bincount(codes, weights))[codes]
+        medians = np.empty(len(self))
+        for group in range(len(self)):
+            order = np.flatnonzero(codes == group)[np.argsort(values[codes == group])]
+            share = np.cumsum(weights[order]) / weights[order].sum()
+            middle = np.searchsorted(share, [0.5 - 1e-12, 0.5 + 1e-12])
+            medians[group] = values[order[middle]].mean()
+        return medians[codes]
 
     def matches(self, other: Groups) -> bool:
         """Whether both divide the rows alike."""

@@ -87,11 +87,15 @@ class Factor:
         if self.code is None:
             return frame[self.variables[0]]
         self._require_restored()
+        return self.run(self.code, frame, self.scope(), overruns)
+
+    def scope(self) -> dict[str, object]:
+        """The `transforms` as objects."""
         scope = {}
         for name, (kind, state) in self.transforms.items():
             scope[name] = kind.__new__(kind)
             scope[name].__dict__.update(state)
-        return self._run(self.code, frame, scope, overruns)
+        return scope
 
     def transform_label(self, key: Hashable) -> str:
         """What one of the `transforms` is called in ``load(names=)``."""
@@ -136,13 +140,14 @@ class Factor:
             )
         return value
 
-    def _run(
+    def run(
         self,
         code: str,
         frame: pd.DataFrame,
         scope: dict[str, object],
         overruns: list[Overrun] | None = None,
     ) -> Evaluated:
+        """Any code on the factor's columns, with the further names `scope`."""
         found = [] if overruns is None else overruns
         scope = {
             name: Spline(value, self.name, found) if isinstance(value, Spline.KINDS) else value
@@ -262,9 +267,15 @@ def _as_matrix(value: Evaluated, factor: Factor, frame: pd.DataFrame) -> Array:
     return numbers[:, None] if numbers.ndim == 1 else numbers
 
 
-def _with_state(
-    expression: Expression, frame: pd.DataFrame, repeats: Array | None = None
-) -> Factor:
+def syllabus(expression: Expression) -> dict[str, Any]:
+    """patsy's plan for the stateful transforms: their objects, their passes and their code."""
+    state: dict[str, Any] = {}
+    environment = patsy.EvalEnvironment([expression.namespace])
+    patsy.EvalFactor(expression.code).memorize_passes_needed(state, environment)
+    return state
+
+
+def with_state(expression: Expression, frame: pd.DataFrame, repeats: Array | None = None) -> Factor:
     """The factor, with its stateful transforms taught on `frame`."""
     name = expression.code
     factor = Factor(name, None, expression.columns, expression.namespace)
@@ -275,23 +286,24 @@ def _with_state(
     for column in [] if _DECLARED.match(name) else factor.variables:
         if isinstance(dtype := frame[column].dtype, pd.CategoricalDtype):
             factor.orders[column] = (dtype.categories.tolist(), bool(dtype.ordered))
-    refuse_bitwise(name, lambda operand: factor._run(operand, frame, {}))
-    state: dict[str, Any] = {}
-    environment = patsy.EvalEnvironment([expression.namespace])
-    patsy.EvalFactor(name).memorize_passes_needed(state, environment)
+    refuse_bitwise(name, lambda operand: factor.run(operand, frame, {}))
+    state = syllabus(expression)
+    factor.code = state["eval_code"]
+    if expression.taught is not None:
+        factor.transforms.update(expression.taught)
+        return factor
     if repeats is not None and state["pass_bins"]:
         check_dense(int(repeats.sum()), 4 * len(factor.variables))
         frame = frame[factor.variables].iloc[np.repeat(np.arange(len(frame)), repeats.astype(int))]
     for names in state["pass_bins"]:
         for transform in names:
-            factor._run(state["memorize_code"][transform], frame, state["transforms"])
+            factor.run(state["memorize_code"][transform], frame, state["transforms"])
             try:
                 state["transforms"][transform].memorize_finish()
             except (TypeError, ValueError) as error:
                 for column in factor.variables:
                     refuse_non_numbers(frame[column])
                 raise SpecificationError(f"The term {name!r} cannot be built: {error}") from None
-    factor.code = state["eval_code"]
     for key, transform in state["transforms"].items():
         factor.transforms[key] = (type(transform), vars(transform))
     return factor
@@ -299,7 +311,7 @@ def _with_state(
 
 def outcome_of(expression: Expression, frame: pd.DataFrame) -> pd.Series:
     """The left-hand side of a formula, in its own type and with its gaps."""
-    value = unboxed(_with_state(expression, frame).evaluate(frame))
+    value = unboxed(with_state(expression, frame).evaluate(frame))
     if np.ndim(value) != 1 or len(value) != len(frame):
         raise SpecificationError(f"The outcome {expression.code!r} must be one value per row.")
     series = value if isinstance(value, pd.Series) else pd.Series(value, index=frame.index)
@@ -311,7 +323,7 @@ def learn_factor(
     expression: Expression, frame: pd.DataFrame, repeats: Array | None = None
 ) -> tuple[Factor, Array, object]:
     """A factor taught on `frame`, its values there, and the contrast that C() was given."""
-    factor = _with_state(expression, frame, repeats)
+    factor = with_state(expression, frame, repeats)
     value = factor.announced(frame)
     if not hasattr(unboxed(value), "dtype") and not isinstance(value, pd.DataFrame):
         value = value if _is_boxed(value) else np.asarray(value)

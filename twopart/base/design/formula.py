@@ -7,6 +7,7 @@ import builtins
 import sys
 import tokenize
 import unicodedata
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import cast
 
@@ -41,12 +42,14 @@ def capture_environment(eval_env: Environment) -> patsy.EvalEnvironment:
 class Expression:
     """One factor of a formula, such as ``np.log(price)``.
 
-    `columns` maps each name in the code to the data column that it reads.
+    `columns` maps each name in the code to the data column that it reads. `taught` holds the class
+    and state of its stateful transforms, if they have already seen the sample.
     """
 
     code: str
     columns: dict[str, Label]
     namespace: Namespace
+    taught: Mapping[str, tuple[type, dict[str, object]]] | None = None
 
 
 @dataclass(frozen=True)

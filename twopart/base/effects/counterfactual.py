@@ -109,7 +109,7 @@ def where_notes(sample: Sample, where: Condition | None) -> list[str]:
     """Say how many rows a partial change reaches."""
     if where is None:
         return []
-    count = f"{sample.mask(where).sum():,} of {len(sample):,}"
+    count = f"{sample.count(sample.mask(where)):,} of {sample.nobs:,}"
     return [f"The change is made in {count} rows; the means include the unchanged rows."]
 
 

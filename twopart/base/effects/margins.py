@@ -25,7 +25,6 @@ from twopart.base.exceptions import (
     warn,
 )
 from twopart.base.inference.influence import RowValues, Statistic
-from twopart.base.numerics.linalg import group_sums
 from twopart.base.numerics.matrix import Matrix
 from twopart.base.types import (
     Array,
@@ -176,19 +175,6 @@ def _settings(atexog: Changes | None) -> list[tuple[str, dict[Label, Column]]]:
     return settings
 
 
-def _centres(values: Array, at: EffectPlace, codes: Array, count: int, weights: Array) -> Array:
-    """The weighted mean or median of each row's group."""
-    if at == "mean":
-        return (group_sums(values, codes, count, weights) / np.bincount(codes, weights))[codes]
-    medians = np.empty(count)
-    for group in range(count):
-        order = np.flatnonzero(codes == group)[np.argsort(values[codes == group])]
-        share = np.cumsum(weights[order]) / weights[order].sum()
-        middle = np.searchsorted(share, [0.5 - 1e-12, 0.5 + 1e-12])
-        medians[group] = values[order[middle]].mean()
-    return medians[codes]
-
-
 def _objection(surface: Surface, build: Callable[..., object], *arguments: object) -> str:
     """Why a change to the surface is not estimable without the omitted columns, if it is not."""
     try:
@@ -242,14 +228,16 @@ def _place(
         frame = with_columns(frame, {name: changed[name] for name in setting})
     if at == "overall":
         return _Place(surface.changed(frame, list(setting)), list(setting), None)
-    codes = np.zeros(len(sample), np.intp) if groups is None else groups.codes
-    count = 1 if groups is None else len(groups)
-    centres = {
-        name: _centres(frame[name].to_numpy(float), at, codes, count, sample.weights)
+    groups = groups or Groups.single(len(sample))
+    codes = groups.codes
+    count = len(groups)
+    continuous = [
+        name
         for name, kind in kinds.items()
         if kind.levels is None and not kind.flat and name not in setting
         if not _objection(surface, surface.direction, name, kind.span)
-    }
+    ]
+    centres = sample.centres(continuous, at, groups)
     shares = sample.weights / np.bincount(codes, sample.weights)[codes]
     fixed = [*setting, *centres]
     moved = surface.changed(with_columns(frame, centres), fixed)
@@ -343,7 +331,8 @@ def marginal_effects(
     if split and len(surface.margins) != 2:
         raise SpecificationError(f"split=True needs two margins, and {surface.label} has one.")
     check_movable(surface, [*(variables if is_vector(variables) else [variables]), *(atexog or ())])
-    kinds = {name: classify(name, surface) for name in surface.variables}
+    seen = replace(surface, frame=sample.outline) if sample.is_part else surface
+    kinds = {name: classify(name, seen) for name in surface.variables}
     chosen, notes = _choose(variables, kinds)
     groups = None if by is None else sample.groups(by, "by")
     target = surface.logged() if method.startswith("ey") else surface

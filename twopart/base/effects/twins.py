@@ -117,9 +117,9 @@ def twin_notes(
     """Warn of each twin that stays fixed while the columns `moved` change, and return the notes.
 
     Without `after`, each of them moves alone, as in a slope. With it they move together, and it
-    is the sample's frame after the change. A bootstrap replicate is not checked again.
+    is the sample's frame after the change. A replicate or a partition is not checked again.
     """
-    if sample.draws is not None or not moved or len(variables_of(designs)) < 2:
+    if sample.draws is not None or sample.is_part or not moved or len(variables_of(designs)) < 2:
         return []
     frame = sample.frame
     terms = _terms(designs, frame)

@@ -74,6 +74,8 @@ class ScoreEquations:
     leave_out
         (codes, count, sums by group -> sums without each) -> the jackknife's steps, where they are
         not one Newton step of all the equations.
+    meat
+        The sum of the outer products of the rows' scores, if `scores` only have the right sums.
     """
 
     scores: RowMatrix
@@ -85,6 +87,7 @@ class ScoreEquations:
     auxiliary: int = 0
     nuisance: Nuisance | None = None
     leave_out: Callable[[Array, int, Without], Array] | None = None
+    meat: Array | None = None
 
 
 def one_step(hessian: Array, hessians: Array, scores: Array) -> Array:
@@ -234,6 +237,8 @@ class Inference:
     @cached_property
     def meat(self) -> Array:
         """The sum of the outer products of the observations' scores."""
+        if self.equations.meat is not None:
+            return self.equations.meat
         first = self.spec.partitions[0]
         if first.copies is None:
             return self.equations.scores.gram()

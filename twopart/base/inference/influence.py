@@ -7,7 +7,7 @@ the parameters. With few clusters both paths are followed by a one-step jackknif
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -87,6 +87,14 @@ class Statistic:
     def is_share(self) -> Array:
         """For each label, whether it is one of the `shares`."""
         return np.tile([name in self.shares for name in self.names], self.size)
+
+    def without(self, undefined: Array) -> Statistic:
+        """The statistic over the rows that are not `undefined`."""
+
+        def rows(params: Array, gradients: bool) -> Iterator[RowValues]:
+            return (row.without(undefined) for row in self.rows(params, gradients))
+
+        return replace(self, rows=rows, weights=self.weights * ~undefined)
 
     def totalled(self, sample: Sample, total: bool = True) -> Statistic:
         """If `total`, the statistic of population totals, by the weights as they were given."""

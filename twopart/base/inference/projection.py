@@ -11,6 +11,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -53,7 +54,8 @@ class Stages:
     """Indexes that are solved in turn, with each row's weighted equation and its derivatives.
 
     `bends[i, j]` is the derivative of stage i's equation in index j. The first `main` stages are
-    the likelihood, and `expected` gives minus their expected curvatures.
+    the likelihood, and `expected` gives minus their expected curvatures. If the rows are one
+    partition of the sample, `given` holds the `projections` of the whole.
     """
 
     stages: Sequence[Stage]
@@ -62,6 +64,23 @@ class Stages:
     weights: Array
     main: int
     expected: Callable[[], Sequence[Array]]
+    given: Sequence[Projection] | None = None
+
+    def _projected(self, jackknifed: Sequence[Groups]) -> list[Projected]:
+        size = sum(stage.matrix.width for stage in self.stages)
+        across = {j: bend for (i, j), bend in self.bends.items() if i != j}
+        return [
+            Projected(
+                stage,
+                -self.bends[j, j],
+                self.given[j] if self.given else split(stage.crossing, jackknifed, size),
+                across.get(j),
+            )
+            for j, stage in enumerate(self.stages)
+        ]
+
+    def projections(self, jackknifed: Sequence[Groups]) -> list[Projection]:
+        return [part.projection for part in self._projected(jackknifed)]
 
     def equations(self, jackknifed: Sequence[Groups] = ()) -> ScoreEquations:
         """The estimating equations. With effects, they depend on the clusters to be left out."""
@@ -69,15 +88,11 @@ class Stages:
 
     def laid_out(self, jackknifed: Sequence[Groups], plain: int) -> tuple[ScoreEquations, Layout]:
         """The same with their layout. A gradient has `plain` parameters before the effects."""
-        size = sum(stage.matrix.width for stage in self.stages)
-        parts = [
-            _Projected(stage, -self.bends[j, j], _split(stage.crossing, jackknifed, size))
-            for j, stage in enumerate(self.stages)
-        ]
+        parts = self._projected(jackknifed)
         slopes = list(self.slopes)
-        for (i, j), bend in self.bends.items():
+        for i, j in self.bends:
             if i != j and parts[j].projected:  # a scalar that is estimated after the effects
-                slopes[i] = slopes[i] + self.slopes[j] * parts[j].fit(bend)
+                slopes[i] = slopes[i] + self.slopes[j] * parts[j].shifts()
         indexes = Indexes([part.residuals for part in parts])
         across = {pair: bend for pair, bend in self.bends.items() if pair[0] != pair[1]}
         own = {pair: bend for pair, bend in self.bends.items() if pair not in across}
@@ -104,7 +119,7 @@ class Stages:
         def information() -> Array:
             pairs = zip(self.stages[: self.main], self.expected(), strict=True)
             return linalg.block_diag(
-                *(_Projected(s, h, _split(s.crossing, (), 0)).columns.gram(h) for s, h in pairs)
+                *(Projected(s, h, split(s.crossing, (), 0)).columns.gram(h) for s, h in pairs)
             )
 
         absorbing = any(stage.crossing for stage in self.stages)
@@ -117,7 +132,7 @@ class Stages:
             hessian_by=hessian_by,
             information=information,
             auxiliary=sum(stage.matrix.width for stage in self.stages[self.main :]),
-            nuisance=_Effects(parts, self.slopes, indexes.columns, plain) if absorbing else None,
+            nuisance=Projecting(parts, self.slopes, indexes.columns, plain) if absorbing else None,
         )
         pairs = zip(indexes.columns, self.stages, strict=True)
         regressors = [slice(own.start, own.start + stage.matrix.width) for own, stage in pairs]
@@ -133,7 +148,7 @@ def nested_in(clusters: Groups, crossing: Crossing) -> list[bool]:
     ]
 
 
-class _Split(NamedTuple):
+class Split(NamedTuple):
     """The factors to project out, whether they are nested in the clusters, and those to keep."""
 
     projected: list[int]
@@ -141,47 +156,71 @@ class _Split(NamedTuple):
     kept: list[int]
 
 
-def _split(crossing: Crossing | None, clusterings: Sequence[Groups], size: int) -> _Split:
+def split(crossing: Crossing | None, clusterings: Sequence[Groups], size: int) -> Split:
     if crossing is None:
-        return _Split([], True, [])
+        return Split([], True, [])
     factors = list(range(len(crossing.factors)))
     if not clusterings:
-        return _Split(factors, False, [])
+        return Split(factors, False, [])
     nested = np.all([nested_in(clusters, crossing) for clusters in clusterings], axis=0)
     crossed = [j for j in factors if not nested[j]]
     dummies = sum(crossing.factors[j].width for j in crossed)
     cells = max(map(len, clusterings)) * (size + 2 * dummies) ** 2
     if dummies > _MOST_DUMMIES or max(cells, crossing.matrix.width * dummies) > _MOST_CELLS:
-        return _Split(factors, False, [])
-    return _Split([j for j in factors if nested[j]], True, crossed)
+        return Split(factors, False, [])
+    return Split([j for j in factors if nested[j]], True, crossed)
 
 
-class _Projected:
+@dataclass(frozen=True)
+class Projection:
+    """A stage's regressors and its `independent` dummies, as fitted on the projected factors.
+
+    `across` is the same fit for a later stage's derivative in this index.
+    """
+
+    split: Split
+    fits: Array
+    dummy_fits: Array
+    independent: Array
+    across: Array | None = None
+
+
+class Projected:
     """One stage's regressors, followed by its dummies, less their fit on the projected factors."""
 
-    def __init__(self, stage: Stage, bend: Array, split: _Split) -> None:
-        projected, self.nested, kept = split
+    def __init__(
+        self, stage: Stage, bend: Array, how: Split | Projection, across: Array | None = None
+    ) -> None:
+        split = how if isinstance(how, Split) else how.split
+        self.projected, self.nested, self.kept = split
         self.stage = stage
         self.bend = bend
-        self.projected = projected
-        self.kept = kept
         self.columns = self.residuals = x = stage.matrix
         self.dummies = Matrix(len(x), 0, ())
+        self.projection = Projection(split, np.empty(0), np.empty(0), np.arange(0))
         if stage.crossing is None:
             return
-        self.crossing = stage.crossing.only(projected)
-        self.dummies = stage.crossing.only(kept).matrix if kept else self.dummies
-        self.solve = self.crossing.solver(bend) if projected else np.asarray
+        self.crossing = stage.crossing.only(self.projected)
+        self.dummies = stage.crossing.only(self.kept).matrix if self.kept else self.dummies
         self.sums = self._sums(self.dummies, bend)
-        self.dummy_fits = self.solve(self.sums)
-        self.independent = _independent(self.dummies.gram(bend), self.sums.T @ self.dummy_fits)
-        self.dummies = self.dummies.select(self.independent)
-        self.sums = self.sums[:, self.independent]
-        self.dummy_fits = self.dummy_fits[:, self.independent]
-        self.fits = self.solve(self._sums(x, bend))
-        left = Matrix.of((x + self.crossing.spread(-self.fits, len(x))).dense())
+        self.projection = own = self._project(how, across) if isinstance(how, Split) else how
+        self.dummies = self.dummies.select(own.independent)
+        self.sums = self.sums[:, own.independent]
+        left = Matrix.of((x + self.crossing.spread(-own.fits, len(x))).dense())
         self.columns = left.beside(self.dummies)
-        self.residuals = left.beside(self.dummies + self.crossing.spread(-self.dummy_fits, len(x)))
+        self.residuals = left.beside(self.dummies + self.crossing.spread(-own.dummy_fits, len(x)))
+
+    @cached_property
+    def solve(self) -> Callable[[Array], Array]:
+        return self.crossing.solver(self.bend) if self.projected else np.asarray
+
+    def _project(self, split: Split, across: Array | None) -> Projection:
+        dummy_fits = self.solve(self.sums)
+        independent = _independent(self.dummies.gram(self.bend), self.sums.T @ dummy_fits)
+        fits = self.solve(self._sums(self.stage.matrix, self.bend))
+        if across is not None:
+            across = self.solve(across @ self.crossing.matrix) if self.projected else None
+        return Projection(split, fits, dummy_fits[:, independent], independent, across)
 
     @property
     def transform(self) -> Array:
@@ -191,9 +230,10 @@ class _Projected:
     def _sums(self, x: Matrix, bend: Array) -> Array:
         return self.crossing.sums(x, bend) if self.projected else np.zeros((0, x.width))
 
-    def fit(self, values: Array) -> Array:
-        """How each row's score moves the sum of `values` times the index, through the effects."""
-        return self.crossing.matrix @ self.solve(values @ self.crossing.matrix)
+    def shifts(self) -> Array:
+        """How each row's score moves a later stage's equation, through the effects."""
+        assert self.projection.across is not None
+        return self.crossing.matrix @ self.projection.across
 
     def explained(self, codes: Array | None, count: int) -> Array | float:
         """What the projected factors take from the dummies' information in each cluster."""
@@ -202,7 +242,9 @@ class _Projected:
         cluster = np.zeros(len(self.sums), np.intp)
         for own, factor in zip(self.crossing.columns, self.crossing.factors, strict=True):
             cluster[own][factor.codes] = 0 if codes is None else codes
-        return group_grams(self.sums, np.ones(len(cluster)), cluster, count, self.dummy_fits)
+        return group_grams(
+            self.sums, np.ones(len(cluster)), cluster, count, self.projection.dummy_fits
+        )
 
 
 def _independent(information: Array, explained: Array) -> Array:
@@ -217,13 +259,13 @@ def _independent(information: Array, explained: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class _Effects:
+class Projecting:
     """The `Nuisance` of some stages, whose rows have the scores `slopes`.
 
     A reduced gradient has the `plain` parameters, and then the equations' own coordinates.
     """
 
-    parts: Sequence[_Projected]
+    parts: Sequence[Projected]
     slopes: Sequence[Array]
     columns: Sequence[slice]
     plain: int
@@ -251,11 +293,11 @@ class _Effects:
                 continue
             part = self.parts[j]
             rows = Crossing.of(block.matrix)
-            fits = np.hstack([part.fits, part.dummy_fits])
+            fits = np.hstack([part.projection.fits, part.projection.dummy_fits])
             moved = rows.only(part.projected).spread(-fits, len(block.factor))
             if part.dummies.width:
-                kept = rows.only(part.kept).matrix.select(part.independent)
-                moved += kept.placed(np.arange(part.fits.shape[1], moved.width), moved.width)
+                kept = rows.only(part.kept).matrix.select(part.projection.independent)
+                moved += kept.placed(np.arange(part.stage.matrix.width, moved.width), moved.width)
             own = self.columns[j]
             blocks.append(
                 Block(slice(self.plain + own.start, self.plain + own.stop), block.factor, moved)
@@ -270,7 +312,7 @@ class _Effects:
                 sums[j] += dummies.sums(block.factor * weights, codes, count)
         return np.hstack(list(sums.values()))
 
-    def _by_stage(self, totals: Array) -> Iterator[tuple[_Projected, Array, Array]]:
+    def _by_stage(self, totals: Array) -> Iterator[tuple[Projected, Array, Array]]:
         """Each stage that projects, with its rows' scores and its share of `totals`."""
         start = 0
         for j in self._absorbing:
@@ -294,9 +336,18 @@ class _Effects:
             hidden += variances[nested_in(clusters, crossing)].max(axis=0, initial=0.0)
         return whole, hidden
 
-    def influence(self, totals: Array) -> RowMatrix:
+    def solved(self, totals: Array) -> Array:
+        """How the effects answer to `totals`, in the same shape."""
+        found = [part.solve(own.T).T for part, _, own in self._by_stage(totals)]
+        return np.hstack([totals[:, :0], *found])
+
+    def spread(self, solved: Array) -> RowMatrix:
+        """`influence`, from what `solved` gave."""
         blocks = [
-            Block(slice(len(totals)), slopes, part.crossing.spread(part.solve(own.T), len(slopes)))
-            for part, slopes, own in self._by_stage(totals)
+            Block(slice(len(solved)), slopes, part.crossing.spread(own.T, len(slopes)))
+            for part, slopes, own in self._by_stage(solved)
         ]
-        return RowMatrix(len(totals), blocks or [Block(slice(len(totals)), 0 * self.slopes[0])])
+        return RowMatrix(len(solved), blocks or [Block(slice(len(solved)), 0 * self.slopes[0])])
+
+    def influence(self, totals: Array) -> RowMatrix:
+        return self.spread(self.solved(totals))

@@ -177,8 +177,8 @@ def _lineage(key: str, block: Estimates) -> Lineage:
         raise SpecificationError(
             f"{key!r} cannot be stacked, because it does not know the rows behind it. That is so "
             "of estimates that were pickled, built by hand or stacked from unlike kinds, of "
-            "results after remove_data(), and of row-wise predictions (use average=True). Compute "
-            f"it again from a fit that has its data. {_INDEPENDENT}"
+            "results after remove_data() or on a Dask data frame, and of row-wise predictions (use "
+            f"average=True). Compute it again from a fit with its data in memory. {_INDEPENDENT}"
         )
     return block.lineage
 

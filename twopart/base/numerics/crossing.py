@@ -231,7 +231,11 @@ class Solver:
         return out.reshape(right.shape)
 
     def _iterate(self, right: Array, enough: Array) -> Array:
-        """Preconditioned conjugate gradients. Each column keeps its best iterate."""
+        """Preconditioned conjugate gradients. Each column keeps its best iterate.
+
+        A factorisation first takes two whole steps, which usually suffice. Conjugate steps would
+        chase the rounding in `right` along the directions that the system does not determine.
+        """
         diagonal = reciprocal(self.scale)
         residual = right * (diagonal > 0)[:, None]
         solution = np.zeros_like(right)
@@ -239,7 +243,7 @@ class Solver:
         least = diagonal @ residual**2
         direction = np.zeros_like(right)
         before = np.full(right.shape[1], np.inf)
-        for _ in range(_PATIENCE if self.factorised is None else 12):
+        for step in range(_PATIENCE if self.factorised is None else 14):
             if (least <= enough).all():
                 return best
             guess = self.factorised(residual) if self.factorised else diagonal[:, None] * residual
@@ -247,6 +251,9 @@ class Solver:
             direction = guess + direction * product * reciprocal(before)
             image = self._times(direction)
             length = product * reciprocal(np.einsum("ij,ij->j", direction, image))
+            if self.factorised and step < 2:
+                length = 1.0 * (least > enough)
+                product = np.full(len(length), np.inf)
             solution += length * direction
             residual -= length * image
             before = product

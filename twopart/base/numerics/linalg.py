@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -58,7 +59,7 @@ def group_sums(x: Array, codes: Array, count: int, weights: Array | None = None)
     n = len(codes)
     entries = np.ones(n) if weights is None else weights
     indicator = sparse.csc_array((entries, codes, np.arange(n + 1)), shape=(count, n))
-    return (indicator @ x.reshape(n, -1)).reshape(count, *x.shape[1:])
+    return (indicator @ x.reshape(n, math.prod(x.shape[1:]))).reshape(count, *x.shape[1:])
 
 
 def unit_scale(matrix: Array) -> Array:

@@ -2,15 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Generator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from twopart.base.numerics.linalg import unit_scale
 from twopart.base.types import Array
 
+
+class Direction(NamedTuple):
+    """What `newton_step` gives, from an objective that solves its own Newton equations."""
+
+    step: Array
+    concave: bool
+
+
 Objective = Callable[[Array], tuple[float, Array, Array]]
+Evaluation = tuple[float, Array, Array | Direction]
 
 
 @dataclass(frozen=True)
@@ -54,21 +64,49 @@ def maximize(
     objective may return a value that is not finite to reject a point. With `foresee` it does not
     evaluate a last point at which the quadratic fall of the gains foretells convergence.
     """
+    search = ascent(start, maxiter, tol, lower, upper, callback, tol * foresee)
+    point = next(search)
+    while True:
+        with np.errstate(all="ignore"):
+            found = objective(point)
+        try:
+            point = search.send(found)
+        except StopIteration as end:
+            return end.value
+
+
+def ascent(
+    start: Array,
+    maxiter: int,
+    tol: float,
+    lower: Array | None = None,
+    upper: Array | None = None,
+    callback: Callable[[Array, float], None] | None = None,
+    foreseen: float = 0.0,
+) -> Generator[Array, Evaluation, Optimum]:
+    """The search of `maximize`, which yields each point and is sent its evaluation.
+
+    So several searches can share their passes over the rows. It ends early where the next point
+    is expected to have a gain under `foreseen`.
+    """
     low = np.full(len(start), -np.inf) if lower is None else lower
     high = np.full(len(start), np.inf) if upper is None else upper
     params = np.clip(np.asarray(start, dtype=float), low, high)
     held = np.zeros(len(params), dtype=bool)
-    current = _evaluate(objective, params)
+    current = _if_finite((yield params))
     if current is None:
         return Optimum(params, -np.inf, False, 0, held)
     before = 0.0
     for iteration in range(maxiter + 1):
         value, gradient, hessian = current
         held = ((params <= low) & (gradient <= 0)) | ((params >= high) & (gradient >= 0))
-        step = np.zeros(len(params))
-        step[~held], concave = newton_step(gradient[~held], hessian[np.ix_(~held, ~held)])
+        if isinstance(hessian, Direction):
+            step, concave = hessian
+        else:
+            step = np.zeros(len(params))
+            step[~held], concave = newton_step(gradient[~held], hessian[np.ix_(~held, ~held)])
         gain = float(gradient @ step)
-        if gain < tol or (foresee and concave and gain < 1e-3 and gain**3 < tol * before**2):
+        if gain < tol or (concave and gain < 1e-3 and gain**3 < foreseen * before**2):
             final = np.clip(params + step, low, high) if concave else params
             return Optimum(final, value, concave, iteration, held)
         if iteration == maxiter:
@@ -76,7 +114,7 @@ def maximize(
         noise = 1e-13 * (abs(value) + 1)
         for length in 0.5 ** np.arange(50):
             trial = np.clip(params + length * step, low, high)
-            current = _evaluate(objective, trial)
+            current = _if_finite((yield trial))
             wanted = 1e-4 * max(float(gradient @ (trial - params)), 0.0)
             if current is not None and current[0] >= value + wanted - noise:
                 break
@@ -128,7 +166,7 @@ def converge_from_near(
     return None
 
 
-def _evaluate(objective: Objective, params: Array) -> tuple[float, Array, Array] | None:
-    with np.errstate(all="ignore"):
-        found = objective(params)
-    return found if all(np.isfinite(part).all() for part in found) else None
+def _if_finite(found: Evaluation) -> Evaluation | None:
+    value, gradient, hessian = found
+    parts = (value, gradient, hessian.step if isinstance(hessian, Direction) else hessian)
+    return found if all(np.isfinite(part).all() for part in parts) else None

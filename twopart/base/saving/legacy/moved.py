@@ -39,7 +39,7 @@ _BASE: Mapping[str, Sequence[str]] = MappingProxyType(
         "plotting": ["report.plotting"],
         "prediction": ["effects.prediction"],
         "replication": ["numerics.parallel"],
-        "sample": ["data.sample"],
+        "sample": ["data.sample", "data.intake"],
         "summary": ["report.summary"],
         "surface": ["effects.surface"],
         "tables": ["report.tables"],

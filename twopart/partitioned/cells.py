@@ -1,0 +1,94 @@
+"""Cells: the combinations of markets, clusters, strata, absorbed levels and groups that occur.
+
+The pilot has a row in every cell, so the ordinary code finds all their labels there. A partition's
+rows then get their codes by way of their cells.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from twopart.base.data.limits import check_by
+from twopart.base.data.sample import Sample
+from twopart.base.exceptions import DataError
+from twopart.base.types import Array, Column
+
+
+@dataclass(frozen=True)
+class Key:
+    """A column's name or a function of the frame, and the option that gave it."""
+
+    spec: Column
+    role: str
+
+
+def crossed(columns: Sequence[pd.Series | Array], rows: int) -> Array:
+    """A code for each combination of values, in their order of appearance."""
+    codes = np.zeros(rows, np.intp)
+    for j, column in enumerate(columns):
+        own, values = pd.factorize(column, use_na_sentinel=False)
+        codes = pd.factorize(codes * len(values) + own)[0] if j else own
+    return codes
+
+
+def firsts(codes: Array) -> Array:
+    """The first row of each code that occurs, in the order of the codes."""
+    rows = np.full(codes.max(initial=-1) + 1, -1)
+    rows[codes[::-1]] = np.arange(len(codes))[::-1]
+    return rows[rows >= 0]
+
+
+def key_columns(sample: Sample, keys: Sequence[Key]) -> list[pd.Series]:
+    columns = [sample.complete(key.spec, key.role) for key in keys]
+    for key, column in zip(keys, columns, strict=True):
+        if key.role == "by":  # a measurement would make every row a cell
+            check_by("by", str(column.name), column.unique().tolist(), 10**9)
+    return columns
+
+
+def _labels(columns: Sequence[pd.Series], rows: Array) -> pd.MultiIndex:
+    def plain(column: pd.Series) -> pd.Index:
+        values = column.iloc[rows]
+        return pd.Index(values.to_numpy(), dtype=None if values.dtype.kind in "iuf" else object)
+
+    return pd.MultiIndex.from_arrays([plain(column) for column in columns])
+
+
+@dataclass(frozen=True)
+class Cells:
+    """The `labels` of all cells. `first` has a row of the pilot for each."""
+
+    keys: Sequence[Key]
+    labels: pd.MultiIndex | None
+    first: Array
+
+    @classmethod
+    def of(cls, sample: Sample, keys: Sequence[Key]) -> Cells:
+        columns = key_columns(sample, keys)
+        first = firsts(crossed(columns, len(sample)))
+        return cls(keys, _labels(columns, first) if keys else None, first)
+
+    def __len__(self) -> int:
+        return len(self.first)
+
+    def codes(self, sample: Sample) -> Array:
+        """Each row's cell."""
+        if self.labels is None:
+            return np.zeros(len(sample), np.intp)
+        columns = [sample.complete(key.spec, key.role) for key in self.keys]
+        own = crossed(columns, len(sample))
+        found = self.labels.get_indexer(_labels(columns, firsts(own)))
+        if (found < 0).any():
+            raise changed_data("a group that the first did not")
+        return found[own]
+
+
+def changed_data(what: str) -> DataError:
+    return DataError(
+        f"This pass over the Dask frame found {what}, so its data are changing. Write it to "
+        "Parquet, and build the model again on those files."
+    )

@@ -1,0 +1,145 @@
+"""What the user may ask of a Dask data frame, judged before any of it is read."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, NoReturn, cast
+
+import numpy as np
+import pandas as pd
+
+from twopart.base.data.conditions import callers_variables, evaluated
+from twopart.base.data.frames import get_column, has_column, is_partitioned, normalize
+from twopart.base.exceptions import SpecificationError, collected_warnings
+from twopart.base.types import Column, Label, is_single, is_vector
+
+if TYPE_CHECKING:
+    from dask.dataframe import DataFrame
+
+RowFunction = Callable[[pd.DataFrame], Column]
+IN_MEMORY = "Use a pandas frame, such as data.sample(frac=0.01).compute()."
+AS_A_COLUMN = "Compute it as a column of the Dask frame, and name that."
+_PROBE_ROWS = 40
+
+
+def refuse(what: str, remedy: str = IN_MEMORY) -> NoReturn:
+    raise SpecificationError(f"{what} is not available on a Dask data frame. {remedy}")
+
+
+def refuse_given(options: Mapping[str, object], remedy: str = IN_MEMORY) -> None:
+    """Refuse the first of some options that was given."""
+    for name, value in options.items():
+        if value is not None:
+            refuse(f"{name}=", remedy)
+
+
+def check_named(spec: Column, role: str) -> None:
+    if callable(spec) or not is_single(spec):
+        refuse(f"{role}= other than by column names", AS_A_COLUMN)
+
+
+def probe_of(data: DataFrame) -> pd.DataFrame:
+    """Made-up rows with the columns of `data`, on which the user's expressions can be tried."""
+    from dask.dataframe.utils import make_meta, meta_nonempty
+
+    frame = meta_nonempty(make_meta(data)).iloc[np.arange(_PROBE_ROWS) % 2].copy()
+    ranks = np.arange(_PROBE_ROWS) * 17 % _PROBE_ROWS + 1
+    for j, dtype in enumerate(frame.dtypes):
+        if dtype.kind in "iuf":
+            frame.isetitem(j, pd.array(np.roll(ranks, j), dtype=dtype))
+    return frame
+
+
+@dataclass(frozen=True)
+class Query:
+    """A condition string as a function of the frame, with the values of its @names."""
+
+    condition: str
+    role: str
+    variables: Mapping[str, object]
+
+    @classmethod
+    def of(cls, condition: str, role: str) -> Query:
+        variables = callers_variables(condition, role)
+        if any(map(is_partitioned, variables.values())):
+            refuse(f"A Dask Series in {role}={condition!r}", AS_A_COLUMN)
+        return cls(condition, role, variables)
+
+    def __call__(self, frame: pd.DataFrame) -> Column:
+        return cast(Column, evaluated(self.condition, self.role, self.variables, frame))
+
+
+class _Spy:
+    """A frame that notes which columns are taken by name, and allows nothing else."""
+
+    def __init__(self, frame: pd.DataFrame) -> None:
+        self.__frame = frame
+        self.__taken: list[Label] = []
+
+    def __getitem__(self, key: Label | list[Label]) -> pd.Series | pd.DataFrame:
+        names = key if isinstance(key, list) else [key]
+        if not all(name in self.__frame.columns for name in names):
+            raise KeyError(key)
+        self.__taken += names
+        return self.__frame[key]
+
+    def __getattr__(self, name: str) -> pd.Series | pd.DataFrame:
+        if hasattr(pd.DataFrame, name):
+            raise AttributeError(name)
+        return self[name]
+
+    def __call__(self, function: RowFunction) -> list[Label]:
+        function(cast(pd.DataFrame, self))
+        return self.__taken
+
+
+def columns_of(spec: Column, role: str, probe: pd.DataFrame) -> list[Label]:
+    """The columns behind a name or a function. One that does more than pick them needs all."""
+    if not callable(spec):
+        if not is_single(spec):
+            refuse(f"{role} as a vector", "Name a column, or give a function of the frame.")
+        if not has_column(probe, spec):
+            get_column(probe, spec, f"The {role.rstrip('=')} column")
+        return [spec] if spec in probe.columns else []
+    check_rowwise(spec, role, probe)
+    if isinstance(spec, Query):
+        named = (re.compile(rf"(?<!\w){re.escape(str(c))}(?!\w)") for c in probe.columns)
+        return [
+            c for c, own in zip(probe.columns, named, strict=True) if own.search(spec.condition)
+        ]
+    with suppress(Exception), collected_warnings(), np.errstate(all="ignore"):
+        return _Spy(probe)(spec)
+    return list(probe.columns)
+
+
+def check_rowwise(function: RowFunction, role: str, frame: pd.DataFrame) -> None:
+    """Refuse a function under which a row's value depends on the other rows of its partition."""
+
+    def values(rows: Sequence[int]) -> pd.Series:
+        with collected_warnings(), np.errstate(all="ignore"):
+            found = function(frame.iloc[rows].copy())
+        return normalize(pd.Series(list(found) if is_vector(found) else [found] * len(rows)))
+
+    def agrees(rows: Sequence[int]) -> bool:
+        try:
+            own = values(rows)
+        except Exception:
+            return False
+        theirs = whole.iloc[rows].reset_index(drop=True)
+        if own.dtype.kind in "biuf" and theirs.dtype.kind in "biuf":
+            return bool(np.allclose(own.astype(float), theirs.astype(float), 1e-9, 0, True))
+        return own.astype(str).equals(theirs.astype(str))
+
+    frame = frame.iloc[:: len(frame) // 400 + 1]
+    try:
+        whole = values(range(len(frame)))
+    except Exception:  # the rows may not suit it; a real fault shows when it is used
+        return
+    ranked = np.argsort(pd.factorize(whole.astype(str), sort=True)[0], kind="stable").tolist()
+    quarter = len(ranked) // 4 + 1
+    probes = [ranked[:1], ranked[-1:], ranked[:quarter], ranked[-quarter:], ranked[::-2]]
+    if not all(map(agrees, probes)):
+        refuse(f"{role} that depends on other rows, as a mean or a quantile does,", AS_A_COLUMN)
