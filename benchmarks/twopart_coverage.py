@@ -33,7 +33,7 @@ def fit(design, price_by, seed, scale=1):
     # AGG-LOG is undefined in the rare market where no one buys.
     data = data[data.groupby("market").y.transform("max") > 1e-300]
     market = "market" if price_by == "market" else None
-    return TwoPart.from_formula("y ~ price + x", data, market=market).fit()
+    return TwoPart.from_formula("y ~ price + x", data, family="nls", market=market).fit()
 
 
 def holds(joint, truth):
