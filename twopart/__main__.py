@@ -17,6 +17,7 @@ def _rand() -> None:
     results = TwoPart.from_formula(
         "mdvis ~ lncoins + idp + lpi + fmde + physlm + disea + hlthg + hlthf + hlthp",
         randhie.load_pandas().data,
+        family="nls",
         log_price="lncoins",
     ).fit()
     _show(
