@@ -11,6 +11,7 @@ from twopart.base.exceptions import SpecificationError, collected_warnings
 from twopart.base.fit import Fit
 from twopart.base.likelihoods import UndefinedError
 from twopart.base.report.ecosystem import ColumnFacts
+from twopart.base.report.summary import Fact
 from twopart.base.results import Results
 from twopart.base.types import Array
 from twopart.demand.analysis import D_co
@@ -78,6 +79,15 @@ class CausalResults(Results[Fit[D_co]]):
         equations = self._fit.problem.equations.values()
         names = [name for e in equations if e.effects is not None for name in e.effects.names]
         return ColumnFacts(tuple(dict.fromkeys(names)), self.first_stage_f)
+
+    @property
+    def _comparable_llf(self) -> float:
+        """The stages of a control function have no joint likelihood, and so no AIC or BIC."""
+        return np.nan if isinstance(self._fit, InstrumentedFit) else super()._comparable_llf
+
+    def _facts(self) -> list[Fact]:
+        hidden = ("AIC", "BIC") if isinstance(self._fit, InstrumentedFit) else ()
+        return [fact for fact in super()._facts() if fact[0] not in hidden]
 
     def _require_maximum(self, what: str) -> None:
         if isinstance(self._fit, InstrumentedFit):

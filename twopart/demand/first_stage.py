@@ -159,6 +159,16 @@ def _check_instrument(
         )
 
 
+def check_residual(column: Label, observed: Array, fitted: Array) -> None:
+    """A residual that is only rounding would get a coefficient, and spoil all the others."""
+    if np.linalg.norm(observed - fitted) <= 1e-9 * np.linalg.norm(observed):
+        raise CollinearityError(
+            f"The instruments, the controls and any absorbed effects give {column!r} exactly, so "
+            "the first stage has no residual. If they are exogenous then so is that column: leave "
+            "out instruments=."
+        )
+
+
 def checked_first(equation: Equation, used: Array, collinear: Collinear = "raise") -> Equation:
     """The equation with its conditioning in the rows `used`."""
     where = "in the first stage"

@@ -40,6 +40,7 @@ from twopart.base.types import Array, CovOptions, CovType, Label
 from twopart.demand.first_stage import (
     FIRST,
     FirstStage,
+    check_residual,
     checked_first,
     endogenous_column,
     learn_first_stage,
@@ -121,6 +122,7 @@ class InstrumentedProblem(AbsorbingProblem, DemandProblem):
         effects = None
         if equation.effects is None:
             params = self._regressed(equation, observed)
+            fitted = equation.matrix @ params
         else:
             if self.sample.draws is not None:
                 equation = checked_first(equation, self.weights > 0)
@@ -129,6 +131,9 @@ class InstrumentedProblem(AbsorbingProblem, DemandProblem):
             step = rows.fitted_to(rows.outcome)
             params = equation.transform @ step.coefficients
             effects = step.effects - part.means @ params
+            fitted = equation.matrix @ params + part.effects.crossing.matrix @ effects
+        used = self.weights > 0
+        check_residual(self.first.column, observed[used], fitted[used])
         first = replace(self.first, effects=effects)
         solved = replace(self, equations={**self.equations, FIRST: equation}, first=first)
         return solved.at_first_stage(params)
@@ -289,7 +294,16 @@ def with_instruments(
     first = FirstStage(column, logged, observed_form(column, designs, frame, logged), columns)
     state = {field.name: getattr(problem, field.name) for field in fields(problem)}
     state["equations"] = {**problem.equations, FIRST: equation}
-    return kind(**state, first=first).with_first_stage().conditioned()
+    staged = kind(**state, first=first).with_first_stage()
+    try:
+        return staged.conditioned()
+    except CollinearityError as error:  # the equations were sound before the residual joined them
+        raise CollinearityError(
+            f"The instruments cannot identify the effect of {column!r}: given the controls and any "
+            "absorbed effects, they or the first stage's residual do not vary in the rows that fit "
+            "one of the parts. Absorb coarser factors, use other instruments, or use OnePart, "
+            "which fits zeros and positive amounts together."
+        ) from error
 
 
 def _least_squares(y: Array, eta: Array) -> tuple[Array, Array, Array]:

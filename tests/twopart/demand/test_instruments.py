@@ -302,3 +302,40 @@ def test_a_covariance_that_is_not_positive_gives_no_set():
     ratio = Ratio(np.ones(1), np.ones(1), np.array([[1.0, 2.0], [2.0, 1.0]]), None)
     assert np.isnan(ratio.accepted()).all()
     assert "no valid covariance" in ratio.sentence("total")
+
+
+@pytest.mark.parametrize("model", [TwoPart, twopart.OnePart])
+@pytest.mark.parametrize(
+    ("formula", "price"),
+    [
+        ("y ~ price + x", 1 + DATA.tax),
+        ("y ~ np.log(price) + x", np.exp(DATA.tax + 0.1 * DATA.x)),
+        ("y ~ price + x | state", 1.3 * DATA.tax),
+        ("y ~ price + x | state + year", DATA.tax + DATA.state / 7 + DATA.year / 3),
+    ],
+)
+def test_a_price_that_is_built_from_its_instrument_is_refused(model, formula, price):
+    with pytest.raises(CollinearityError, match=r"give 'price' exactly.*leave out instruments="):
+        model.from_formula(formula, DATA.assign(price=price), instruments="tax")
+
+
+def test_a_residual_of_single_precision_leaves_the_slopes_of_a_large_one():
+    """The regressors span the same space whatever the residual's size."""
+    exact = 1 + DATA.tax
+    rounding = exact.astype("float32").astype(float) - exact
+    small, large = (fit(data=DATA.assign(price=exact + k * rounding)) for k in (1, 1000))
+    slopes = ["extensive.price", "intensive.price"]
+    assert_allclose(small.params[slopes], large.params[slopes], rtol=1e-3)
+
+
+def test_an_instrument_that_is_constant_among_buyers_is_refused_with_a_remedy_that_works():
+    data = DATA.assign(tax=DATA.tax.where(DATA.y == 0, 1.5))
+    with pytest.raises(CollinearityError, match=r"cannot identify the effect of 'price'.*OnePart"):
+        fit(data=data, collinear="drop")
+    assert twopart.OnePart.from_formula("y ~ price + x", data, instruments="tax").fit().converged
+
+
+def test_the_stages_have_no_information_criteria():
+    results = fit()
+    assert np.isnan([results.aic, results.bic]).all()
+    assert "AIC" not in str(results.summary())
