@@ -24,6 +24,7 @@ from twopart.parts.estimation import TwoPartFit, misfit_notes
 from twopart.parts.families import FAMILIES
 
 Row = tuple[float, float, str]
+TITLE = "Specification checks"
 
 
 class Diagnostics(pd.DataFrame):
@@ -31,10 +32,15 @@ class Diagnostics(pd.DataFrame):
 
     def summary(self, *, tablefmt: str = "simple") -> Printed:
         """The table in any format of tabulate."""
-        return report(pd.DataFrame(self), "Specification checks", [], tablefmt)
+        return report(pd.DataFrame(self), TITLE, [], tablefmt)
 
     def __repr__(self) -> str:
-        return str(self.summary())
+        """Each suggestion stands under its row, so that the table fits a terminal."""
+        if "suggests" not in self or self.shape[1] < 2:
+            return str(self.summary())
+        lines = report(self.drop(columns="suggests"), TITLE, [], "simple").splitlines()
+        rows = zip(lines[3:], self["suggests"], strict=False)
+        return "\n".join([*lines[:3], *(f"{row}\n    {advice}" for row, advice in rows)])
 
     def _repr_html_(self) -> str | None:
         return self.summary().html

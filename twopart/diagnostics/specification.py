@@ -86,7 +86,7 @@ def park_test(fit: TwoPartFit) -> Estimates:
         raise DataError(f"The {name} needs fitted amounts that vary. Add regressors.")
     centre = np.average(np.log(mean), weights=weights[used])
 
-    def data(at: Array) -> tuple[Array, np.ndarray]:
+    def data(at: Array) -> tuple[Array, Array]:
         squares = np.maximum((y - at) ** 2, 1e-24 * at**2)
         return squares, np.column_stack([np.ones(len(at)), np.log(at) - centre])
 

@@ -78,6 +78,10 @@ def test_the_table_says_what_is_wrong():
     table = TwoPart.from_formula("y ~ x", {"x": x, "y": y}, family="poisson").fit().diagnostics()
     assert (table.pvalue.dropna() < 0.001).all()
     assert "The index is curved: add powers or interactions, or try another link." in repr(table)
+    lines = repr(table).splitlines()
+    assert max(map(len, lines)) <= 88
+    assert [line.strip() for line in lines[4::2]] == list(table.suggests)
+    assert all(map(str.startswith, lines[3::2], table.index))
 
 
 def test_a_saturated_model_has_nothing_to_test():
