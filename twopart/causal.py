@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 import pandas as pd
-from statsmodels.stats.contrast import ContrastResults
 
 from twopart.base.absorbing import AbsorbingFit
 from twopart.base.exceptions import SpecificationError, collected_warnings
 from twopart.base.fit import Fit
+from twopart.base.inference.hypotheses import JointTest
 from twopart.base.likelihoods import UndefinedError
 from twopart.base.report.ecosystem import ColumnFacts
 from twopart.base.report.summary import Fact
@@ -49,12 +49,12 @@ class CausalResults(Results[Fit[D_co]]):
         """
         return self._fit.first_stage_f if isinstance(self._fit, InstrumentedFit) else float("nan")
 
-    def exogeneity_test(self) -> ContrastResults:
+    def exogeneity_test(self) -> JointTest:
         """The joint test that the first stage's residual matters in no equation."""
         problem = self._instrumented.problem
         return self.wald_test(_picking(problem.names, problem.residuals))
 
-    def overidentification_test(self) -> ContrastResults:
+    def overidentification_test(self) -> JointTest:
         """Test that several instruments agree.
 
         All but the strongest join the controls, and their coefficients are tested jointly.
@@ -119,7 +119,7 @@ class CausalResults(Results[Fit[D_co]]):
         for subject, test in tests.items():
             try:
                 with collected_warnings():
-                    notes.append(f"Test of {subject}: {_outcome(test())}.")
+                    notes.append(f"Test of {subject}: {test().outcome}.")
             except ValueError as error:
                 notes.append(f"There is no test of {subject}. {error}")
         return notes
@@ -130,12 +130,3 @@ class CausalResults(Results[Fit[D_co]]):
 
 def _picking(names: list[str], wanted: list[str]) -> Array:
     return np.eye(len(names))[[names.index(name) for name in wanted]]
-
-
-def _outcome(test: ContrastResults) -> str:
-    df = (
-        f"F({test.df_num:g}, {test.df_denom:g})"
-        if test.distribution == "F"
-        else f"chi2({test.df_denom:g})"
-    )
-    return f"{df} = {float(test.statistic):.2f}, p = {float(test.pvalue):.4f}"

@@ -37,6 +37,7 @@ class OnePartResults(SingleResults[OnePartProblem]):
     """What `OnePart.fit` returns. It predicts the mean alone, and has no margins to split.
 
     `llf` is Poisson's pseudo-likelihood for ``power=1``, and otherwise minus half the deviance.
+    `aic` and `bic` are NaN, since a quasi-likelihood has none.
     `simulate` draws Tweedie outcomes with the fitted mean and variance: for power 1 they are
     multiples of the dispersion, and for a power of 2 or under 1 they are gamma, without zeros.
     """
@@ -49,13 +50,7 @@ class OnePartResults(SingleResults[OnePartProblem]):
         return self._fit.figures["dispersion"]
 
     @property
-    def aic(self) -> float:
-        """NaN, since a quasi-likelihood has none."""
-        return np.nan
-
-    @property
-    def bic(self) -> float:
-        """NaN, since a quasi-likelihood has none."""
+    def _comparable_llf(self) -> float:
         return np.nan
 
     def _facts(self) -> list[Fact]:

@@ -26,6 +26,7 @@ from twopart.base.exceptions import (
 )
 from twopart.base.fit import Fit
 from twopart.base.inference.hypotheses import (
+    JointTest,
     TooManyRestrictionsError,
     check_testable,
     critical_value,
@@ -164,7 +165,7 @@ class Contrasts(LikelihoodModelResults, Generic[F_co]):
         use_f: bool | None = None,
         df_constraints: int | None = None,
         scalar: bool = True,
-    ) -> ContrastResults:
+    ) -> JointTest:
         """Test linear hypotheses jointly. The result does not depend on the regressors' units.
 
         Under clusters or a design with d degrees of freedom, q restrictions get the adjusted F,
@@ -185,7 +186,7 @@ class Contrasts(LikelihoodModelResults, Generic[F_co]):
         rank = df_constraints or rank
         statistic = value if scalar else np.array([[value]])
         if use_f and df is None:
-            return ContrastResults(F=statistic / rank, df_denom=self.df_resid, df_num=rank)
+            return JointTest(F=statistic / rank, df_denom=self.df_resid, df_num=rank)
         return joint_test(statistic, rank, df, use_f=use_f)
 
     def wald_test_terms(

@@ -17,6 +17,7 @@ from twopart.base.design.separation import CERTAIN_INDEX
 from twopart.base.effects.surface import Surface
 from twopart.base.exceptions import DataError, SpecificationError, check_choice, check_count
 from twopart.base.inference.estimates import Estimates
+from twopart.base.inference.hypotheses import joint_test
 from twopart.base.inference.influence import RowValues, Statistic
 from twopart.base.inference.likelihood import IndexLikelihood, Pieces
 from twopart.base.numerics.linalg import gram, inverse
@@ -263,10 +264,5 @@ def hosmer_lemeshow(fit: TwoPartFit, which: Calibrated, count: int) -> Calibrati
         raise DataError(
             f"The {name} needs more clusters than its {len(table)} groups. Lower groups=."
         )
-    f = test.statistic * (units - test.df + 1) / (units * test.df)  # Hotelling's adjustment
-    return replace(
-        test,
-        statistic=f,
-        pvalue=float(stats.f.sf(f, test.df, units - test.df + 1)),
-        distribution="F",
-    )
+    f = joint_test(test.statistic, test.df, units, use_f=True)
+    return replace(test, statistic=f.statistic, pvalue=float(f.pvalue), distribution="F")

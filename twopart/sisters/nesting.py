@@ -13,7 +13,7 @@ from scipy import stats
 
 from twopart.base.exceptions import DataError, SpecificationError
 from twopart.base.fit import Fit
-from twopart.base.inference.hypotheses import wald
+from twopart.base.inference.hypotheses import joint_test, wald
 from twopart.base.report.tables import Printed, report
 from twopart.parts.checks import checked_equations
 from twopart.parts.problem import TwoPartProblem
@@ -78,19 +78,14 @@ def _wald(
     title: str, value: float, rank: int, df: int | None, share: float, note: str
 ) -> NestedTest:
     """`share` is the part of the tail that counts."""
-    if df is None:
-        pvalue = share * float(stats.chi2.sf(value, rank))
-        return NestedTest(title, "Wald", value, rank, pvalue, notes=(note,))
-    spare = df - rank + 1  # Hotelling's adjustment
-    if spare < 1:
+    if df is not None and rank > df:
         raise DataError(
             f"The test has {rank} restrictions, but the clusters leave only {df} degrees of "
             "freedom. Use fewer terms."
         )
-    f = value * spare / (df * rank)
-    return NestedTest(
-        title, "Wald", f, rank, share * float(stats.f.sf(f, rank, spare)), "F", (note,)
-    )
+    test = joint_test(value, rank, df, use_f=df is not None)
+    pvalue = share * float(test.pvalue)
+    return NestedTest(title, "Wald", test.statistic, rank, pvalue, test.distribution, (note,))
 
 
 def _cragg(tobit: TobitProblem) -> TwoPartProblem:

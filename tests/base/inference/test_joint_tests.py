@@ -5,6 +5,7 @@ from scipy import stats
 
 from tests.families.models import MODELS, clean, fit, standard
 from twopart import Estimates, InferenceWarning, SpecificationError
+from twopart.base.inference.hypotheses import joint_test
 
 DATA = clean().assign(state=lambda d: d.unit // 8, bloc=lambda d: d.unit // 27)
 COV = np.array([[0.04, 0.01, 0.0], [0.01, 0.09, 0.0], [0.0, 0.0, np.nan]])
@@ -56,3 +57,17 @@ def test_estimates_are_tested_and_transformed():
     ]:
         with pytest.raises(SpecificationError, match=message):
             found.transform(function)
+
+
+@pytest.mark.parametrize(
+    ("df", "use_f", "text"),
+    [
+        (None, False, f"chi2(2) = 6.00, p = {np.exp(-3):.4f}"),
+        (None, True, f"F(2, inf) = 3.00, p = {np.exp(-3):.4f}"),
+        (10, True, f"F(2, 9) = 2.70, p = {1.6**-4.5:.4f}"),
+    ],
+)
+@pytest.mark.parametrize("value", [6.0, np.array([[6.0]])])
+def test_a_joint_test_prints_as_it_is_quoted(value, df, use_f, text):
+    test = joint_test(value, 2, df, use_f=use_f)
+    assert str(test) == repr(test) == f"Wald test: {text}"

@@ -21,6 +21,24 @@ class TooManyRestrictionsError(SpecificationError):
     """The clusters are too few for a joint test."""
 
 
+class JointTest(ContrastResults):
+    """statsmodels' result of an F or chi-squared test, which prints as a paper would quote it."""
+
+    @property
+    def outcome(self) -> str:
+        """Such as ``F(2, 44) = 3.10, p = 0.0550``."""
+        df = [self.df_num, self.df_denom] if self.distribution == "F" else [self.df_denom]
+        shown = ", ".join("inf" if d >= LARGE / 2 else f"{round(d, 1):.10g}" for d in df)
+        statistic = np.asarray(self.statistic).item()
+        return f"{self.distribution}({shown}) = {statistic:.2f}, p = {float(self.pvalue):.4f}"
+
+    def summary(self, xname: None = None, alpha: float = 0.05, title: str | None = None) -> str:
+        return f"{title or 'Wald test'}: {self.outcome}"
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+
 def restrictions(hypothesis: Hypothesis, names: Sequence[str]) -> tuple[Array, Array]:
     """R and q of R @ params = q, from a string, a matrix or a pair, as statsmodels takes them."""
     if isinstance(hypothesis, list) and not all(isinstance(h, str) for h in hypothesis):
@@ -71,21 +89,19 @@ def check_testable(r: Array, df: float | None) -> None:
         )
 
 
-def joint_test(
-    value: float | Array, rank: int, df: float | None, *, use_f: bool
-) -> ContrastResults:
+def joint_test(value: float | Array, rank: int, df: float | None, *, use_f: bool) -> JointTest:
     """The test of a Wald statistic for `rank` restrictions.
 
     As an F it is Hotelling's: a covariance with `df` degrees of freedom is itself uncertain, the
     more so the more restrictions there are.
     """
     if not use_f:
-        return ContrastResults(
+        return JointTest(
             chi2=value, df_denom=rank, statistic=value, distribution="chi2", distargs=(rank,)
         )
     df = LARGE if df is None else min(df, LARGE)
     left = df - rank + 1
-    return ContrastResults(F=value * left / (rank * df), df_num=rank, df_denom=left)
+    return JointTest(F=value * left / (rank * df), df_num=rank, df_denom=left)
 
 
 def critical_value(alpha: float, df: Array | float | None) -> Array:

@@ -12,7 +12,14 @@ from statsmodels.stats.contrast import ContrastResults
 from twopart.base.exceptions import SpecificationError, listing
 from twopart.base.inference.estimates import Estimable, Estimates, estimates_of, linear
 from twopart.base.inference.functions import Named
-from twopart.base.inference.hypotheses import LARGE, check_testable, joint_test, restrictions, wald
+from twopart.base.inference.hypotheses import (
+    LARGE,
+    JointTest,
+    check_testable,
+    joint_test,
+    restrictions,
+    wald,
+)
 from twopart.base.inference.parameters import Parameters
 from twopart.base.numerics.linalg import pseudo_inverse
 from twopart.base.report.names import Patterns
@@ -129,7 +136,7 @@ class Pooled(Estimates):
             if t > 4 and rank > 1:
                 large = 4 + (t - 4) * (1 + (1 - 2 / t) / rise) ** 2
             df = 1 / (1 / large + (1 + rise) * (1 + 2 / (complete + 1)) / (complete - rank + 1))
-        return ContrastResults(F=test.statistic, df_num=rank, df_denom=min(df, LARGE))
+        return JointTest(F=test.statistic, df_num=rank, df_denom=min(df, LARGE))
 
 
 def pool(imputations: Iterable[Estimable], *, df: float | None = None) -> Pooled:
