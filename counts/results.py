@@ -62,6 +62,24 @@ class EntryExitResults(FitChecks):
 
     For "mean" and "exits", new data must be a panel with counts; each entity's first row gets NaN.
     A rate with ``lag(count)`` needs such a panel too, or else a column of that name.
+
+    Examples
+    --------
+    The examples of the methods use these `results`. In the simulated panel, entry is proportional
+    to `pop`, and a `fee` doubles the exit rate.
+
+    >>> import numpy as np
+    >>> import pandas as pd
+    >>> from counts import EntryExit, simulate_counts
+    >>> year, county = np.meshgrid(range(2000, 2010), range(400))
+    >>> pop, fee = 1 + county % 5, (year >= 2005) * (county % 2)
+    >>> stores = simulate_counts(pop, 0.2 * 2**fee, start=5 * pop[:, 0], seed=0)
+    >>> columns = {"county": county, "year": year, "pop": pop, "fee": fee, "stores": stores}
+    >>> panel = pd.DataFrame({name: values.ravel() for name, values in columns.items()})
+    >>> options = {"exit": "fee", "entity": "county", "time": "year"}
+    >>> results = EntryExit.from_formula("stores ~ np.log(pop)", panel, **options).fit()
+    >>> results.margins({"fee": [0, 1]}, which="exit_rate").params.round(1).tolist()
+    [0.2, 0.4]
     """
 
     _title = "Entry and exit from counts"
@@ -109,6 +127,11 @@ class EntryExitResults(FitChecks):
         A recorded row shows its reconciled record, and the rows of a total add up to it.
         entries - exits is the observed change. A firm that comes and goes between two counts is
         in neither column.
+
+        Examples
+        --------
+        >>> results.flows().mean().round(1).to_dict()
+        {'entries': 2.5, 'exits': 2.9}
         """
         problem = self._fit.problem
         entries, exits = turnover.flows(problem.objective, problem.evaluate(self.params))
@@ -133,6 +156,11 @@ class EntryExitResults(FitChecks):
             Use "eydx" for a semi-elasticity, or for a column that already holds a log.
         by : column name, Series or list of them, optional
         covariates : {"sampled", "fixed"}
+
+        Examples
+        --------
+        >>> results.elasticity().params.round(1).to_dict()
+        {'entry.pop': 1.0, 'exit.fee': 0.7}
         """
         fit = self._fit
         rates = {rate: fit.surface(f"{rate}_rate") for rate in RATES}
@@ -180,6 +208,12 @@ class EntryExitResults(FitChecks):
         Estimates
             Rows change, percent_change, baseline and counterfactual, as means over the
             transitions; then entry and exit, the parts of the change that come through each rate.
+
+        Examples
+        --------
+        >>> path = results.counterfactual({"fee": 0}, by="year")
+        >>> print(path.params["change[2009]"].round(1))  # more stores in a county without the fee
+        3.4
         """
         fit = self._fit
         if covariates is None:
@@ -242,6 +276,12 @@ class EntryExitResults(FitChecks):
         draws, seed
             The number of simulated paths, and their seed. By default 20,000, or as few as 2,000
             for the last two purposes in a large panel.
+
+        Examples
+        --------
+        >>> ahead = results.forecast(3, "last").summary_frame()
+        >>> ahead.loc[(4, 2012), ["median", "lower", "upper"]].tolist()  # county 4
+        [28, 20, 37]
         """
         problem = self._fit.problem
         source = problem.sample.source if history is None else as_frame(history)

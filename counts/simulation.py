@@ -66,6 +66,13 @@ def simulate_counts(
     -------
     ndarray
         The counts, in the shape of the rates.
+
+    Examples
+    --------
+    >>> from counts import simulate_counts
+    >>> firms = simulate_counts([[2.0] * 50] * 100, exit_rate=0.2, start=10, seed=0)
+    >>> print(firms.shape, round(firms.mean()))  # the steady state is 2 / 0.2
+    (100, 50) 10
     """
     entry, exit = np.broadcast_arrays(np.asarray(entry_rate, float), np.asarray(exit_rate, float))
     shocks = Shocks(sigma2_u, sigma2_v, tau)
