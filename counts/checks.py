@@ -10,6 +10,7 @@ from counts.effects import diagnostics
 from counts.effects.elasticities import shock_moments
 from counts.fit import EntryExitFit
 from counts.fitting import nested
+from counts.fitting.fixed import widest_kind
 from counts.likelihood.objective import Objective
 from counts.process.shocks import Heterogeneity
 from twopart.base.data.frames import as_frame, has_column
@@ -70,7 +71,8 @@ class FitChecks(Results[EntryExitFit]):
         ----------
         other : str, optional
             The other kind, which is fitted to the same sample. By default "independent" for a fit
-            with "none" or "correlated", and otherwise "none".
+            with "none" or "correlated", and otherwise "none". A rate that ``fixed=`` declares to be
+            zero has no shock to test.
         method : {"lr", "score", "bootstrap"}, optional
             "lr", the default, takes the transitions as independent given the counts. "score", the
             default with weights, is robust in the same way as the fit's covariance. "bootstrap"
@@ -78,9 +80,15 @@ class FitChecks(Results[EntryExitFit]):
             "entry" against "correlated".
         reps, seed, n_jobs, progress
             For the bootstrap.
+
+        Examples
+        --------
+        >>> print(results.heterogeneity_test("entry").pvalue < 0.05)  # the panel has no shocks
+        False
         """
-        pair = nested.pair_of(self._fit.problem.heterogeneity, other)
-        method = method or ("score" if self._fit.problem.census.weighted else "lr")
+        problem = self._fit.problem
+        pair = nested.pair_of(problem.heterogeneity, other, widest_kind(problem.objective))
+        method = method or ("score" if problem.census.weighted else "lr")
         check_choice("method", method, nested.TestMethod)
         if method == "bootstrap":
             return self._comparison().bootstrap(*pair, reps, seed, n_jobs, progress)
@@ -91,9 +99,10 @@ class FitChecks(Results[EntryExitFit]):
         method = method or ("score" if self._fit.problem.census.weighted else "lr")
         check_choice("method", method, nested.Asymptotic)
         comparison = self._comparison()
-        tests = [comparison.test(*pair, method) for pair in nested.PAIRS]
+        pairs = nested.pairs_within(widest_kind(comparison.objective))
+        tests = [comparison.test(*pair, method) for pair in pairs]
         rows = [(t.statistic, t.pvalue, t.distribution, " ".join(t.notes)) for t in tests]
-        index = pd.MultiIndex.from_tuples(nested.PAIRS, names=["null", "alternative"])
+        index = pd.MultiIndex.from_tuples(pairs, names=["null", "alternative"])
         return pd.DataFrame(rows, index, ["statistic", "pvalue", "distribution", "note"])
 
     # Diagnostics

@@ -223,7 +223,7 @@ class EntryExitProblem(Problem):
         indexes = {name: self.index(name) for name in (*RATES, *self.scalars)}
         steps = self.steps
         extras = {} if steps is None else {"previous": steps.previous, "elapsed": steps.elapsed}
-        return surfaces.surface(which, indexes, self.frame, extras, self.layout.lag)
+        return surfaces.surface(which, indexes, self.frame, extras, self.layout.lag, self.fixed)
 
     def surface_on(self, exog: NewData | None, which: str) -> tuple[Surface, Placement]:
         if exog is not None and self.layout.lag in variables_of(self.surface(which).designs):

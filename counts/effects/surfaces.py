@@ -8,10 +8,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from counts.fitting.fixed import NEVER
 from counts.process import moments
 from counts.process.shocks import Shocks
 from twopart.base.effects.surface import Index, Scale, Surface
-from twopart.base.exceptions import check_choice
+from twopart.base.exceptions import SpecificationError, check_choice
 from twopart.base.types import Array, Label
 
 # The label, the scale of the intervals and the arguments of each prediction.
@@ -30,16 +31,25 @@ SPAN_THE_GAP = ("mean", "exits", "entries")
 
 @dataclass(frozen=True)
 class Response:
-    """A prediction and its slopes: exact in the log rates, by differences in the shocks."""
+    """A prediction and its slopes: exact in the log rates, by differences in the shocks.
+
+    `declared` says that the exit rate is declared to be zero, in some rows or all.
+    """
 
     which: str
     arguments: Sequence[str]
+    declared: bool = False
 
     def __call__(
         self, etas: list[Array], previous: Array | float = 0.0, elapsed: Array | float = 1.0
     ) -> tuple[Array, list[Array]]:
         given = dict(zip(self.arguments, etas, strict=True))
         log_rates = [given.pop(name, np.zeros_like(etas[0])) for name in ("entry", "exit")]
+        if self.which == "steady_state" and self.declared and (log_rates[1] < NEVER / 2).any():
+            raise SpecificationError(
+                "A count without exits has no steady state, and fixed= declares that there are "
+                "none in some or all of these rows. Predict for other rows, or use forecast()."
+            )
         entry, exit = moments.rates_over(log_rates, elapsed)
         shocks = Shocks(**{name: float(values[0]) for name, values in given.items()})
         value, by_entry, by_exit = self._at(entry, exit, previous, shocks)
@@ -99,14 +109,16 @@ def surface(
     frame: pd.DataFrame,
     steps: Mapping[str, Array],
     lag: str | None,
+    fixed: Mapping[str, float],
 ) -> Surface:
     """The prediction `which`. `steps` gives each row's `previous` count and `elapsed` periods."""
     check_choice("which", which, PREDICTIONS)
     label, scale, wanted = PREDICTIONS[which]
     arguments = [name for name in wanted if name in indexes]
+    declared = any(name.startswith("exit.") and value == NEVER for name, value in fixed.items())
     found = Surface(
         [indexes[name] for name in arguments],
-        Response(which, arguments),
+        Response(which, arguments, declared),
         frame,
         label,
         steps if which in SPAN_THE_GAP else {},

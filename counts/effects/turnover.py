@@ -99,8 +99,9 @@ def doubts(objective: Objective, params: Array, covered: Array) -> list[str]:
     remedy = "Give recorded_exits= for some rows, or total_exits="
     found = []
     if (share := turnover_share(objective, params)) < LEAST_SHARE:
+        shown = min(share, LEAST_SHARE - 0.01)  # never rounded up to the limit
         found.append(
-            f"The turnover share is {share:.2g}, below {LEAST_SHARE}: most of the noise in these "
+            f"The turnover share is {shown:.2g}, below {LEAST_SHARE}: most of the noise in these "
             "counts is not turnover, so the counts alone cannot carry the split into entry and "
             f"exit. Both can be far too low, whatever their standard errors. {remedy}."
         )
@@ -128,7 +129,9 @@ def unmatched_records(objective: Objective, params: Array) -> list[str]:
     expected = (objective.previous * moments.exit_share(exit, objective.shocks(params)))[rows]
     recorded = (objective.recorded + objective.previous - objective.counts)[rows]
     misses = weights * (recorded - expected)
-    if abs(misses.sum()) <= max(MOST_MISSED * weights @ recorded, 3 * np.linalg.norm(misses)):
+    # Where nothing leaves, the misses are tiny but all of one sign. One exit is the least to miss.
+    chance = max(3 * np.linalg.norm(misses), weights.mean())
+    if abs(misses.sum()) <= max(MOST_MISSED * weights @ recorded, chance):
         return []
     return [
         f"In the rows with records, the fitted rates give {weights @ expected:,.0f} exits for a "

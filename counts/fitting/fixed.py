@@ -11,7 +11,7 @@ import pandas as pd
 
 from counts.likelihood.objective import Objective
 from counts.likelihood.transition import RATES
-from counts.process.shocks import KINDS, NAMES
+from counts.process.shocks import KINDS, NAMES, Heterogeneity
 from twopart.base.data.frames import suggestion
 from twopart.base.exceptions import DataError, SpecificationError, describe_rows, listing
 from twopart.base.types import Array
@@ -45,6 +45,7 @@ def fixed_values(
         if never.any():
             _refuse_flows(rate, never, objective, index)
         if never.all():
+            refuse_idle_shocks(objective.kind, "exit" if rate == "entry" else "entry")
             values = dict.fromkeys(names[own], 0.0) | values
     if len(values) == len(coefficients):
         raise SpecificationError(
@@ -69,7 +70,7 @@ def _checked(name: str, value: object, coefficients: Sequence[str]) -> float:
 
 
 def _refuse_flows(rate: str, never: Array, objective: Objective, index: pd.Index) -> None:
-    """Refuse a zero rate where the data show its flow, or where it is to have shocks."""
+    """Refuse a zero rate where the data show its flow."""
     change = objective.counts - objective.previous
     entries = np.maximum(change, 0)
     if objective.recorded is not None:
@@ -83,11 +84,19 @@ def _refuse_flows(rate: str, never: Array, objective: Objective, index: pd.Index
             f"fixed= declares that there is no {rate}, but the counts or records show some in "
             f"{describe_rows(index, seen & never)}. Correct those rows, or estimate the rate."
         )
-    variance, simpler = ("sigma2_u", "exit") if rate == "entry" else ("sigma2_v", "entry")
-    if never.all() and variance in KINDS[objective.kind]:
+
+
+def widest_kind(objective: Objective) -> Heterogeneity:
+    """A rate that is declared to be zero in every row can have no shock."""
+    no_entry, no_exit = (rows.all() for rows in declared_zero(objective))
+    return "exit" if no_entry else "entry" if no_exit else "correlated"
+
+
+def refuse_idle_shocks(kind: Heterogeneity, widest: Heterogeneity) -> None:
+    if not set(KINDS[kind]) <= set(KINDS[widest]):
         raise SpecificationError(
-            f"Without any {rate}, heterogeneity={objective.kind!r} has a shock to nothing. Use "
-            f"'none' or {simpler!r}."
+            f"Without any {'entry' if widest == 'exit' else 'exit'}, heterogeneity={kind!r} has a "
+            f"shock to nothing. Use 'none' or {widest!r}."
         )
 
 

@@ -15,6 +15,7 @@ import numpy as np
 from scipy import stats
 
 from counts.fitting import boundary
+from counts.fitting.fixed import refuse_idle_shocks
 from counts.fitting.search import Point, Search
 from counts.likelihood.objective import Objective
 from counts.likelihood.transition import Evaluation
@@ -108,10 +109,18 @@ def one_sided_score(names: Sequence[str], score: Array, information: Array) -> f
     return best
 
 
-def pair_of(own: Heterogeneity, other: Heterogeneity | None) -> tuple[Heterogeneity, Heterogeneity]:
-    """The null and the alternative."""
-    other = other or ("independent" if own in ("none", "correlated") else "none")
+def pairs_within(widest: Heterogeneity) -> list[tuple[Heterogeneity, Heterogeneity]]:
+    return [pair for pair in PAIRS if set(KINDS[pair[1]]) <= set(KINDS[widest])]
+
+
+def pair_of(
+    own: Heterogeneity, other: Heterogeneity | None, widest: Heterogeneity
+) -> tuple[Heterogeneity, Heterogeneity]:
+    """The null and the alternative, which can be no wider than `widest`."""
+    usual: Heterogeneity = "independent" if widest == "correlated" else widest
+    other = other or (usual if own in ("none", "correlated") else "none")
     check_choice("other", other, Heterogeneity)
+    refuse_idle_shocks(other, widest)
     null, alternative = sorted((own, other), key=lambda kind: len(KINDS[kind]))
     if not set(KINDS[null]) < set(KINDS[alternative]):
         raise SpecificationError(

@@ -11,7 +11,7 @@ from scipy import stats
 
 from counts import simulate_counts
 from tests.counts.panels import build, fit
-from twopart import DataError, SpecificationError, SpecificationWarning
+from twopart import BoundaryWarning, DataError, SpecificationError, SpecificationWarning
 
 
 def test_a_fixed_coefficient_is_an_offset(panel):
@@ -48,6 +48,47 @@ def test_without_exits_the_model_is_a_poisson_regression(panel):
     assert (future.quantile(0.001).to_numpy() >= last.to_numpy()).all()
     with pytest.raises(SpecificationError, match="Use 'none' or 'entry'"):
         build(grown, "exit").fit(fixed={"exit.Intercept": -np.inf})
+
+
+@pytest.fixture
+def grown(panel):
+    rates = 0.3 * panel["pop"].to_numpy().reshape(60, 8)
+    return panel.assign(stores=simulate_counts(rates, 0.0, 2, sigma2_u=0.2, seed=0).ravel())
+
+
+def test_records_of_no_exits_agree_with_a_rate_of_zero(grown):
+    model = build(grown.assign(closed=0), recorded_exits="closed")
+    declared = model.fit(fixed={"exit.Intercept": -np.inf})
+    with pytest.warns(BoundaryWarning, match="exit rate is zero in every row"):
+        estimated = model.fit()
+    for results in (declared, estimated):
+        assert "In the rows with records" not in str(results.summary())
+
+
+def test_without_exits_only_entry_is_tested_for_shocks(grown):
+    results = build(grown).fit(fixed={"exit.Intercept": -np.inf})
+    rises = grown.assign(rise=grown.groupby("county")["stores"].diff())
+    poisson, negbin = (
+        model("rise ~ np.log(pop) + ada", rises).fit(disp=0, method="newton")
+        for model in (smf.poisson, smf.negativebinomial)
+    )
+    half = stats.chi2.sf(2 * (negbin.llf - poisson.llf), 1) / 2
+    assert results.heterogeneity_test().pvalue == pytest.approx(half, rel=1e-5)
+    assert results.heterogeneity_tests().index.tolist() == [("none", "entry")]
+    with pytest.raises(SpecificationError, match="Use 'none' or 'entry'"):
+        results.heterogeneity_test("independent")
+
+
+def test_rows_without_exits_have_no_steady_state(panel):
+    pop, ada = (panel[name].to_numpy().reshape(60, 8) for name in ("pop", "ada"))
+    stores = simulate_counts(pop, 0.3 * (1 - ada), 5, seed=0).ravel()
+    model = build(panel.assign(stores=stores), formula="stores ~ np.log(pop)", exit="ada")
+    results = model.fit(fixed={"exit.ada": -np.inf})
+    entry, _, exit, _ = np.exp(results.params)
+    found = results.margins({"ada": [0], "pop": [1]}, which="steady_state")
+    assert found.params.item() == pytest.approx(entry / exit)
+    with pytest.raises(SpecificationError, match="no steady state"):
+        results.margins(which="steady_state")
 
 
 def test_bad_requests_are_refused(panel):
