@@ -143,7 +143,7 @@ def counterfactual(
     by_time = groups is not None and periods.parents(groups.codes) is not None
     title = f"Dynamic counterfactual for the count: a change in {', '.join(map(str, changes))}"
     notes = [
-        "Expected counts are run forward from each entity's first count, and averaged over the "
+        "Expected counts are run forward from each entity's first count through its "
         "later rows. entry and exit are the parts of the change that come through each rate."
     ]
     notes += [*reading, *where_notes(sample, where)]
