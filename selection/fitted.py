@@ -10,6 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from statsmodels.stats.contrast import ContrastResults
 
+from selection.hypotheses import NamedTest
 from selection.ml.normality import Comparison
 from selection.ml.problem import LikelihoodProblem
 from selection.predict import effects, rows
@@ -42,21 +43,6 @@ _TITLES = {
 }
 
 
-def chi_squared(
-    statistic: float, df: int = 1, kind: type[ContrastResults] = ContrastResults
-) -> ContrastResults:
-    return kind(
-        chi2=statistic, df_denom=df, statistic=statistic, distribution="chi2", distargs=(df,)
-    )
-
-
-class _MomentTest(ContrastResults):
-    """statsmodels calls every chi-squared test a Wald test."""
-
-    def summary(self, *args: object, **kwargs: object) -> str:
-        return super().summary(*args, **kwargs).replace("Wald", "Normality")
-
-
 class FittedSelection(PolicyQuestions[F_co]):
     """Predictions, marginal effects, counterfactuals, policy questions and simulation.
 
@@ -84,10 +70,11 @@ class FittedSelection(PolicyQuestions[F_co]):
 
     def _summary_notes(self) -> list[str]:
         problem = self._fit.problem
-        events = f"selection: P({problem.event}). outcome: {rows.describe(problem)[1]}."
-        notes = [*super()._summary_notes(), events]
+        outcome = problem.outcome
+        subject = f"the mean of log({outcome})" if problem.log else rows.describe(problem)[1]
+        notes = [*super()._summary_notes(), f"selection: P({problem.event}). outcome: {subject}."]
         if problem.log:
-            notes.append(f"The model is for log({problem.outcome}); predictions are in levels.")
+            notes.append(f"The fit is to the log; predictions and effects are of {outcome} itself.")
         if problem.layout.student:
             notes.append(
                 "The errors are bivariate Student, with df degrees of freedom and scale sigma."
@@ -115,7 +102,7 @@ class FittedSelection(PolicyQuestions[F_co]):
         ContrastResults
             With `statistic` (chi-squared on 2 degrees of freedom) and `pvalue`.
         """
-        return chi_squared(Comparison(self._fit).normality, 2, _MomentTest)
+        return NamedTest("Test of normality", Comparison(self._fit).normality, 2)
 
     def _holding(self, rho: float) -> Fit[LikelihoodProblem]:
         """The same fit with rho held."""

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from functools import cached_property
 from typing import ClassVar, Literal, TypeVar
 
@@ -17,7 +16,7 @@ from selection.mcmc import chains as mcmc
 from selection.mcmc.fit import Sampler
 from selection.mcmc.gibbs import PriceUpdate
 from selection.ml.fit import maximum_likelihood
-from selection.ml.normality import check_normality
+from selection.ml.normality import checked
 from selection.ml.problem import LikelihoodProblem
 from selection.ml.twostep import TwoStepProblem, recast, two_steps
 from selection.posterior import PosteriorResults, mixing_note
@@ -81,9 +80,8 @@ class SelectionModel(Model[LikelihoodProblem], GenericLikelihoodModel):
 
     def _attach(self, problem: LikelihoodProblem) -> None:
         super()._attach(problem)
-        self.df_resid = (
-            self.nobs - problem.layout.size - len(problem.groupings)
-        )  # two steps' lambda is not free
+        # Not len(names), since two steps' lambda is not free.
+        self.df_resid = self.nobs - problem.layout.size - len(problem.groupings)
 
     @classmethod
     def from_formula(
@@ -259,9 +257,7 @@ class SelectionModel(Model[LikelihoodProblem], GenericLikelihoodModel):
         spec = problem.cov_spec(cov_type, cov_kwds)
         start = None if start_params is None else problem.vector(start_params, "start_params")
         fit = maximum_likelihood(problem, start, maxiter).under(spec)
-        if fit.converged and (notes := check_normality(fit)):
-            fit = replace(fit, notes=(*fit.notes, *notes))
-        return announced(SelectionResults(self._facing(problem), fit, use_t=use_t), disp)
+        return announced(SelectionResults(self._facing(problem), checked(fit), use_t=use_t), disp)
 
     def fit_mcmc(
         self,
@@ -451,5 +447,5 @@ class Heckman(SelectionModel):
         check_count("maxiter", maxiter, 0)
         problem = recast(self._problem.estimated(), TwoStepProblem)
         spec = problem.cov_spec(cov_type, cov_kwds)
-        fit = two_steps(problem, maxiter).under(spec)
+        fit = checked(two_steps(problem, maxiter).under(spec))
         return announced(TwoStepResults(self._facing(problem), fit, use_t=use_t), disp)

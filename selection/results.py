@@ -13,7 +13,8 @@ from statsmodels.stats.contrast import ContrastResults
 
 from selection import plots
 from selection.data.layout import RHO
-from selection.fitted import FittedSelection, chi_squared
+from selection.fitted import FittedSelection
+from selection.hypotheses import NamedTest
 from selection.likelihood.target import Target
 from selection.ml import maxima
 from selection.ml.fit import SelectionFit, independent_fit, maximum_likelihood
@@ -69,11 +70,9 @@ class RhoProfile:
         )
 
 
-class _LikelihoodRatio(ContrastResults):
-    """statsmodels calls every chi-squared test a Wald test."""
-
-    def summary(self, *args: object, **kwargs: object) -> str:
-        return super().summary(*args, **kwargs).replace("Wald", "Likelihood-ratio")
+def _wald_test(fit: SelectionFit, statistic: float) -> NamedTest:
+    df = fit.spec.df if fit.spec is not None and fit.spec.uses_t else None
+    return NamedTest("Wald test of rho = 0", statistic, 1, df)
 
 
 class SelectionResults(FittedSelection[SelectionFit]):
@@ -156,16 +155,13 @@ class SelectionResults(FittedSelection[SelectionFit]):
         if method == "wald" or (method is None and not self._trusts_likelihood):
             rho = self.params[RHO]
             wald = float(math.atanh(rho) * (1 - rho**2) / self.bse[RHO]) ** 2
-            spec = self._fit.spec
-            if spec is not None and spec.uses_t:
-                return ContrastResults(F=wald, df_num=1, df_denom=spec.df)
-            return chi_squared(wald)
+            return _wald_test(self._fit, wald)
         if self._fit.problem.census.surveyed:
             raise SpecificationError(
                 "No likelihood ratio is valid under survey=. Use method='wald'."
             )
         ratio = max(2 * (self.llf - self._fit.llf_independent), 0.0)
-        return chi_squared(ratio / self._design_effect(), 1, _LikelihoodRatio)
+        return NamedTest("Likelihood-ratio test of rho = 0", ratio / self._design_effect())
 
     def profile_rho(self, grid: ArrayLike | None = None, *, alpha: float = 0.05) -> RhoProfile:
         """The profile likelihood of rho, and its interval.
@@ -213,10 +209,7 @@ class SelectionResults(FittedSelection[SelectionFit]):
         if self._held:
             return super()._summary_notes()
         test = self.test_rho()
-        name = "Likelihood-ratio" if self._trusts_likelihood else "Wald"
-        law = f"F(1, {test.df_denom})" if test.distribution == "F" else "chi2(1)"
-        line = f"{name} test of rho = 0: {law} = {test.statistic:.2f}, p = {test.pvalue:.4f}."
-        return [*([line] if math.isfinite(test.statistic) else []), *super()._summary_notes()]
+        return [*([f"{test}."] if math.isfinite(test.statistic) else []), *super()._summary_notes()]
 
 
 class TwoStepResults(FittedSelection[SelectionFit]):
@@ -229,7 +222,7 @@ class TwoStepResults(FittedSelection[SelectionFit]):
 
     def test_rho(self) -> ContrastResults:
         """The Wald test of rho = 0, which is that of lambda = 0."""
-        return self.wald_test("lambda = 0", use_f=bool(self._fit.spec and self._fit.spec.uses_t))
+        return _wald_test(self._fit, float(self.wald_test("lambda = 0", use_f=False).statistic))
 
     def _facts(self) -> list[Fact]:
         unwanted = ("Log-Likelihood", "AIC", "BIC")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 from abc import abstractmethod
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal, TypeVar
@@ -98,6 +99,19 @@ class SelectionProblem(Problem):
                 "remove the term and allow for the groups with fit(cov_type='jackknife', "
                 f"cov_kwds={{'groups': {column!r}}})."
             )
+
+    def refuse_moving(self, names: Iterable[Label], regressors: Sequence[Label]) -> None:
+        """Refuse to change a column that only says which random effect or prices a person has."""
+        roles = {g.column: f"the groups of (1 | {g.column})" for g in self.groupings}
+        if self.prices is not None:
+            roles[self.prices.market] = "the markets of the PriceMixture"
+        for name in names:
+            if name in roles and name not in regressors:
+                raise SpecificationError(
+                    f"{name!r} names {roles[name]}, and each person stays in their own. Use "
+                    f"by={name!r} for each one's people. To put everyone in one, set the column "
+                    "in a copy of the data and pass that to get_prediction(..., average=True)."
+                )
 
     def extend(self, params: Array) -> Array:
         self.refuse_groupings("A prediction from params alone")

@@ -41,6 +41,7 @@ _APART = 2.0  # the fit's own errors, by which a gap warns if normality is rejec
 _LEVEL = 0.001
 _EXTREME = 0.8  # false peaks lie beyond this rho
 _STUDENT_GAP = 0.4  # in rho, of which two steps estimate only an approximation under Student errors
+_MISS = 1.1  # the factor by which a model in logs may miss the mean amount
 
 
 def _hermite(x: Array) -> list[Array]:
@@ -65,7 +66,8 @@ def _design_effect(steps: SelectionFit, influence: Array) -> float:
     rows = [RowValues(column / sample.weights * sample.nobs) for column in influence.T]
     sums = Statistic(["skewness", "kurtosis"], lambda *_: rows, sample.weights, guarded=False)
     independent = influence.T @ (influence / copies(sample)[:, None])
-    ratio = np.linalg.solve(independent, steps.estimate(sums).cov_params().to_numpy())
+    with collected_warnings():  # they would be about the two steps, not the user's fit
+        ratio = np.linalg.solve(independent, steps.estimate(sums).cov_params().to_numpy())
     return float(np.trace(ratio)) / len(ratio)
 
 
@@ -177,6 +179,10 @@ class Comparison:
         """Chi-squared on 2 degrees of freedom."""
         return _moment_test(self.steps)
 
+    @property
+    def pvalue(self) -> float:
+        return float(stats.chi2.sf(self.normality, 2))
+
     def _shared(self, fit: Fit[LikelihoodProblem]) -> tuple[Array, Array]:
         """lambda and the outcome's coefficients, with their covariance."""
         problem = fit.problem
@@ -230,7 +236,7 @@ class Comparison:
             extreme = abs(self.fit.params[RHO]) > _EXTREME and gap**2 > _APART**2 * cov[0, 0]
             return bool((far or extreme) and gap > _STUDENT_GAP * self.steps.params[SIGMA])
         apart = gap**2 > _APART**2 * own_cov[0, 0]
-        return bool(far or (apart and stats.chi2.sf(self.normality, 2) < _LEVEL))
+        return bool(far or (apart and self.pvalue < _LEVEL))
 
 
 def check_normality(fit: Fit[LikelihoodProblem]) -> list[str]:
@@ -240,19 +246,53 @@ def check_normality(fit: Fit[LikelihoodProblem]) -> list[str]:
         return []
     comparison = Comparison(fit)
     try:
-        if not comparison.disagree():
-            return []
+        return _check_estimates(comparison) + _check_levels(comparison)
     except (DataError, np.linalg.LinAlgError):  # two steps are not identified
+        return []
+
+
+def checked(fit: SelectionFit) -> SelectionFit:
+    """The fit with the notes of `check_normality`, if it has converged."""
+    notes = check_normality(fit) if fit.converged else []
+    return replace(fit, notes=(*fit.notes, *notes)) if notes else fit
+
+
+def _check_levels(comparison: Comparison) -> list[str]:
+    """A mean in levels rests on the whole distribution of the log, even if rho is right."""
+    fit = comparison.fit
+    problem = fit.problem
+    if not problem.log:
+        return []
+    selected = problem.selected
+    amounts = np.exp(problem.endog), problem.surface("conditional").values(fit.extended)
+    observed, predicted = (
+        np.average(each[selected], weights=problem.weights[selected]) for each in amounts
+    )
+    if 1 / _MISS <= predicted / observed <= _MISS or not comparison.pvalue < _LEVEL:
+        return []
+    return noted(
+        f"Among the selected the mean prediction of {problem.outcome!r} is {predicted:.4g} for an "
+        f"observed mean of {observed:.4g}, and the errors of its log are not normal. So "
+        "predictions, effects and revenue in levels are not reliable. Report percent changes, or "
+        "use twopart.TwoPart with family='poisson', which assumes no distribution but has no rho.",
+        SpecificationWarning,
+    )
+
+
+def _check_estimates(comparison: Comparison) -> list[str]:
+    fit = comparison.fit
+    problem = fit.problem
+    if isinstance(problem, TwoStepProblem) or not comparison.disagree():
         return []
     remedies = "for skewed ones use method='twostep' with cov_type='robust'"
     if not problem.log:
         remedies += ", or log=True if the outcome is a positive amount"
     if not problem.layout.student:
-        remedies += "; for heavy tails, errors='t'"
+        remedies += "; for heavy tails, errors='t'" + " with np.log() on the left" * problem.log
     return noted(
         f"This fit has rho = {fit.params[problem.position('rho')]:.2f} and the two-step estimate "
         f"{comparison.steps.params[RHO]:.2f}, and the test of normality has p = "
-        f"{stats.chi2.sf(comparison.normality, 2):.2g}. Non-normal errors can bias rho and every "
+        f"{comparison.pvalue:.4f}. Non-normal errors can bias rho and every "
         f"coefficient far beyond their intervals: {remedies}. See normality_test(), "
         "compare_twostep() and sensitivity().",
         SpecificationWarning,

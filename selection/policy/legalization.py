@@ -190,9 +190,11 @@ def table(
             rows[name] = f"Legal, {name.replace('_', ' ')}", law.priced(value, name)
     payoffs, event = describe(problem, category)
     each = "mean" if problem.log else "probability"
+    legal = "From legal on, the illegality term is 0"
+    if not law.changes:
+        legal = "With no illegality term, legal is the same"
     notes = [
-        "From access on, everyone has access. From legal on, the illegality term is 0. "
-        f"price_increase is {100 * increase:+g}%.",
+        f"From access on, everyone has access. {legal}. price_increase is {100 * increase:+g}%.",
         f"sd_people is the spread of the {each} across people, not its uncertainty.",
         *law.notes,
         *law.held_fixed(raised),

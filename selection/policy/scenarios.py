@@ -185,6 +185,7 @@ def _check_changes(problem: SelectionProblem, changes: Changes | None) -> dict[L
             f"{listing(only)} affects only selection, which this scenario holds as observed or "
             "grants to everyone. Use counterfactual(access='predicted') to let selection respond."
         )
+    problem.refuse_moving(changes or (), second)
     check_used(list(changes or ()), second)
     return dict(changes.items()) if changes else {}
 
@@ -334,9 +335,10 @@ def of_prediction(
     """The mean of a prediction before and after `changes`, to which selection responds."""
     sample = problem.sample
     mixture = problem.prices
-    _require_regressors(problem, sample.frame, ~usable(problem, which), "use access='everyone'")
+    _require_regressors(problem, sample.frame, ~usable(problem, which), "omit access= and which=")
     _refuse_filter_on_price(problem, where)
     before = on_sample(problem, which, category)
+    problem.refuse_moving(changes if isinstance(changes, Mapping) else (), before.variables)
     if mixture is None or mixture.variable not in changes or which in OF_SELECTION:
         units = [] if which in (*OF_SELECTION, "joint") else unit_notes(problem, "percent_change")
         return _as_contrast(base_counterfactual(before, sample, changes, by, where), before, units)

@@ -23,7 +23,7 @@ from twopart.base.exceptions import (
     warn,
 )
 from twopart.base.inference.influence import Statistic
-from twopart.base.types import Changes, Columns, EffectMethod, EffectPlace, Label
+from twopart.base.types import Changes, Columns, EffectMethod, EffectPlace, Label, is_vector
 
 
 def _averaged_over(
@@ -71,6 +71,9 @@ def marginal(
     prices = problem.prices
     certain = prices is not None and isinstance(atexog, Mapping) and prices.variable in atexog
     surface = on_sample(problem, which, category, certain=certain)
+    named = list(variables) if is_vector(variables) else [variables]
+    fixed = atexog if isinstance(atexog, Mapping) else {}
+    problem.refuse_moving([*named, *fixed], surface.variables)
     sample, notes = _averaged_over(problem, which, by)
     if split and not surface.margins:
         raise SpecificationError(
@@ -98,6 +101,7 @@ def margins(
             "function of it use counterfactual()."
         )
     surface = on_sample(problem, which, category, certain=certain)
+    problem.refuse_moving(grid.columns, surface.variables)
     sample, notes = _averaged_over(problem, which, by)
     statistic = predictive_margins(surface, sample, grid, by, total)
     is_share = surface.response.is_probability and not (total or grid.versus)

@@ -184,3 +184,23 @@ def test_a_posterior_is_traced_over_rho(survey):
     held = model.fit(rho=-0.5)
     assert_allclose(trace.params, held.params[-3:-1], atol=0.03)
     assert_allclose(trace.bse, held.bse[-3:-1], rtol=0.25)
+
+
+def test_a_column_of_groups_or_markets_cannot_be_set_and_the_remedy_works(market, market_fit):
+    data = towns()
+    post = build("amount", data, **BOTH).fit_mcmc(50, 20, 1, seed=0)
+    for res, role in ((post, r"groups of \(1 \| market\)"), (market_fit, "markets of the Price")):
+        for call in (
+            lambda r: r.margins({"market": [1, 2]}),
+            lambda r: r.get_margeff("market"),
+            lambda r: r.get_margeff("male", atexog={"market": 1}),
+            lambda r: r.counterfactual({"market": 1}),
+            lambda r: r.counterfactual({"market": 1}, access="predicted"),
+        ):
+            with pytest.raises(SpecificationError, match=f"{role}.*by='market'.*get_prediction"):
+                call(res)
+    assert len(market_fit.margins(by="market")) == market.data.market.nunique()
+    effect = post.random_effects().params["outcome.market[1]"]
+    mean = post.params["outcome.Intercept"] + post.params["outcome.male"] * data.male.mean()
+    moved = post.get_prediction(data.assign(market=1), average=True)
+    assert moved.estimate == pytest.approx(mean + effect)
