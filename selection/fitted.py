@@ -46,8 +46,8 @@ _TITLES = {
 class FittedSelection(PolicyQuestions[F_co]):
     """Predictions, marginal effects, counterfactuals, policy questions and simulation.
 
-    The policy methods are for probit and ordered models, and for `Heckman` with ``log=True``. Their
-    predictions are conditional on the access that each person was seen to have.
+    Questions about prices are for probit and ordered models, and except for `offsetting_price`
+    also for `Heckman` with ``log=True``.
     """
 
     _method: ClassVar[str]
@@ -124,6 +124,11 @@ class FittedSelection(PolicyQuestions[F_co]):
         Returns
         -------
         Sensitivity
+
+        Examples
+        --------
+        >>> trace = results.sensitivity(lambda r: r.elasticity("everyone"), rho=[0, 0.3, 0.6])
+        >>> ax = trace.plot()
         """
         if statistic is not None and not callable(statistic):
             raise SpecificationError(
@@ -165,6 +170,10 @@ class FittedSelection(PolicyQuestions[F_co]):
         Series or DataFrame
             An ordered model has a column of probabilities per category. Posterior results predict
             at the posterior mean, and their `get_prediction` averages over the draws.
+
+        Examples
+        --------
+        >>> chances = results.predict(survey.head(), which="conditional")
         """
         return self._fit.problem.predict(self._fit.extended, exog, which, category)
 
@@ -238,6 +247,12 @@ class FittedSelection(PolicyQuestions[F_co]):
             The category whose probability is meant; by default any but the lowest.
         covariates : {"fixed", "sampled"}
             Whether the errors condition on the covariates or count their sampling too.
+
+        Examples
+        --------
+        >>> effects = results.get_margeff("age", which="joint", split=True)
+        >>> list(effects.params.index)
+        ['age', 'age.extensive', 'age.intensive']
         """
         check_choice("covariates", covariates, Covariates)
         statistic = effects.marginal(
@@ -258,7 +273,12 @@ class FittedSelection(PolicyQuestions[F_co]):
     ) -> Estimates:
         """Predictive margins over a grid, as for every model; `category` is as in `get_margeff`.
 
-        An unobserved price that `at` sets to a value has no spread.
+        An unobserved price that `at` sets to a value has no spread. The column of a random
+        effect, or of a `PriceMixture`'s markets, goes in `by` and not in `at`.
+
+        Examples
+        --------
+        >>> demand = results.margins({"price": [4, 6, 8]}, by="male")
         """
         grid = Grid.of(at, versus)
         statistic, label = effects.margins(self._fit.problem, which, category, grid, by, total)

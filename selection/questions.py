@@ -48,7 +48,8 @@ class PolicyQuestions(Results[F_co]):
     ) -> Estimates:
         """The share of users (for `Heckman`, the mean outcome) in a scenario, and at present.
 
-        People without access count as zero. The baseline is always the status quo.
+        Unless `which` is given, people without access count as zero, and the baseline is the
+        status quo.
 
         Parameters
         ----------
@@ -82,6 +83,12 @@ class PolicyQuestions(Results[F_co]):
         -------
         Estimates
             Rows change, percent_change, baseline and counterfactual.
+
+        Examples
+        --------
+        >>> legal = results.counterfactual({"illegal": 0}, access="everyone", where="age >= 20")
+        >>> dearer = results.counterfactual(prices=prices.scaled(1.25), by="teen")
+        >>> urban = results.counterfactual({"city": 1}, access="predicted")
         """
         check_choice("access", access, (*ACCESS, "predicted"))
         problem = self._fit.problem
@@ -161,6 +168,11 @@ class PolicyQuestions(Results[F_co]):
             The units that a person in each category buys, for the elasticity of total quantity.
         by, conditional_scale, covariates
             As in `counterfactual`.
+
+        Examples
+        --------
+        >>> list(results.elasticity().params.index)
+        ['observed', 'everyone']
         """
         check_choice("access", access, (None, *ACCESS))
         accesses = [access] if access else list(ACCESS)
@@ -201,7 +213,7 @@ class PolicyQuestions(Results[F_co]):
         Parameters
         ----------
         illegal : str or None
-            The column that measures the disutility of illegality, if the model has one.
+            The column that measures the disutility of illegality; None if the model has none.
         increase : float
             The rise in the products' mean prices, or in an observed price: 0.25 for 25%.
         comparison_price, marginal_cost : optional
@@ -212,6 +224,12 @@ class PolicyQuestions(Results[F_co]):
             The price column, if it is observed and not called ``price``.
         by, category, conditional_scale, covariates
             As in `counterfactual`.
+
+        Examples
+        --------
+        >>> table = results.legalization("illegal", stays_illegal="teen", marginal_cost=2.5)
+        >>> list(table.params.index)
+        ['status_quo', 'access', 'legal', 'price_increase', 'marginal_cost']
         """
         law = Law.of(self._fit.problem, illegal, stays_illegal, price, "legalization()")
         return legalization.table(
@@ -272,6 +290,10 @@ class PolicyQuestions(Results[F_co]):
         -------
         Estimates
             The rows ``price_increase`` and, if its prices are given, ``marginal_cost``.
+
+        Examples
+        --------
+        >>> revenue = results.tax_revenue(quantity=[0, 50], tax=1.5, population=2_000_000)
         """
         law = Law.of(self._fit.problem, illegal, stays_illegal, price, "tax_revenue()")
         statistic = legalization.revenue(
@@ -326,6 +348,10 @@ class PolicyQuestions(Results[F_co]):
             As in `legalization`.
         alpha : float
             The level of the market prices' intervals.
+
+        Examples
+        --------
+        >>> by_market = results.offsetting_price(where="teen", target=0.25).markets
         """
         return offsetting.solve(
             self._fit,

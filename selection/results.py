@@ -76,7 +76,22 @@ def _wald_test(fit: SelectionFit, statistic: float) -> NamedTest:
 
 
 class SelectionResults(FittedSelection[SelectionFit]):
-    """A selection model fitted by maximum likelihood."""
+    """A selection model fitted by maximum likelihood.
+
+    Examples
+    --------
+    The examples of the methods go on from this one, of a simulated survey.
+
+    >>> from selection import ProbitSelection, simulate_market
+    >>> market = simulate_market(2000, seed=1)
+    >>> survey, prices = market.data, market.prices
+    >>> model = ProbitSelection.from_formula(
+    ...     "use ~ price + illegal + age + male", survey, market.selection, prices=prices
+    ... )
+    >>> results = model.fit()
+    >>> print(f"{results.params['outcome.price']:.1f}")
+    -0.4
+    """
 
     _method = "Maximum likelihood"
 
@@ -174,6 +189,10 @@ class SelectionResults(FittedSelection[SelectionFit]):
         grid : array, optional
             The values of rho at which to report the profile. They do not affect the interval.
         alpha : float
+
+        Examples
+        --------
+        >>> low, high = results.profile_rho().interval
         """
         self._require_free_rho("profile_rho")
         df = self._fit.df if self._fit.spec and self._fit.spec.uses_t else None

@@ -78,6 +78,13 @@ class Priors:
     group_sd : float
         The scale of the half-normal prior for the standard deviation of each ``(1 | group)``. In
         Heckman's outcome it is in standard deviations of the outcome.
+
+    Examples
+    --------
+    >>> from selection import Priors
+    >>> priors = Priors(coefficients={"outcome.price": (-0.4, 0.1)}, rho=(0, 0.5))
+    >>> priors.marginals
+    {'outcome.price': (-0.4, 0.1)}
     """
 
     scale: float = 10.0

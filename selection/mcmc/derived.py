@@ -27,7 +27,8 @@ def thinned(draws: Array, most: int | None) -> Array:
     return draws[np.linspace(0, len(draws) - 1, most).round().astype(int)]
 
 
-def _codes(statistic: Statistic) -> Array:
+def group_codes(statistic: Statistic) -> Array:
+    """Each row's group; 0 if there are none."""
     groups = statistic.groups
     return np.zeros(len(statistic.weights), int) if groups is None else groups.codes
 
@@ -36,7 +37,7 @@ def _sampling_noise(
     statistic: Statistic, values: Array, count: int, rng: np.random.Generator
 ) -> Array:
     """By how much the population's means may differ from the sample's: (draws, groups, means)."""
-    codes = _codes(statistic)
+    codes = group_codes(statistic)
     noise = rng.standard_normal((count, statistic.size, values.shape[1]))
     noise -= noise.mean(axis=0)
     for group, mass in enumerate(statistic.mass):
@@ -58,7 +59,7 @@ class _Means:
         self.mass = statistic.mass[:, None]
         values = []
         slopes = []
-        codes = _codes(statistic)
+        codes = group_codes(statistic)
         for row in statistic.rows(centre, True):
             values.append(row.values)
             if row.gradient is None:

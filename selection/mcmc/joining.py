@@ -46,7 +46,7 @@ def _numbered(posterior: Drawn, statistic: Statistic, values: Array | None) -> p
 def _direct(statistic: Statistic, params: Array) -> list[Array]:
     """Each row's influence on the results through the means, at the posterior mean."""
     values = np.column_stack([row.values for row in statistic.rows(params, False)])
-    codes = np.zeros(len(values), int) if statistic.groups is None else statistic.groups.codes
+    codes = derived.group_codes(statistic)
     mass = statistic.mass
     means = np.column_stack([statistic.sums(column) for column in values.T]) / mass[:, None]
     slopes = complex_step(lambda flat: statistic.results(flat.reshape(means.shape)), means.ravel())

@@ -1,1 +1,1 @@
-"""The normal distribution in one and two dimensions, as compiled kernels."""
+"""The normal distribution in one and two dimensions, as compiled kernels, and Student's."""

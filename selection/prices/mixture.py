@@ -1,4 +1,4 @@
-"""Distributions of prices that are known by market but not by person."""
+"""`PriceMixture`: a user's table of prices and shares by market, checked and changed."""
 
 from __future__ import annotations
 
@@ -82,6 +82,16 @@ class PriceMixture:
     nodes : int
         The number of prices per market with which the price is integrated out. A fit warns if
         more would change its estimates.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from selection import PriceMixture
+    >>> table = pd.DataFrame(
+    ...     {"product": ["leaf", "head"], "price_mean": [4.0, 8.0], "share_mean": [0.75, 0.25]}
+    ... ).assign(market="north", price_sd=0.5, share_sd=0.0)
+    >>> print(f"{PriceMixture(table).summary_frame().loc['north', 'mean']:.2f}")
+    5.00
     """
 
     def __init__(
