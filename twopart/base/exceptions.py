@@ -120,6 +120,10 @@ def among_some_rows(some: bool) -> Iterator[None]:
         _among_some.reset(token)
 
 
+def is_among_some_rows() -> bool:
+    return _among_some.get()
+
+
 def listing(items: Iterable[object], most: int = 5) -> str:
     """The first few items, quoted, for a message."""
     values = list(items)
@@ -131,7 +135,7 @@ def describe_rows(index: pd.Index, mask: ArrayLike) -> str:
     """Count and name the rows where `mask` holds: "2 rows (4, 17)"."""
     labels = index[np.asarray(mask)]
     count = "1 row" if len(labels) == 1 else f"{len(labels):,} rows"
-    count = f"at least {count}" if _among_some.get() else count
+    count = f"at least {count}" if is_among_some_rows() else count
     return f"{count} ({listing(labels[:5])}{', ...' if len(labels) > 5 else ''})"
 
 

@@ -15,10 +15,11 @@ import patsy
 
 from twopart.base.data.frames import is_partitioned
 from twopart.base.data.groups import column_specs
+from twopart.base.data.heaps import warn_of_codes
 from twopart.base.data.sample import Sample
 from twopart.base.design.absorb import Term, split_bar
 from twopart.base.design.design import Design
-from twopart.base.design.factors import learn_factor, outcome_of
+from twopart.base.design.factors import learn_factor, outcome_of, unboxed, with_state
 from twopart.base.design.formula import Expression, Formula, parse_formula
 from twopart.base.exceptions import (
     CollinearityError,
@@ -33,16 +34,15 @@ from twopart.partitioned.cells import Key
 from twopart.partitioned.glance import Scout
 from twopart.partitioned.passes import Passes
 from twopart.partitioned.pilot import Pilot
+from twopart.partitioned.probing import RowFunction, is_rowwise, probe_of
 from twopart.partitioned.problem import PilotProblem, piloted
 from twopart.partitioned.reading import Reader
 from twopart.partitioned.requests import (
     AS_A_COLUMN,
     Query,
-    RowFunction,
     check_named,
     check_rowwise,
     columns_of,
-    probe_of,
     refuse,
     refuse_given,
 )
@@ -109,6 +109,19 @@ def _check_term(term: Expression, probe: pd.DataFrame) -> None:
         _refuse_term(term.code)
 
 
+def _check_values(term: Expression, frame: pd.DataFrame) -> None:
+    """Try a term again on real values, among which rows can share a person or a place."""
+    with collected_warnings():
+        factor = with_state(term, frame)
+
+    def values(rows: pd.DataFrame) -> Array:
+        found = np.asarray(unboxed(factor.evaluate(rows)))
+        return found if found.ndim == 1 else found @ np.sqrt(np.arange(found.shape[1]) + 1)
+
+    if factor.code is not None and not is_rowwise(values, frame[factor.variables]):
+        _refuse_term(term.code)
+
+
 def _refuse_term(name: str) -> None:
     remedy = f"Use center() or standardize(). Or {AS_A_COLUMN[0].lower()}{AS_A_COLUMN[1:]}"
     refuse(f"The term {name!r}, in which a row's value depends on the other rows,", remedy)
@@ -169,6 +182,10 @@ def pilot_problem(order: Order, frame: object, progress: bool | None) -> PilotPr
     )
     data, weights = _assigned(cast("DataFrame", frame), weighting.weights, "weights")
     data, subset = _assigned(data, order.subset, "subset")
+    label = data.index.name
+    texts = f"{order.formula} {order.extensive or ''}"
+    if isinstance(label, str) and label not in data.columns and label in texts:
+        data = data.assign(**{label: data.index})
     probe = probe_of(data)
     rule = cast("RowFunction | None", subset)
     if is_partitioned(order.subset):
@@ -211,7 +228,12 @@ def pilot_problem(order: Order, frame: object, progress: bool | None) -> PilotPr
     if rule is not None:
         check_rowwise(rule, "subset=", pilot.rows)
     check_rowwise(partial(outcome_of, outcome), "An outcome", pilot.sample.frame)
+    for term in taught.values():
+        _check_values(term, pilot.sample.frame)
     with among_some_rows(not pilot.is_whole):
+        if not pilot.is_whole and (heaps := pilot.glance.heaps):
+            name = outcome_of(outcome, pilot.sample.frame).name
+            warn_of_codes(heaps.codes(), pilot.y, name, pilot.sample.index)
         with suppress(CollinearityError):
             if not (problem := _announced(order, pilot, taught)).omitted:
                 return piloted(problem)

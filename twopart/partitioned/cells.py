@@ -46,7 +46,7 @@ def key_columns(sample: Sample, keys: Sequence[Key]) -> list[pd.Series]:
     columns = [sample.complete(key.spec, key.role) for key in keys]
     for key, column in zip(keys, columns, strict=True):
         if key.role == "by":  # a measurement would make every row a cell
-            check_by("by", str(column.name), column.unique().tolist(), 10**9)
+            check_by("by", str(column.name), column.unique().tolist(), None)
     return columns
 
 

@@ -9,12 +9,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from twopart.base.data.heaps import Heaps
 from twopart.base.data.sample import Sample
 from twopart.base.design.formula import Expression
 from twopart.base.exceptions import DataError, listing
 from twopart.base.types import Array, Label
 from twopart.partitioned.cells import Key, crossed, firsts, key_columns
 from twopart.partitioned.reading import Reader, given_weights
+from twopart.partitioned.sums import added
 from twopart.partitioned.witnesses import evenly, outsiders, witnesses
 
 MOST_CELLS = 5_000_000
@@ -35,6 +37,7 @@ class Glance:
     dropped: Counter[str]
     amount: float = 0.0
     notes: tuple[str, ...] = ()
+    heaps: Heaps | None = None
 
 
 def _stacked(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
@@ -73,7 +76,8 @@ class Scout:
         found.ledger[drawn, 0] = len(rows) / len(drawn)
         found.ledger[rows, 1] = given_weights(sample)
         found.ledger[rows, 2] = 1
-        return self._thinned(replace(found, amount=y.sum(), notes=sample.notes), sample, y)
+        found = replace(found, amount=y.sum(), notes=sample.notes, heaps=Heaps.of(y))
+        return self._thinned(found, sample, y)
 
     def joined(self, *glances: Glance) -> Glance:
         found = Glance(
@@ -82,6 +86,7 @@ class Scout:
             sum((glance.dropped for glance in glances), Counter()),
             sum(glance.amount for glance in glances),
             next((glance.notes for glance in glances if glance.notes), ()),
+            added(*(glance.heaps for glance in glances)),
         )
         sample = self.reader.read(found.rows)[0]
         y = np.empty(0) if sample is None else self.reader.amounts(sample)

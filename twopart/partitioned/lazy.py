@@ -16,8 +16,9 @@ from twopart.base.fit import Fit
 from twopart.base.types import Label
 from twopart.demand.elasticity import Which
 from twopart.partitioned.pilot import Pilot
+from twopart.partitioned.probing import probe_of
 from twopart.partitioned.reading import Reader
-from twopart.partitioned.requests import columns_of, probe_of, refuse
+from twopart.partitioned.requests import columns_of, refuse
 from twopart.parts.problem import TwoPartProblem
 
 if TYPE_CHECKING:

@@ -18,13 +18,13 @@ from twopart.base.types import Column, Columns, CovOptions, Label, is_single
 from twopart.demand.tax import Tax
 from twopart.partitioned.cells import Key
 from twopart.partitioned.pilot import Pilot
+from twopart.partitioned.probing import probe_of
 from twopart.partitioned.problem import PilotProblem
 from twopart.partitioned.requests import (
     Query,
     check_named,
     check_rowwise,
     columns_of,
-    probe_of,
     refuse,
 )
 
@@ -74,6 +74,9 @@ class Needs:
         for change in changes.values() if isinstance(changes, Mapping) else ():
             if callable(change) or is_partitioned(change) or not (lists or is_single(change)):
                 self.column(change, role)
+            elif isinstance(change, list | tuple):
+                for function in filter(callable, change):
+                    self.column(function, role)
 
     def tax(self, tax: object, role: str) -> None:
         for rate in (tax.specific, tax.ad_valorem, tax.vat) if isinstance(tax, Tax) else ():

@@ -17,7 +17,7 @@ from twopart.base.design.formula import Expression
 from twopart.base.exceptions import DataError
 from twopart.base.problem import Equation
 from twopart.base.types import Array, Columns, Label, Missing
-from twopart.partitioned.requests import RowFunction
+from twopart.partitioned.probing import RowFunction
 from twopart.parts.checks import as_amounts
 from twopart.parts.problem import TwoPartProblem
 from twopart.sisters.problem import check_counts

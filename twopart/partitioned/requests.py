@@ -3,26 +3,22 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NoReturn, cast
+from typing import NoReturn, cast
 
 import numpy as np
 import pandas as pd
 
 from twopart.base.data.conditions import callers_variables, evaluated
-from twopart.base.data.frames import get_column, has_column, is_partitioned, normalize
+from twopart.base.data.frames import get_column, has_column, is_partitioned
 from twopart.base.exceptions import SpecificationError, collected_warnings
-from twopart.base.types import Column, Label, is_single, is_vector
+from twopart.base.types import Column, Label, is_single
+from twopart.partitioned.probing import RowFunction, is_rowwise
 
-if TYPE_CHECKING:
-    from dask.dataframe import DataFrame
-
-RowFunction = Callable[[pd.DataFrame], Column]
 IN_MEMORY = "Use a pandas frame, such as data.sample(frac=0.01).compute()."
 AS_A_COLUMN = "Compute it as a column of the Dask frame, and name that."
-_PROBE_ROWS = 40
 
 
 def refuse(what: str, remedy: str = IN_MEMORY) -> NoReturn:
@@ -39,18 +35,6 @@ def refuse_given(options: Mapping[str, object], remedy: str = IN_MEMORY) -> None
 def check_named(spec: Column, role: str) -> None:
     if callable(spec) or not is_single(spec):
         refuse(f"{role}= other than by column names", AS_A_COLUMN)
-
-
-def probe_of(data: DataFrame) -> pd.DataFrame:
-    """Made-up rows with the columns of `data`, on which the user's expressions can be tried."""
-    from dask.dataframe.utils import make_meta, meta_nonempty
-
-    frame = meta_nonempty(make_meta(data)).iloc[np.arange(_PROBE_ROWS) % 2].copy()
-    ranks = np.arange(_PROBE_ROWS) * 17 % _PROBE_ROWS + 1
-    for j, dtype in enumerate(frame.dtypes):
-        if dtype.kind in "iuf":
-            frame.isetitem(j, pd.array(np.roll(ranks, j), dtype=dtype))
-    return frame
 
 
 @dataclass(frozen=True)
@@ -117,29 +101,5 @@ def columns_of(spec: Column, role: str, probe: pd.DataFrame) -> list[Label]:
 
 def check_rowwise(function: RowFunction, role: str, frame: pd.DataFrame) -> None:
     """Refuse a function under which a row's value depends on the other rows of its partition."""
-
-    def values(rows: Sequence[int]) -> pd.Series:
-        with collected_warnings(), np.errstate(all="ignore"):
-            found = function(frame.iloc[rows].copy())
-        return normalize(pd.Series(list(found) if is_vector(found) else [found] * len(rows)))
-
-    def agrees(rows: Sequence[int]) -> bool:
-        try:
-            own = values(rows)
-        except Exception:
-            return False
-        theirs = whole.iloc[rows].reset_index(drop=True)
-        if own.dtype.kind in "biuf" and theirs.dtype.kind in "biuf":
-            return bool(np.allclose(own.astype(float), theirs.astype(float), 1e-9, 0, True))
-        return own.astype(str).equals(theirs.astype(str))
-
-    frame = frame.iloc[:: len(frame) // 400 + 1]
-    try:
-        whole = values(range(len(frame)))
-    except Exception:  # the rows may not suit it; a real fault shows when it is used
-        return
-    ranked = np.argsort(pd.factorize(whole.astype(str), sort=True)[0], kind="stable").tolist()
-    quarter = len(ranked) // 4 + 1
-    probes = [ranked[:1], ranked[-1:], ranked[:quarter], ranked[-quarter:], ranked[::-2]]
-    if not all(map(agrees, probes)):
+    if not is_rowwise(function, frame):
         refuse(f"{role} that depends on other rows, as a mean or a quantile does,", AS_A_COLUMN)

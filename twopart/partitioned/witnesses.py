@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from twopart.base.data.frames import categories_of
+from twopart.base.data.heaps import is_coded
 from twopart.base.design.factors import learn_factor, unboxed, with_state
 from twopart.base.design.formula import Expression
 from twopart.base.numerics.memory import check_memory
@@ -74,10 +75,12 @@ def witnesses(
 ) -> Array:
     """For the outcome, each term and each column in one. Zeros, ones and other amounts all show.
 
-    If the `price` takes few values, each is shown.
+    If the `price` takes few values, each is shown. So is each outcome that may be a survey's code.
     """
     sides = (y > 0).astype(np.intp) + (y > 1)
     rows = [_shown(pd.Series(y), True, sides, cells), evenly(np.flatnonzero(y > 0), _EACH)]
+    coded = np.flatnonzero(y > 0)[is_coded(y[y > 0])]
+    rows.append(coded[firsts(pd.factorize(y[coded])[0])])
     for term in terms:
         rows += [_shown(*own, sides, cells) for own in _values(term, frame)]
     plain = {term.code for term in terms}

@@ -232,3 +232,9 @@ def test_real_data_in_files_whose_categories_differ(tmp_path):
     ]
     assert_same(*fits)
     assert_same(*(r.counterfactual({"health": "good"}, by="plan") for r in fits))
+
+
+def test_the_index_as_a_term_and_functions_in_a_grid():
+    fits = both("y ~ price + C(year)", rows().set_index("year"), family="gamma")
+    assert_same(*fits)
+    assert_same(*(r.margins({"price": [2, lambda d: d.price + d["tax"]]}) for r in fits))

@@ -5,10 +5,11 @@ import inspect
 import dask
 import dask.dataframe as dd
 import numpy as np
+import pandas as pd
 import pytest
 
 import twopart
-from tests.twopart.partitioned.frames import AWKWARD, FORMULA, both, rows, split
+from tests.twopart.partitioned.frames import AWKWARD, FORMULA, assert_same, both, rows, split
 from twopart import DataError, SpecificationError, SurveyDesign, Tax, Tobit, TwoPart, TwoPartResults
 from twopart.large import PartitionedResults
 
@@ -175,3 +176,59 @@ def test_files_that_change_between_passes_are_noticed(tmp_path, later):
     later.to_parquet(tmp_path / "rows.parquet")
     with pytest.raises(DataError, match="data are changing"):
         model.fit()
+
+
+def first(values, by):
+    return values.groupby(by).transform("first")
+
+
+@pytest.mark.parametrize(
+    ("formula", "options", "call"),
+    [
+        (
+            "y ~ price",
+            {},
+            lambda r: r.counterfactual({"price": lambda d: first(d.price, d.person)}),
+        ),
+        ("y ~ price", {}, lambda r: r.margins({"price": [2, lambda d: first(d.price, d.person)]})),
+        (
+            "y ~ price",
+            {},
+            lambda r: r.margins(by=lambda d: d.groupby("person").y.transform("max") > 0),
+        ),
+        (
+            "y ~ price",
+            {},
+            lambda r: r.margins(by=lambda d: d.groupby("label").y.transform("max") > 0),
+        ),
+        ("y ~ price", {}, lambda r: r.margins(by=lambda d: d.age.fillna(d.age.mean()) > 50)),
+        (
+            "y ~ price",
+            {"subset": lambda d: d.groupby(["person", "male"]).y.transform("min") < 9},
+            None,
+        ),
+        ("y ~ price + first(age, person)", {}, None),
+    ],
+)
+def test_functions_of_a_persons_rows_are_refused_where_each_file_holds_one(formula, options, call):
+    person = rows().index % 1201
+    panel = split(rows().assign(person=person).set_axis(person.rename("label")), (0, 1200, 2400))
+    with pytest.raises(SpecificationError, match=r"other rows.*Dask"):
+        call(TwoPart.from_formula(formula, panel, family="gamma", **options).fit())
+
+
+def test_a_continuous_by_has_a_remedy_that_works(fits):
+    with pytest.raises(SpecificationError, match=r"over 1,000 values.*pd.cut\(d\['age'\]"):
+        both(cuts=(0, 2400), family="gamma")[0].margins(by="age")
+    assert_same(*(r.margins(by=lambda d: pd.cut(d["age"], [0, 50, 99])) for r in fits))
+
+
+def test_survey_codes_are_judged_on_all_the_rows():
+    frame = rows().assign(y=rows()["visits"].clip(upper=20))
+    frame.loc[[50, 1051, 1052], "y"] = 77
+    frame.loc[[7, 1400, 2001, 2002], "y"] = 99
+    with pytest.warns(twopart.SpecificationWarning, match=r"is 77, 99 in at least") as heard:
+        TwoPart.from_formula("y ~ price", split(frame))
+    assert len(heard) == 1
+    frame.loc[[300, 301, 1702], "y"] = 90  # neighbours of both, which the pilot need not hold
+    TwoPart.from_formula("y ~ price", split(frame))

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Hashable
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from twopart.base.exceptions import SpecificationWarning, describe_rows, warn
+from twopart.base.exceptions import SpecificationWarning, describe_rows, is_among_some_rows, warn
 from twopart.base.types import Array
 
 _CODES = sorted(
@@ -22,28 +24,64 @@ _NEAR = 0.85  # of a code: a real value above this is its neighbour
 _TAIL = 0.02  # the share of the positive values that may be neighbours
 
 
+def is_coded(values: Array) -> Array:
+    """Files often store single precision, in which 99.9 is not exact."""
+    with np.errstate(over="ignore"):
+        return np.isin(values.astype(np.float32), np.array(_CODES, dtype=np.float32))
+
+
+@dataclass(frozen=True)
+class Heaps:
+    """How often each code occurs. Those of several sets of rows add up.
+
+    `above` counts the `real` positive values that are each code's neighbours.
+    """
+
+    counts: Counter[float]
+    above: Array
+    real: int
+    largest: float
+
+    @classmethod
+    def of(cls, values: Array) -> Heaps:
+        positive = values[values > 0]
+        coded = is_coded(positive)
+        real = positive[~coded]
+        floors = _NEAR * np.array(_CODES)
+        bands = np.bincount(np.searchsorted(floors, real), minlength=len(floors) + 1)
+        above = len(real) - np.cumsum(bands)[:-1]
+        return cls(Counter(positive[coded].tolist()), above, len(real), real.max(initial=0.0))
+
+    def __add__(self, other: Heaps) -> Heaps:
+        sums = self.counts + other.counts, self.above + other.above, self.real + other.real
+        return Heaps(*sums, max(self.largest, other.largest))
+
+    def codes(self) -> list[float]:
+        found = []
+        for code, count in sorted(self.counts.items()) if self.real else ():
+            neighbours = self.above[np.abs(np.array(_CODES) - code).argmin()]
+            heap = count >= 3 and neighbours <= min(count / 2, _TAIL * self.real)
+            if heap or (self.real >= 30 and code > 3 * self.largest):
+                found.append(float(code))
+        return found
+
+
 def heaped_codes(values: Array) -> list[float]:
     """The values such as 77, 99 or 999 that stand in a heap, detached from the real ones."""
-    positive = values[values > 0]
-    # Files often store single precision, in which 99.9 is not exact.
-    coded = np.isin(positive.astype(np.float32), np.array(_CODES, dtype=np.float32))
-    real = positive[~coded]
-    if not len(real):
-        return []
-    found = []
-    for code, count in zip(*np.unique(positive[coded], return_counts=True), strict=True):
-        neighbours = np.count_nonzero(real > _NEAR * code)
-        heap = count >= 3 and neighbours <= min(count / 2, _TAIL * len(real))
-        remote = len(real) >= 30 and code > 3 * real.max()
-        if heap or remote:
-            found.append(float(code))
-    return found
+    return Heaps.of(values).codes() if is_coded(values[values > 0]).any() else []
 
 
 def warn_of_heaps(values: Array, name: Hashable, index: pd.Index) -> None:
-    """Warn of `heaped_codes` in the outcome `name`, whose rows are labelled by `index`."""
-    with np.errstate(over="ignore", invalid="ignore"):
-        codes = heaped_codes(np.asarray(values, dtype=float))
+    """Warn of `heaped_codes` in the outcome `name`, whose rows are labelled by `index`.
+
+    Some of the rows cannot tell a heap.
+    """
+    if not is_among_some_rows():
+        with np.errstate(invalid="ignore"):
+            warn_of_codes(heaped_codes(np.asarray(values, dtype=float)), values, name, index)
+
+
+def warn_of_codes(codes: list[float], values: Array, name: Hashable, index: pd.Index) -> None:
     if not codes:
         return
     rows = np.isin(values, codes)

@@ -16,11 +16,11 @@ MOST_GROUPS = 5_000
 MOST_POINTS = 2_000
 
 
-def check_by(role: str, name: str, labels: Sequence[object], rows: int) -> None:
+def check_by(role: str, name: str, labels: Sequence[object], rows: int | None) -> None:
     """Refuse a `by=` that has too many groups or is a measurement. Other roles have no limit.
 
     A measurement is told by its few rows to a value. Whole numbers get more room than fractions,
-    since they are often ids.
+    since they are often ids. `rows` is None for some of the rows of a Dask frame.
     """
     if role != "by":
         return
@@ -29,7 +29,12 @@ def check_by(role: str, name: str, labels: Sequence[object], rows: int) -> None:
     if numbers:
         whole = all(number.is_integer() for number in numbers)
         bounds = (2_000, MOST_GROUPS) if whole else (100, 1_000)
-        limit = int(np.clip(rows // 5, *bounds))
+        limit = bounds[1] if rows is None else int(np.clip(rows // 5, *bounds))
+        if count > limit and rows is None:
+            raise SpecificationError(
+                f"by={name!r} looks continuous: it has over {limit:,} values. Cut it into bands at "
+                f"points of your choice, as with by=lambda d: pd.cut(d[{name!r}], [0, 10, 20])."
+            )
         if count > limit:
             raise SpecificationError(
                 f"by={name!r} looks continuous: it has {count:,} values in {rows:,} rows, and the "

@@ -19,7 +19,7 @@ from twopart.base.effects.twins import by_notes, twin_notes
 from twopart.base.exceptions import SpecificationError, listing
 from twopart.base.inference.estimates import Estimates
 from twopart.base.inference.influence import RowValues, Statistic
-from twopart.base.report.names import average_of
+from twopart.base.report.names import average_of, without_functions
 from twopart.base.types import Array, Changes, Column, Columns, Label, is_vector
 
 _KEPT_ROWS = 500_000
@@ -27,8 +27,9 @@ _KEPT_ROWS = 500_000
 
 def _shown(values: Sequence[Label]) -> list[str]:
     """The values as they stand in names: numbers to six digits, if that tells them apart."""
-    short = [f"{v:.6g}" if isinstance(v, float) and abs(v) < 1e6 else str(v) for v in values]
-    return short if len(set(short)) == len(short) else [str(value) for value in values]
+    plain = without_functions(values)
+    short = [f"{v:.6g}" if isinstance(v, float) and abs(v) < 1e6 else str(v) for v in plain]
+    return short if len(set(short)) == len(short) else [str(value) for value in plain]
 
 
 @dataclass(frozen=True)

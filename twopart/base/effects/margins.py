@@ -26,6 +26,7 @@ from twopart.base.exceptions import (
 )
 from twopart.base.inference.influence import RowValues, Statistic
 from twopart.base.numerics.matrix import Matrix
+from twopart.base.report.names import without_functions
 from twopart.base.types import (
     Array,
     Changes,
@@ -168,9 +169,11 @@ def _settings(atexog: Changes | None) -> list[tuple[str, dict[Label, Column]]]:
     if not all(several.values()):
         raise SpecificationError("atexog has an empty list. Give each column at least one value.")
     settings = []
-    for values in itertools.product(*several.values()):
+    labels = ([f"{name}={v}" for v in without_functions(own)] for name, own in several.items())
+    points = itertools.product(*several.values())
+    for values, parts in zip(points, itertools.product(*labels), strict=True):
         chosen = dict(zip(several, values, strict=True))
-        label = ", ".join(f"{name}={value}" for name, value in chosen.items())
+        label = ", ".join(parts)
         settings.append((f"[{label}]" if label else "", {**given, **chosen}))
     return settings
 
@@ -356,9 +359,8 @@ def marginal_effects(
 
     title = f"Marginal effects on {surface.label} ({METHODS[method]}), {PLACES[at]}"
     if atexog:
-        notes.append(
-            "Set in every row: " + ", ".join(f"{k} = {v}" for k, v in atexog.items()) + "."
-        )
+        shown = zip(atexog, without_functions(atexog.values()), strict=True)
+        notes.append("Set in every row: " + ", ".join(f"{k} = {v}" for k, v in shown) + ".")
     notes += [*surface.notes, *(twins or by_notes(surface.designs, moved, by))]
     weights = sample.weights
     if at != "overall":

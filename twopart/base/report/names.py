@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from types import MappingProxyType
@@ -143,3 +143,8 @@ def _matching(names: Sequence[str], patterns: str | Sequence[str], role: str) ->
             )
         found |= hits
     return found
+
+
+def without_functions(values: Iterable[object]) -> list[object]:
+    """Values for names and notes. A function goes by its place, since it prints as its address."""
+    return [f"function {j}" if callable(v) else v for j, v in enumerate(values, 1)]
