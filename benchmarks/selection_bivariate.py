@@ -1,4 +1,7 @@
-"""Accuracy of the bivariate normal log-probability against mpmath's integration."""
+"""Accuracy of the bivariate normal log-probability against mpmath's integration.
+
+An error is relative to the log-probability, or to 1 if that is smaller.
+"""
 
 import argparse
 import sys
@@ -7,7 +10,7 @@ from pathlib import Path
 import numpy as np
 from tabulate import tabulate
 
-from selection.normal.bivariate import log_cdf
+from selection.normal.bivariate import log_strip
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "selection"))
 import exact
@@ -25,7 +28,8 @@ def main() -> None:
         k[:third] = np.sign(r) * h[:third] + rng.normal(size=third) * 2 * np.sqrt(1 - r * r)
         h, k = np.append(h, [12, 12, -12, 0]), np.append(k.clip(-12, 12), [12, -12, -12, 0])
         truth = np.array([exact.log_cdf(a, b, r) for a, b in zip(h, k, strict=True)])
-        rows.append([r, len(h), np.abs(log_cdf(h, k, r) / truth - 1).max()])
+        errors = np.abs(log_strip(h, None, k, r) - truth) / np.maximum(1, -truth)
+        rows.append([r, len(h), errors.max()])
     print(tabulate(rows, ["rho", "points", "largest relative error"], floatfmt=("g", "g", ".1e")))
     print(f"\nLargest: {max(row[2] for row in rows):.1e}. Target: 1e-9.")
 

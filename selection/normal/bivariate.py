@@ -3,7 +3,6 @@
 import math
 
 import numpy as np
-from scipy import special
 
 from selection.normal import tails, univariate
 from selection.normal.univariate import cdf_scalar, exp_scalar, flat, vector_kernel
@@ -85,16 +84,4 @@ def log_strip(h: Array, lower: Array | None, upper: Array, r: float) -> Array:
         top = upper[small]
         bottom = np.full(len(top), -np.inf) if lower is None else lower[small]
         out[small] = tails.log_strip(np.broadcast_to(h, upper.shape)[small], bottom, top, r)
-    return out
-
-
-def log_cdf(h: Array, k: Array, r: float) -> Array:
-    """log P(Z1 < h, Z2 < k), with a small relative error at both ends of its range."""
-    out = log_strip(h, None, k, r)
-    sure = out > -1e-3
-    if sure.any():
-        x = -np.broadcast_to(h, k.shape)[sure]
-        y = -k[sure]
-        both = np.exp(log_strip(x, None, y, r))
-        out[sure] = np.log1p(both - special.ndtr(x) - special.ndtr(y))
     return out
