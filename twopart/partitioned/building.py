@@ -9,6 +9,7 @@ from functools import partial
 from operator import itemgetter
 from typing import TYPE_CHECKING, cast
 
+import cloudpickle
 import numpy as np
 import pandas as pd
 import patsy
@@ -174,13 +175,13 @@ def _announced(order: Order, pilot: Pilot, taught: Mapping[str, Expression]) -> 
 
 
 def pilot_problem(order: Order, frame: object, progress: bool | None) -> PilotProblem:
-    """It takes one pass; more for stateful transforms, or if the pilot's columns are collinear."""
+    """One pass; more for stateful transforms, or a pilot that is too small or collinear."""
     weighting = order.request.weighting
     refuse_given({"freq_weights": weighting.freq_weights})
     refuse_given(
         {"survey": weighting.survey}, "Give weights=, and cov_kwds={'groups': ..., 'strata': ...}."
     )
-    data, weights = _assigned(cast("DataFrame", frame), weighting.weights, "weights")
+    data, weights = _assigned(cast("DataFrame", frame).copy(), weighting.weights, "weights")
     data, subset = _assigned(data, order.subset, "subset")
     label = data.index.name
     texts = f"{order.formula} {order.extensive or ''}"
@@ -194,6 +195,7 @@ def pilot_problem(order: Order, frame: object, progress: bool | None) -> PilotPr
         rule = Query.of(subset, "subset")
     elif subset is not None and not callable(subset):
         refuse("subset= as a vector", "Give a condition: 'age >= 21', or data['age'] >= 21.")
+    rule = cloudpickle.loads(cloudpickle.dumps(rule))  # with the values that its names have now
     check_named(weights, "weights")
     request = replace(order.request, weighting=replace(weighting, weights=weights))
     order = replace(order, request=request, subset=cast("Condition | None", subset))
@@ -224,7 +226,9 @@ def pilot_problem(order: Order, frame: object, progress: bool | None) -> PilotPr
     taught = teach(passes, columns, reader, terms)
     price = next(name for name in (request.price, request.log_price, "price") if name is not None)
     quota = pilots.PILOT_ROWS // len(passes.partitions(columns)) + 1
-    pilot = Pilot(passes, columns, Scout(reader, list(taught.values()), price, keys, quota))
+    products = list({frozenset(term): term for f in formulas for term in f.terms}.values())
+    scout = Scout(reader, list(taught.values()), products, price, keys, quota)
+    pilot = Pilot(passes, columns, scout).filled()
     if rule is not None:
         check_rowwise(rule, "subset=", pilot.rows)
     check_rowwise(partial(outcome_of, outcome), "An outcome", pilot.sample.frame)

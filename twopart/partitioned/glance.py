@@ -35,9 +35,14 @@ class Glance:
     rows: pd.DataFrame
     ledger: Array
     dropped: Counter[str]
-    amount: float = 0.0
+    fingerprint: Array
     notes: tuple[str, ...] = ()
     heaps: Heaps | None = None
+
+    @property
+    def amount(self) -> float:
+        """The outcome's total."""
+        return float(self.fingerprint[1])
 
 
 def _stacked(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
@@ -58,6 +63,7 @@ class Scout:
 
     reader: Reader
     terms: Sequence[Expression]
+    products: Sequence[tuple[str, ...]]
     price: Label
     keys: Sequence[Key]
     quota: int
@@ -65,10 +71,11 @@ class Scout:
 
     def glance(self, frame: pd.DataFrame) -> Glance:
         sample, dropped = self.reader.read(frame)
-        found = Glance(frame, np.zeros((len(frame), 3)), Counter(dropped.value_counts().to_dict()))
+        y = np.empty(0) if sample is None else self.reader.amounts(sample)
+        lost = Counter(dropped.value_counts().to_dict())
+        found = Glance(frame, np.zeros((len(frame), 3)), lost, self.reader.fingerprint(frame, y))
         if sample is None:
-            return self._thinned(found, None, np.empty(0))
-        y = self.reader.amounts(sample)
+            return self._thinned(found, None, y)
         rows = sample.positions
         for picker in self.pickers:
             found.ledger[rows[picker(sample, y)], 0] = 1
@@ -76,7 +83,7 @@ class Scout:
         found.ledger[drawn, 0] = len(rows) / len(drawn)
         found.ledger[rows, 1] = given_weights(sample)
         found.ledger[rows, 2] = 1
-        found = replace(found, amount=y.sum(), notes=sample.notes, heaps=Heaps.of(y))
+        found = replace(found, notes=sample.notes, heaps=Heaps.of(y))
         return self._thinned(found, sample, y)
 
     def joined(self, *glances: Glance) -> Glance:
@@ -84,7 +91,7 @@ class Scout:
             _stacked([glance.rows for glance in glances]),
             np.concatenate([glance.ledger for glance in glances]),
             sum((glance.dropped for glance in glances), Counter()),
-            sum(glance.amount for glance in glances),
+            added(*(glance.fingerprint for glance in glances)),
             next((glance.notes for glance in glances if glance.notes), ()),
             added(*(glance.heaps for glance in glances)),
         )
@@ -122,7 +129,7 @@ class Scout:
             ledger[inside[first], 1:] = np.column_stack(totals)
             kept += [
                 inside[first],
-                inside[witnesses(sample.frame, y, self.terms, self.price, cells)],
+                inside[witnesses(sample.frame, y, self.terms, self.price, cells, self.products)],
             ]
         rows = np.unique(np.concatenate(kept))
         return replace(glance, rows=frame.iloc[rows].copy(), ledger=ledger[rows])

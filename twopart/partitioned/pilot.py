@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -64,11 +64,10 @@ class Splitter:
         return Piece(part, self.reader.amounts(sample), self.cells)
 
     def counted(self, task: Callable[[Piece], T], frame: pd.DataFrame) -> tuple[Array, T | None]:
-        """Its answer, after the rows' count and total outcome, which every pass must repeat."""
         piece = self.piece(frame)
         if piece is None:
-            return np.zeros(2), None
-        return np.array([len(piece.y), piece.y.sum()]), task(piece)
+            return self.reader.fingerprint(frame, np.empty(0)), None
+        return self.reader.fingerprint(frame, piece.y), task(piece)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -155,12 +154,30 @@ class Pilot:
     def total(self, task: Callable[[Piece], T], warns: bool = False) -> T:
         """The sum of `task` over the pieces: one pass."""
         counted = partial(self.splitter.counted, task)
-        (count, amount), found = self.passes.total(self.columns, counted, warns=warns)
-        if count != self.nobs or found is None:
+        fingerprint, found = self.passes.total(self.columns, counted, warns=warns)
+        self._check(fingerprint)
+        return cast(T, found)
+
+    def _check(self, fingerprint: Array) -> None:
+        if (count := fingerprint[0]) != self.nobs:
             raise changed_data(f"{count:,.0f} rows where the first found {self.nobs:,}")
-        if not np.isclose(amount, self.glance.amount, rtol=1e-10, atol=0):
-            raise changed_data("other outcomes than the first did")
+        if not np.allclose(fingerprint, self.glance.fingerprint, rtol=1e-10, atol=0):
+            raise changed_data("other values than the first did")
+
+    def _redrawn(self, columns: Sequence[Label], scout: Scout) -> Pilot:
+        found = Pilot(self.passes, columns, scout)
+        self._check(found.glance.fingerprint)
         return found
+
+    def filled(self) -> Pilot:
+        """A larger pilot, if the sample lies in so few partitions that this one is too small."""
+        pilot = self
+        while (drawn := np.count_nonzero(pilot.glance.ledger[:, 0])) < PILOT_ROWS // 4:
+            if pilot.is_whole:
+                break
+            quota = pilot.scout.quota * PILOT_ROWS // int(drawn)
+            pilot = self._redrawn(self.columns, replace(self.scout, quota=quota))
+        return pilot
 
     def showing(self, columns: Iterable[Label] = (), keys: Iterable[Key] = ()) -> Pilot:
         """A pilot that has more columns and cells too. It takes a pass, unless one is at hand."""
@@ -172,7 +189,7 @@ class Pilot:
             if set(needed) <= set(pilot.columns) and all(_among(key, own) for key in wanted):
                 return pilot
         self._wider = [
-            Pilot(self.passes, needed, replace(self.scout, keys=wanted)),
+            self._redrawn(needed, replace(self.scout, keys=wanted)),
             *self._wider[:3],
         ]
         return self._wider[0]
@@ -180,7 +197,7 @@ class Pilot:
     def picking(self, picker: Picker) -> Pilot:
         """The pilot with the rows that `picker` finds too."""
         scout = replace(self.scout, reader=self.reader, pickers=[*self.scout.pickers, picker])
-        return Pilot(self.passes, self.columns, scout)
+        return self._redrawn(self.columns, scout)
 
     @contextmanager
     def rehearsal(self, count: Callable[[], object]) -> Iterator[None]:

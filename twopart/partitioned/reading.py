@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import TypeVar
 
+import numpy as np
 import pandas as pd
 
 from twopart.base.data.frames import with_columns
@@ -63,6 +64,18 @@ class Reader:
                 raise
             return None, intake.dropped()
         return sample, sample.dropped
+
+    def fingerprint(self, frame: pd.DataFrame, y: Array) -> Array:
+        """Sums that every pass must repeat: the sample's size and total, and columns' squares."""
+        found = [len(y), y.sum()]
+        for name in dict.fromkeys([*self.required, self.weights]):
+            numbers = np.zeros(0)
+            if name in frame.columns and frame[name].dtype.kind in "biuf":
+                numbers = frame[name].to_numpy(float, na_value=np.nan)
+            with np.errstate(over="ignore"):
+                squares = numbers @ numbers
+                found.append(squares if np.isfinite(squares) else np.nansum(numbers**2))
+        return np.array(found)
 
     def amounts(self, sample: Sample) -> Array:
         outcome = outcome_of(self.outcome, sample.frame)

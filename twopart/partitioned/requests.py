@@ -18,7 +18,7 @@ from twopart.base.types import Column, Label, is_single
 from twopart.partitioned.probing import RowFunction, is_rowwise
 
 IN_MEMORY = "Use a pandas frame, such as data.sample(frac=0.01).compute()."
-AS_A_COLUMN = "Compute it as a column of the Dask frame, and name that."
+AS_A_COLUMN = "Compute it as a column of the Dask frame before building the model, and name that."
 
 
 def refuse(what: str, remedy: str = IN_MEMORY) -> NoReturn:

@@ -44,12 +44,17 @@ def start_of(pilot: Pilot, problem: TwoPartProblem) -> Array:
 
     Where the pilot is separated, the partitions are asked for rows that say otherwise.
     """
-    rounds = 0 if pilot.is_whole or problem.parts["extensive"].effects else _ROUNDS
+    rounds = 0 if pilot.is_whole else _ROUNDS
     while True:
         try:
             with collected_warnings():
                 return _solved(problem)
-        except SeparationError:
+        except SeparationError as error:
+            if problem.parts["extensive"].effects and not pilot.is_whole:
+                raise SeparationError(
+                    f"{error} On a Dask data frame with absorbed effects, this is judged on a "
+                    f"pilot of {len(pilot.sample):,} rows."
+                ) from None
             if not rounds:
                 raise
         diverged = problem.likelihood.fit_one(None, 100).params

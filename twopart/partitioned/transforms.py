@@ -20,8 +20,10 @@ from twopart.base.types import Array, Label
 from twopart.partitioned.passes import Passes
 from twopart.partitioned.reading import Reader
 from twopart.partitioned.requests import AS_A_COLUMN, refuse
+from twopart.partitioned.sums import added
 
 MOST_POINTS = 1_000_000  # from which knots are found
+_SKETCHED = 100_000  # points that stand for a longer column
 Lesson = tuple[str, str]  # a term, and one of its transforms
 Note = tuple[list[Array], dict[str, object]]  # what a partition tells of it, and its options
 
@@ -35,11 +37,10 @@ def check_transforms(term: Expression) -> None:
 class _Pupil:
     """Stands in for a transform, and keeps a summary of what one partition would teach it."""
 
-    def __init__(self, kind: type, term: str, rows: int, points: int) -> None:
+    def __init__(self, kind: type, term: str, rows: int) -> None:
         self.kind = kind
         self.term = term
         self.undefined = np.zeros(rows, bool)
-        self.points = points
         self.note: Note = ([], {})
 
     def memorize_chunk(self, *args: ArrayLike, **kwargs: object) -> None:
@@ -56,22 +57,33 @@ class _Pupil:
         if self.kind in (Center, Standardize):
             self.note = ([np.array(len(x)), x.mean(axis=0), x.var(axis=0)], {})
         else:
-            self.note = (_sketch(x.ravel(), self.points), {"": args[1:], **kwargs})
+            self.note = (_sketch(x.ravel(), np.ones(x.size, int)), {"": args[1:], **kwargs})
 
 
-def _sketch(x: Array, points: int) -> list[Array]:
-    """The distinct values with their counts; or, if too many, the middles of equal shares."""
-    values, counts = np.unique(x, return_counts=True)
-    if len(values) <= points:
+def _sketch(x: Array, repeats: Array) -> list[Array]:
+    """The distinct values with their counts; or, of too many rows, the middles of equal shares."""
+    values, codes = np.unique(x, return_inverse=True)
+    counts = np.bincount(codes, repeats).astype(int)
+    ends = np.cumsum(counts)
+    if ends[-1] <= MOST_POINTS or len(values) <= _SKETCHED:
         return [values, counts]
-    ordered = np.repeat(values, counts)
-    edges = np.r_[0, np.linspace(1, len(x) - 1, points - 1).round().astype(int), len(x)]
-    return [ordered[(edges[:-1] + edges[1:] - 1) // 2], np.diff(edges)]
+    edges = np.r_[0, np.linspace(1, ends[-1] - 1, _SKETCHED - 1).round().astype(int), ends[-1]]
+    middles = (edges[:-1] + edges[1:] - 1) // 2
+    return [values[np.searchsorted(ends, middles, side="right")], np.diff(edges)]
 
 
-def _stand_in(notes: Sequence[Note]) -> Array:
+def _joined(*found: dict[Lesson, list[Note]] | None) -> dict[Lesson, list[Note]] | None:
+    """The partitions' notes, with those on a spline's column made one."""
+    joined = added(*found)
+    for notes in (joined or {}).values():
+        if "" in notes[0][1]:
+            columns = (np.concatenate([note[0][j] for note in notes]) for j in (0, 1))
+            notes[:] = [(_sketch(*columns), notes[0][1])]
+    return joined
+
+
+def _stand_in(values: Array, counts: Array) -> Array:
     """A column with the sketched values and quantiles: the whole of it, if that is short."""
-    values, counts = (np.concatenate([note[0][j] for note in notes]) for j in (0, 1))
     if counts.sum() <= MOST_POINTS:
         return np.repeat(values, counts)
     values, codes = np.unique(values, return_inverse=True)
@@ -103,7 +115,7 @@ def _taught(kind: type, term: str, notes: Sequence[Note]) -> dict[str, object]:
             "sum": sums,
         }
     else:
-        Spline(own, term, []).memorize_chunk(_stand_in(notes), *options.pop(""), **options)  # type: ignore[misc, arg-type]
+        Spline(own, term, []).memorize_chunk(_stand_in(*notes[0][0]), *options.pop(""), **options)  # type: ignore[misc, arg-type]
     try:
         own.memorize_finish()
     except (TypeError, ValueError) as error:
@@ -115,7 +127,6 @@ def _notes(
     reader: Reader,
     terms: Mapping[str, Expression],
     lessons: Sequence[Lesson],
-    points: int,
     frame: pd.DataFrame,
 ) -> dict[Lesson, list[Note]] | None:
     sample = reader.read(frame)[0]
@@ -125,7 +136,7 @@ def _notes(
     for code, name in lessons:
         plan = syllabus(terms[code])
         factor = with_state(terms[code], sample.frame)
-        pupil = _Pupil(type(plan["transforms"][name]), code, len(sample), points)
+        pupil = _Pupil(type(plan["transforms"][name]), code, len(sample))
         factor.run(plan["memorize_code"][name], sample.frame, {**factor.scope(), name: pupil})
         if (bad := pupil.undefined).any():
             raise DataError(
@@ -142,7 +153,6 @@ def teach(
     """The terms with their transforms taught, in a pass for each depth to which those nest."""
     plans = {code: syllabus(term) for code, term in terms.items()}
     taught = {code: replace(term, taught={}) for code, term in terms.items()}
-    points = max(MOST_POINTS // len(passes.partitions(columns)), 1000)
     for depth in range(max((len(plan["pass_bins"]) for plan in plans.values()), default=0)):
         lessons = [
             (code, name)
@@ -150,7 +160,7 @@ def teach(
             for names in plan["pass_bins"][depth : depth + 1]
             for name in names
         ]
-        notes = passes.total(columns, partial(_notes, reader, taught, lessons, points))
+        notes = passes.total(columns, partial(_notes, reader, taught, lessons), _joined)
         for (code, name), own in (notes or {}).items():
             kind = type(plans[code]["transforms"][name])
             known = {**(taught[code].taught or {}), name: (kind, _taught(kind, code, own))}

@@ -13,7 +13,7 @@ from twopart.base.design.factors import learn_factor, unboxed, with_state
 from twopart.base.design.formula import Expression
 from twopart.base.numerics.memory import check_memory
 from twopart.base.types import Array, Label
-from twopart.partitioned.cells import firsts
+from twopart.partitioned.cells import crossed, firsts
 
 _EACH = 10  # rows of each kind, for a level or an end
 _FEW_VALUES = 1000
@@ -52,6 +52,14 @@ def _shown(values: pd.Series, numeric: bool, sides: Array, cells: Array) -> Arra
     return np.append(_some_of_each(rows, 3 * top[rows] + sides[rows], cells), between)
 
 
+def _kinds(values: pd.Series, numeric: bool) -> Array:
+    """Each row's level; or whether its number is the least, the greatest, zero or none of these."""
+    if not numeric:
+        return categories_of(values)[0]
+    numbers = values.to_numpy()
+    return np.select([numbers == numbers.min(), numbers == numbers.max(), numbers == 0], [1, 2, 3])
+
+
 def _values(term: Expression, frame: pd.DataFrame) -> Iterator[tuple[pd.Series, bool]]:
     """The columns of a term, and whether they are numbers. Bad rows get their usual errors."""
     factor = with_state(term, frame)
@@ -71,18 +79,31 @@ def _values(term: Expression, frame: pd.DataFrame) -> Iterator[tuple[pd.Series, 
 
 
 def witnesses(
-    frame: pd.DataFrame, y: Array, terms: Sequence[Expression], price: Label, cells: Array
+    frame: pd.DataFrame,
+    y: Array,
+    terms: Sequence[Expression],
+    price: Label,
+    cells: Array,
+    products: Sequence[tuple[str, ...]] = (),
 ) -> Array:
     """For the outcome, each term and each column in one. Zeros, ones and other amounts all show.
 
-    If the `price` takes few values, each is shown. So is each outcome that may be a survey's code.
+    So does each combination of the terms in one of the `products`. If the `price` takes few values,
+    each is shown, and so is each outcome that may be a survey's code.
     """
     sides = (y > 0).astype(np.intp) + (y > 1)
     rows = [_shown(pd.Series(y), True, sides, cells), evenly(np.flatnonzero(y > 0), _EACH)]
     coded = np.flatnonzero(y > 0)[is_coded(y[y > 0])]
     rows.append(coded[firsts(pd.factorize(y[coded])[0])])
+    kinds: dict[str, list[Array]] = {code: [] for own in products if len(own) > 1 for code in own}
     for term in terms:
-        rows += [_shown(*own, sides, cells) for own in _values(term, frame)]
+        for own in _values(term, frame):
+            rows.append(_shown(*own, sides, cells))
+            if term.code in kinds:
+                kinds[term.code].append(_kinds(*own))
+    for product in (own for own in products if len(own) > 1):
+        codes = crossed([sides, *(own for code in product for own in kinds[code])], len(y))
+        rows.append(_some_of_each(np.arange(len(y)), codes, cells))
     plain = {term.code for term in terms}
     for name in dict.fromkeys(c for term in terms for c in term.columns.values()):
         column = frame[name]

@@ -183,16 +183,30 @@ def test_least_squares_gives_way_to_poisson_as_in_memory():
     assert_allclose(ours.params, theirs.params, rtol=1e-8)
 
 
-def test_a_rare_interaction_that_the_first_pilot_lacks():
+def with_a_rare_cell():
+    """`a` and `b` are both 1 in twelve rows of several states, which no plain pilot holds."""
     frame = rows().assign(a=1 * (rows().index % 2), b=1 * (rows().index % 2 == 0))
     frame.loc[rows().index % 5 == 0, ["a", "b"]] = 0
-    drawn = TwoPart.from_formula("y ~ price + a + b", split(frame))._pilot.pilot.rows.index
-    buys = frame["y"].drop(drawn).loc[1200:] > 0
-    rare = [*buys.index[buys][:2], buys.index[~buys][0]]
-    frame.loc[rare, ["a", "b"]] = 1
-    model = TwoPart.from_formula("y ~ price + a * b", split(frame), family="gamma")
-    assert model._pilot.pilot.scout.pickers
-    assert_same(*both("y ~ price + a * b", frame, family="gamma"))
+    model = TwoPart.from_formula("y ~ price + a + b", split(frame), market="state")
+    buys = frame["y"].drop(model._pilot.pilot.rows.index).loc[1200:] > 0
+    frame.loc[[*buys.index[buys][5:60:10], *buys.index[~buys][5:60:10]], ["a", "b"]] = 1
+    return frame
+
+
+@pytest.mark.parametrize("formula", ["y ~ price + a * b", "y ~ price + a * b | state"])
+def test_a_rare_cell_of_an_interaction(formula):
+    ours, theirs = both(formula, with_a_rare_cell(), family="gamma", market="state")
+    assert theirs.bse.notna().all()
+    assert_same(ours, theirs)
+
+
+def test_columns_that_are_collinear_in_the_first_pilot_alone():
+    frame = rows().assign(twin=rows()["tax"])
+    drawn = TwoPart.from_formula("y ~ price + tax", split(frame))._pilot.pilot.rows.index
+    hidden = frame.drop(drawn).query("0.15 < tax < 0.25").loc[1200:]
+    frame.loc[hidden.index[3:120:10], "twin"] += 0.02
+    assert TwoPart.from_formula("y ~ price + tax + twin", split(frame))._pilot.pilot.scout.pickers
+    assert_same(*both("y ~ price + tax + twin", frame, family="gamma"))
 
 
 def test_a_pilot_that_is_separated_where_the_sample_is_not(monkeypatch):
@@ -210,6 +224,7 @@ def test_a_pilot_that_is_separated_where_the_sample_is_not(monkeypatch):
 
 def test_knots_of_long_columns_are_close_quantiles(monkeypatch):
     monkeypatch.setattr(transforms, "MOST_POINTS", 1000)
+    monkeypatch.setattr(transforms, "_SKETCHED", 1000)
     ours, theirs = (r.to_estimates().learned for r in both("y ~ bs(age, df=6)", family="gamma"))
     (found,), (exact,) = (np.array([own["bs(age, df=6)"]])[:, -11:] for own in (ours, theirs))
     assert (found[0], found[-1]) == (exact[0], exact[-1])
@@ -238,3 +253,28 @@ def test_the_index_as_a_term_and_functions_in_a_grid():
     fits = both("y ~ price + C(year)", rows().set_index("year"), family="gamma")
     assert_same(*fits)
     assert_same(*(r.margins({"price": [2, lambda d: d.price + d["tax"]]}) for r in fits))
+
+
+def test_knots_are_exact_in_partitions_of_any_sizes(monkeypatch):
+    monkeypatch.setattr(transforms, "MOST_POINTS", ROWS)
+    monkeypatch.setattr(transforms, "_SKETCHED", 100)
+    cuts = (*range(12), ROWS)
+    assert_same(*both("y ~ bs(age, df=6)", cuts=cuts, family="gamma"))
+
+
+def test_a_sample_in_one_of_many_partitions():
+    frame = rows().assign(price=rows()["price"].round(1), own=rows().index >= 20)
+    ours, theirs = both("y ~ price", frame, (*range(21), ROWS), family="gamma", subset="own == 1")
+    assert "distinct values" in str(theirs.summary())
+    assert_same(ours, theirs)
+
+
+def test_later_edits_to_the_frame_and_to_a_functions_names_do_not_reach_the_fit():
+    data, year = split(rows()), 1
+    ours, theirs = (
+        TwoPart.from_formula("y ~ price", d, family="gamma", subset=lambda d: d.year > year).fit()
+        for d in (data, rows())
+    )
+    data["price"], year = data["price"] * 100, 3
+    assert_same(*(r.elasticity(by="male") for r in (ours, theirs)))
+    assert_allclose(ours.predict().compute(), theirs.predict(), rtol=1e-8)

@@ -169,13 +169,15 @@ def test_what_the_pilot_alone_shows_is_a_lower_bound():
         TwoPart.from_formula(FORMULA, split(rows()), subset="age > 200")
 
 
-@pytest.mark.parametrize("later", [rows()[:2000], spoiled("y", 9.0)])
+@pytest.mark.parametrize("later", [rows()[:2000], spoiled("y", 9.0), spoiled("price", 9.0)])
 def test_files_that_change_between_passes_are_noticed(tmp_path, later):
     rows().to_parquet(tmp_path / "rows.parquet")
     model = TwoPart.from_formula(FORMULA, dd.read_parquet(tmp_path), family="gamma")
     later.to_parquet(tmp_path / "rows.parquet")
     with pytest.raises(DataError, match="data are changing"):
         model.fit()
+    with pytest.raises(DataError, match="data are changing"):
+        model.fit(cov_kwds={"groups": "state"})
 
 
 def first(values, by):

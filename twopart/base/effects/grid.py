@@ -102,7 +102,8 @@ class Grid:
         quantity = average_of(label, total)
         if self.versus:
             quantity += f", less that at {self.reference}"
-        points = [tuple((str(name), v) for name, v in point.items()) for point in self.points]
+        axes = ([(str(name), v) for v in without_functions(own)] for name, own in self.axes.items())
+        points = list(itertools.product(*axes))
         out.places = [
             replace(place, point=point, quantity=quantity)
             for place, point in zip(out.places, itertools.cycle(points))

@@ -359,8 +359,8 @@ def marginal_effects(
 
     title = f"Marginal effects on {surface.label} ({METHODS[method]}), {PLACES[at]}"
     if atexog:
-        shown = zip(atexog, without_functions(atexog.values()), strict=True)
-        notes.append("Set in every row: " + ", ".join(f"{k} = {v}" for k, v in shown) + ".")
+        given = zip(atexog, without_functions(atexog.values()), strict=True)
+        notes.append("Set in every row: " + ", ".join(f"{k} = {v}" for k, v in given) + ".")
     notes += [*surface.notes, *(twins or by_notes(surface.designs, moved, by))]
     weights = sample.weights
     if at != "overall":
