@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 import patsy
 
+from twopart.base.data.conditions import check_query
 from twopart.base.data.frames import is_partitioned
 from twopart.base.data.groups import column_specs
 from twopart.base.data.heaps import warn_of_codes
@@ -24,6 +25,7 @@ from twopart.base.design.factors import learn_factor, outcome_of, unboxed, with_
 from twopart.base.design.formula import Expression, Formula, parse_formula
 from twopart.base.exceptions import (
     CollinearityError,
+    DataError,
     among_some_rows,
     collected_warnings,
     warn,
@@ -176,6 +178,8 @@ def _announced(order: Order, pilot: Pilot, taught: Mapping[str, Expression]) -> 
 
 def pilot_problem(order: Order, frame: object, progress: bool | None) -> PilotProblem:
     """One pass; more for stateful transforms, or a pilot that is too small or collinear."""
+    if getattr(frame, "ndim", 2) != 2:
+        raise DataError("data is a Dask Series. Give the frame that has the formula's columns.")
     weighting = order.request.weighting
     refuse_given({"freq_weights": weighting.freq_weights})
     refuse_given(
@@ -193,6 +197,7 @@ def pilot_problem(order: Order, frame: object, progress: bool | None) -> PilotPr
         rule = subset = itemgetter(subset)
     elif isinstance(subset, str):
         rule = Query.of(subset, "subset")
+        check_query(subset, "subset", rule.variables, probe.select_dtypes("number").head(0))
     elif subset is not None and not callable(subset):
         refuse("subset= as a vector", "Give a condition: 'age >= 21', or data['age'] >= 21.")
     rule = cloudpickle.loads(cloudpickle.dumps(rule))  # with the values that its names have now
@@ -214,8 +219,8 @@ def pilot_problem(order: Order, frame: object, progress: bool | None) -> PilotPr
     keys += [Key(column, "absorbed") for term in absorbed for column in term.columns]
     required: list[Label] = [*outcome.columns.values(), *(v for f in formulas for v in f.variables)]
     required += [column for term in absorbed for column in term.columns]
+    specs = [*((own, "market=") for own in markets), *((name, "model's") for name in required)]
     required += [request.market] if markets and is_single(request.market) else []
-    specs = [*((name, "A column") for name in required), *((own, "market=") for own in markets)]
     specs += [
         (own, role) for own, role in ((weights, "weights="), (rule, "subset=")) if own is not None
     ]

@@ -18,6 +18,7 @@ from twopart.partitioned.reading import problem_on
 from twopart.parts.families import FAMILIES
 from twopart.parts.fitting import scaled_weights
 from twopart.parts.problem import TwoPartProblem
+from twopart.sisters.normal import Builder
 from twopart.sisters.problem import TruncatedProblem
 
 Sums = tuple[object, ...]
@@ -94,12 +95,35 @@ def part_two(pilot: TwoPartProblem, start: Array) -> Search:
     return Search(two.to_working(start), sums, two.transform.__matmul__)
 
 
-def _whole_law(terms: RowFunction, point: Array, _: Piece, part: TwoPartProblem) -> Sums:
+def _built(build: Builder, point: Array, _: Piece, part: TwoPartProblem) -> Sums:
     y, x, weights = part.likelihood.positives()
-    if not len(y):
-        return 0.0, 0.0, 0.0
-    indexes = Indexes([x, *(Matrix.ones(len(y)) for _ in part.scalars)])
-    return IndexLikelihood(terms, y, indexes, weights)(point)
+    return build(y, x, weights)(point) if len(y) else (0.0, 0.0, 0.0)
+
+
+def _whole_law(
+    terms: RowFunction, scalars: int, y: Array, x: Matrix, weights: Array
+) -> IndexLikelihood:
+    return IndexLikelihood(terms, y, Indexes([x, *[Matrix.ones(len(y))] * scalars]), weights)
+
+
+@dataclass(frozen=True)
+class AllPositives:
+    """The positive rows of all the partitions, for a search that a law conducts itself."""
+
+    pilot: Pilot
+    template: TwoPartProblem
+    some: tuple[Array, Matrix, Array]
+
+    def total(self, task: Callable[[Array, Matrix, Array], float]) -> float:
+        def share(_: Piece, part: TwoPartProblem) -> Sums:
+            y, x, weights = part.likelihood.positives()
+            return (task(y, x, weights) if len(y) else 0.0,)
+
+        return cast(float, self.pilot.total(partial(_shares, self.template, [share]))[0][0])
+
+    def maximize(self, build: Builder, start: Array, maxiter: int) -> Optimum:
+        search = Search(start, partial(_built, build), np.asarray)
+        return climb(self.pilot, self.template, [search], maxiter)[0]
 
 
 def truncated(pilot: TruncatedProblem, start: Array) -> Search:
@@ -113,7 +137,8 @@ def truncated(pilot: TruncatedProblem, start: Array) -> Search:
         return np.append(two.transform @ found[:width], found[width:])
 
     lower = np.where(np.arange(len(start)) < width, -np.inf, 0.0)
-    return Search(swap(working), partial(_whole_law, terms), finish, lower=lower)
+    build = partial(_whole_law, terms, len(pilot.scalars))
+    return Search(swap(working), partial(_built, build), finish, lower=lower)
 
 
 def _residuals(params: Array, point: Array, _: Piece, part: TwoPartProblem) -> Sums:

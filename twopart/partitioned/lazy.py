@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, TypeVar, cast
+from typing import TYPE_CHECKING, NoReturn, TypeVar, cast
 
 import cloudpickle
 import numpy as np
@@ -124,6 +124,9 @@ class LazyPrediction:
 
     predicted = predicted_mean = params
     se_mean = bse
+
+    def __getattr__(self, name: str) -> NoReturn:
+        raise AttributeError(f"{name!r} is not available on a Dask data frame. {self!r}")
 
     def __repr__(self) -> str:
         return "Lazy predictions. Use .summary_frame(), and then .compute() or .to_parquet()."

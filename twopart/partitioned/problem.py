@@ -31,11 +31,14 @@ from twopart.partitioned.sums import Keyed
 from twopart.parts import retransform
 from twopart.parts.absorbed import AbsorbedTwoPart
 from twopart.parts.problem import TwoPartProblem
+from twopart.sisters.equations import from_working, in_working
+from twopart.sisters.normal import TruncatedNormal
 from twopart.sisters.problem import TruncatedProblem
 
 T = TypeVar("T")
 K = TypeVar("K", bound=Hashable)
 S = TypeVar("S", bound="PilotProblem")
+_ROUND = 8  # Newton steps, after which the search of a truncated law is reconsidered
 
 
 def _on_piece(template: TwoPartProblem, task: Callable[[TwoPartProblem], T], piece: Piece) -> T:
@@ -233,6 +236,28 @@ class TruncatedPilot(PilotProblem, TruncatedProblem):
             return super()._search(name, given)
         start = self._start[self.slices[name].start :] if given is None else given
         return climbing.truncated(cast(TruncatedProblem, self.plain), start)
+
+    def _climb(self, starts: Mapping[str, Array | None], maxiter: int) -> list[Optimum]:
+        """The pilot may be on the wrong side of a bound, so a slow search changes coordinates."""
+        found = dict(zip(starts, super()._climb(starts, min(maxiter, _ROUND)), strict=True))
+        for name, own in found.items():
+            for spent in range(_ROUND, maxiter, _ROUND):
+                if own.converged or own.iterations < spent:
+                    break
+                if name == "intensive" and isinstance(self.law, TruncatedNormal):
+                    own = self._cragg(self.law, own.params, maxiter - spent)
+                    break
+                (own,) = super()._climb({name: own.params}, min(maxiter - spent, _ROUND))
+                own = replace(own, iterations=spent + own.iterations)
+            found[name] = own
+        return list(found.values())
+
+    def _cragg(self, law: TruncatedNormal, start: Array, maxiter: int) -> Optimum:
+        two = self.equations["intensive"]
+        rows = climbing.AllPositives(self.pilot, self.template, self.plain.likelihood.positives())
+        found = law.search(rows, in_working(two, start), maxiter)
+        params = from_working(two, found.params)
+        return replace(found, params=params, iterations=_ROUND + found.iterations)
 
     def extend(self, params: Array) -> Array:
         return TruncatedProblem.extend(self, params)

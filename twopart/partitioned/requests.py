@@ -18,7 +18,7 @@ from twopart.base.types import Column, Label, is_single
 from twopart.partitioned.probing import RowFunction, is_rowwise
 
 IN_MEMORY = "Use a pandas frame, such as data.sample(frac=0.01).compute()."
-AS_A_COLUMN = "Compute it as a column of the Dask frame before building the model, and name that."
+AS_A_COLUMN = "Compute it as a column of the Dask frame before building the model, and use that."
 
 
 def refuse(what: str, remedy: str = IN_MEMORY) -> NoReturn:
@@ -84,7 +84,7 @@ def columns_of(spec: Column, role: str, probe: pd.DataFrame) -> list[Label]:
     """The columns behind a name or a function. One that does more than pick them needs all."""
     if not callable(spec):
         if not is_single(spec):
-            refuse(f"{role} as a vector", "Name a column, or give a function of the frame.")
+            refuse(f"{role} as a vector", "Give a function of the frame, as lambda d: d['name'].")
         if not has_column(probe, spec):
             get_column(probe, spec, f"The {role.rstrip('=')} column")
         return [spec] if spec in probe.columns else []

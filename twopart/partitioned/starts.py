@@ -16,6 +16,7 @@ from twopart.partitioned.pilot import Pilot
 from twopart.partitioned.reading import problem_on
 from twopart.parts.problem import TwoPartProblem
 from twopart.parts.soundness import least_squares_problem
+from twopart.sisters.normal import NoMaximumError
 
 _ROUNDS = 5
 _MOST = 20  # contradicting rows that a partition gives
@@ -30,7 +31,11 @@ def _contradicting(template: TwoPartProblem, params: Array, sample: Sample, y: A
 
 
 def _solved(problem: TwoPartProblem) -> Array:
-    found = problem.solve(None, 100)
+    try:
+        found = problem.solve(None, 100)
+    except NoMaximumError:  # which only all the rows can say
+        linear = problem.with_family("linear")
+        return np.append(linear.solve(None, 100).params, problem.likelihood.positives()[0].std())
     if problem.family == "nls" and not problem.parts["intensive"].effects:
         own = problem.likelihood
         working = own.two.to_working(found.params[problem.slices["intensive"]])

@@ -16,6 +16,7 @@ from twopart.base.exceptions import (
     DataError,
     SeparationError,
     describe_rows,
+    is_among_some_rows,
     listing,
 )
 from twopart.base.numerics.matrix import Matrix
@@ -54,10 +55,14 @@ def checked_amounts(outcome: pd.Series) -> Array:
     return y
 
 
+def _all_rows(y: Array) -> str:
+    return "all rows" if is_among_some_rows() else f"all {len(y):,} rows"
+
+
 def check_positive(y: Array, name: Label) -> None:
     if not y.any():
         raise DataError(
-            f"The outcome {name!r} is zero in all {len(y):,} rows, so nothing can be fitted. "
+            f"The outcome {name!r} is zero in {_all_rows(y)}, so nothing can be fitted. "
             "Check the column, or use a sample with some positive outcomes."
         )
 
@@ -68,7 +73,7 @@ def checked_outcome(outcome: pd.Series) -> Array:
     y = checked_amounts(outcome)
     if y.all():
         raise DataError(
-            f"The outcome {name!r} is positive in all {len(y):,} rows, so part one has nothing to "
+            f"The outcome {name!r} is positive in {_all_rows(y)}, so part one has nothing to "
             "explain. If the zeros are stored as missing, fill them in; otherwise use a one-part "
             "model, such as OnePart or statsmodels' GLM."
         )

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import partial
 
 from twopart.base.absorbing import AbsorbingProblem
 from twopart.base.exceptions import describe_rows
@@ -18,6 +17,7 @@ from twopart.parts.soundness import (
     Evidence,
     Sums,
     Verdict,
+    Whole,
     family_remedy,
     least_squares_problem,
     missed_mean_notes,
@@ -37,9 +37,9 @@ def estimate(problem: TwoPartProblem, start: Array | None = None, maxiter: int =
     first, second = (optimum.params[problem.slices[name]] for name in problem.parts)
     converged = optimum.converged or problem.fit_two(second, 0).converged
     working = likelihood.two.to_working(second)
-    total = None if problem.holds_all_rows else partial(_over_positives, problem)
+    whole = None if problem.holds_all_rows else _whole(problem)
     trouble = least_squares_problem(
-        *likelihood.positives(), working, converged, likelihood.repeats, total
+        *likelihood.positives(), working, converged, likelihood.repeats, whole
     )
     if trouble and problem.automatic:
         problem = replace(problem.with_family("poisson"), verdict=Verdict(trouble, replaced=True))
@@ -49,8 +49,15 @@ def estimate(problem: TwoPartProblem, start: Array | None = None, maxiter: int =
     return fit_at(problem, optimum)
 
 
-def _over_positives(problem: TwoPartProblem, task: Evidence) -> Sums:
-    return problem.total(lambda part: task(*part.likelihood.positives(), part.likelihood.repeats))
+def _whole(problem: TwoPartProblem) -> Whole:
+    def total(task: Evidence) -> Sums:
+        return problem.total(lambda p: task(*p.likelihood.positives(), p.likelihood.repeats))
+
+    def poisson() -> Array:
+        found = problem.with_family("poisson").fit_two(None, 25)
+        return problem.likelihood.two.to_working(found.params)
+
+    return Whole(total, poisson)
 
 
 @on_serial_blas

@@ -10,6 +10,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,6 +25,7 @@ from twopart.parts.fitting import first_guess, fit_positive, scaled_likelihood
 # docs/validation.md has the fits on either side of these limits.
 MEAN_LIMIT = 0.1  # how far least squares may miss the mean of the positive amounts, as a share
 ERROR_LIMIT = 3.0  # how many times Poisson's its errors may be
+_CLOSE_CALL = 1.75  # beyond this ratio, Poisson is fitted to all the rows and not to a part
 PREDICTION_LIMIT = 1.25  # the factor by which any family may miss the mean outcome
 
 
@@ -54,6 +56,13 @@ Sums = dict[str, Array]
 Evidence = Callable[[Array, Matrix, Array, Array | float], Sums]
 
 
+class Whole(NamedTuple):
+    """The positive rows of all the partitions: sums over them, and Poisson's coefficients."""
+
+    total: Callable[[Evidence], Sums]
+    poisson: Callable[[], Array]
+
+
 def evidence(
     params: Array, pilot: Array, y: Array, x: Matrix, weights: Array, repeats: Array | float
 ) -> Sums:
@@ -70,11 +79,15 @@ def evidence(
     return sums
 
 
-def _yardstick(y: Array, x: Matrix, weights: Array) -> Array:
-    """Poisson's coefficients; from a part of the rows, if they are many."""
+def _poisson(y: Array, x: Matrix, weights: Array) -> Array:
+    return fit_positive(FAMILIES["poisson"], y, x, weights, None, 25).params
+
+
+def _rough_poisson(y: Array, x: Matrix, weights: Array) -> Array | None:
+    """Poisson's coefficients from a part of the rows, if they are many."""
     poisson = FAMILIES["poisson"]
     rough = scaled_likelihood(poisson, y, x, weights).pilot(partial(first_guess, poisson))
-    return fit_positive(poisson, y, x, weights, None, 25).params if rough is None else rough[0]
+    return None if rough is None else rough[0]
 
 
 def mean_ratio(y: Array, x: Matrix, weights: Array, params: Array) -> float:
@@ -88,7 +101,7 @@ def error_ratio(y: Array, x: Matrix, weights: Array, params: Array) -> float:
 
     Each is the root of the mean variance of the rows' log means, weighted by Poisson's means.
     """
-    return _error_ratio(evidence(params, _yardstick(y, x, weights), y, x, weights, 1.0))
+    return _error_ratio(evidence(params, _poisson(y, x, weights), y, x, weights, 1.0))
 
 
 def _error_ratio(sums: Sums) -> float:
@@ -109,26 +122,33 @@ def least_squares_problem(
     params: Array,
     converged: bool,
     repeats: Array | float = 1.0,
-    total: Callable[[Evidence], Sums] | None = None,
+    whole: Whole | None = None,
 ) -> str:
     """What is wrong with least squares on the positive amounts `y`, or "" if it is sound.
 
-    If these rows only stand for those of some partitions, `total` sums over those.
+    If these rows only stand for those of some partitions, `whole` has those.
     """
     if not converged:
         return "it does not converge"
-    task = partial(evidence, params, _yardstick(y, x, weights))
-    sums = task(y, x, weights, repeats) if total is None else total(task)
+
+    def judged(yardstick: Array) -> Sums:
+        task = partial(evidence, params, yardstick)
+        return task(y, x, weights, repeats) if whole is None else whole.total(task)
+
+    rough = _rough_poisson(y, x, weights)
+    sums = judged(_poisson(y, x, weights) if rough is None else rough)
     mass, observed, fitted = sums["means"]
     # Without a constant no family need match the mean, and Poisson would be no remedy.
     if not abs(fitted / observed - 1) <= MEAN_LIMIT:
-        poisson = fit_positive(FAMILIES["poisson"], y, x, weights, None, 25).params
+        poisson = _poisson(y, x, weights)
         if abs(mean_ratio(y, x, weights, poisson) - 1) <= MEAN_LIMIT / 2:
             return (
                 f"its mean positive amount is {fitted / mass:.4g} for an observed "
                 f"{observed / mass:.4g}"
             )
     ratio = _error_ratio(sums)
+    if ratio > _CLOSE_CALL and (rough is not None or whole is not None):
+        ratio = _error_ratio(judged(_poisson(y, x, weights) if whole is None else whole.poisson()))
     return f"its errors are {ratio:.1f} times Poisson's" if ratio > ERROR_LIMIT else ""
 
 

@@ -7,9 +7,10 @@ is 1 for Tobit and 2 for Cragg. The search runs in those, and the chain rule giv
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from functools import partial
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy import special
@@ -22,6 +23,7 @@ from twopart.base.numerics.optimize import Optimum
 from twopart.base.types import Array
 from twopart.sisters.law import Law, Truncated, least_squares, with_scalar
 
+Builder = Callable[[Array, Matrix, Array], IndexLikelihood]
 _LOG_ROOT_2PI = 0.5 * np.log(2 * np.pi)
 _TAIL = -4.0  # below this the moments come from a continued fraction, since their formulas cancel
 
@@ -66,6 +68,28 @@ def positive_share(etas: Sequence[Array]) -> tuple[Array, list[Array]]:
     cdf, density = LINKS["probit"].curve(z)
     slope = density / etas[1]
     return cdf, [slope, -z * slope]
+
+
+class Positives(Protocol):
+    """The positive rows, as outcomes, a design and weights. `some` are at hand, if not all."""
+
+    @property
+    def some(self) -> tuple[Array, Matrix, Array]: ...
+
+    def total(self, task: Callable[[Array, Matrix, Array], float]) -> float: ...
+
+    def maximize(self, build: Builder, start: Array, maxiter: int) -> Optimum: ...
+
+
+class _InMemory:
+    def __init__(self, y: Array, x: Matrix, weights: Array) -> None:
+        self.some = y, x, weights
+
+    def total(self, task: Callable[[Array, Matrix, Array], float]) -> float:
+        return task(*self.some)
+
+    def maximize(self, build: Builder, start: Array, maxiter: int) -> Optimum:
+        return build(*self.some).maximize(start, maxiter)
 
 
 class _Normal(Law):
@@ -177,12 +201,17 @@ class TruncatedNormal(_Normal, Truncated):
     def maximize(
         self, y: Array, x: Matrix, weights: Array, start: Array | None, maxiter: int
     ) -> Optimum:
-        likelihood = self._likelihood(y, x, weights)
-        first = self._guess(likelihood) if start is None else self._inward(start)
-        limit = _exponential_limit(y, x, weights)
-        if limit is not None:
-            first = _above(limit, likelihood, first)
-        return self._outward(likelihood.maximize(first, maxiter))
+        return self.search(_InMemory(y, x, weights), start, maxiter)
+
+    def search(self, rows: Positives, start: Array | None, maxiter: int) -> Optimum:
+        """`maximize`, for rows that need not be in memory."""
+        first = self._guess(self._likelihood(*rows.some)) if start is None else self._inward(start)
+        if (limit := _exponential_limit(rows)) is not None:
+            first = _above(limit, lambda trial: rows.total(partial(self._value, trial)), first)
+        return self._outward(rows.maximize(self._likelihood, first, maxiter))
+
+    def _value(self, point: Array, y: Array, x: Matrix, weights: Array) -> float:
+        return self._likelihood(y, x, weights)(point)[0]
 
     def mean(self, etas: Sequence[Array]) -> tuple[Array, list[Array]]:
         z = etas[0] / etas[1]
@@ -203,23 +232,32 @@ def _exponential(y: Array, a: Array) -> tuple[Array, Array, Array]:
     return np.log(-a) + a * y, y + 1 / a, -1 / (a * a)
 
 
-def _exponential_limit(y: Array, x: Matrix, weights: Array) -> Optimum | None:
+def _at_limit(y: Array, x: Matrix, weights: Array) -> IndexLikelihood:
+    return IndexLikelihood.of(_exponential, y, x.linear, weights)
+
+
+def _limit_score(params: Array, y: Array, x: Matrix, weights: Array) -> float:
+    mean = -1 / (x.linear @ params)
+    score = mean * mean - 0.5 * y * y + (0 if x.offset is None else x.offset * (y - mean))
+    return float(weights @ score)
+
+
+def _exponential_limit(rows: Positives) -> Optimum | None:
     """The best fit with sigma infinite, if any. By concavity its score in tau settles the rest."""
+    y, x, weights = rows.some
     start = least_squares(np.full(len(y), -1 / np.average(y, weights=weights)), x.linear, weights)
-    limit = IndexLikelihood.of(_exponential, y, x.linear, weights).maximize(start, 100)
+    limit = rows.maximize(_at_limit, start, 100)
     if not limit.converged:
         return None
-    mean = -1 / (x.linear @ limit.params)
-    score = mean * mean - 0.5 * y * y + (0 if x.offset is None else x.offset * (y - mean))
-    if weights @ score <= 0:
+    if rows.total(partial(_limit_score, limit.params)) <= 0:
         raise _no_maximum(limit)
     return limit
 
 
-def _above(limit: Optimum, likelihood: IndexLikelihood, first: Array) -> Array:
+def _above(limit: Optimum, value: Callable[[Array], float], first: Array) -> Array:
     """A start that beats the limit, so that no climb from it can stall against tau = 0."""
     for trial in (first, *(np.append(limit.params, first[-1] / 4**j) for j in range(25))):
-        if likelihood(trial)[0] > limit.value:
+        if value(trial) > limit.value:
             return trial
     raise _no_maximum(limit)
 

@@ -1,6 +1,7 @@
 """A Dask data frame gives the numbers and the words of the same rows in pandas."""
 
 import io
+from dataclasses import replace
 
 import dask.dataframe as dd
 import numpy as np
@@ -22,8 +23,9 @@ from tests.twopart.partitioned.frames import (
     split,
 )
 from twopart import SpecificationWarning, TwoPart, TwoPartResults
-from twopart.partitioned import transforms
+from twopart.partitioned import starts, transforms
 from twopart.partitioned.pilot import Pilot
+from twopart.parts import soundness
 
 COUNTS = "visits ~ price + age"
 MODELS = {
@@ -278,3 +280,55 @@ def test_later_edits_to_the_frame_and_to_a_functions_names_do_not_reach_the_fit(
     data["price"], year = data["price"] * 100, 3
     assert_same(*(r.elasticity(by="male") for r in (ours, theirs)))
     assert_allclose(ours.predict().compute(), theirs.predict(), rtol=1e-8)
+
+
+@pytest.fixture
+def misled(monkeypatch):
+    """Makes the pilot's start from other outcomes, as if it were drawn unluckily."""
+
+    def mislead(change):
+        solved = starts._solved
+        monkeypatch.setattr(starts, "_solved", lambda p: solved(replace(p, endog=change(p.endog))))
+
+    return mislead
+
+
+@pytest.mark.filterwarnings("ignore::twopart.BoundaryWarning")
+def test_a_bound_that_the_pilot_does_not_reach(misled):
+    counts = np.minimum(np.random.default_rng(1).zipf(2.2, ROWS), 300)
+    misled(lambda y: y.clip(max=3))
+    frame = rows().assign(visits=(rows()["y"] > 0) * counts)
+    ours, theirs = both("visits ~ price", frame, family="truncated_negbin")
+    assert theirs.params["alpha"] == np.inf
+    assert_same(ours, theirs)
+    assert ours.passes < 30
+
+
+def test_all_the_rows_say_whether_cragg_has_a_maximum(misled):
+    messages = []
+    spread = rows().assign(y=rows()["y"] ** 3)
+    for data in (split(spread), spread):
+        with pytest.raises(twopart.DataError, match="no maximum") as error:
+            TwoPart.from_formula("y ~ price", data, family="truncated_normal").fit()
+        messages.append(str(error.value))
+    assert messages[0] == messages[1]
+    misled(lambda y: y**3)
+    assert_same(*both("y ~ price", family="truncated_normal"))
+
+
+def test_least_squares_is_judged_beside_poisson_on_all_the_rows():
+    frame = rows().assign(y=rows()["y"] ** 0.1 * (rows()["y"] > 0))
+    frame["y"] *= np.exp(np.random.default_rng(2).normal(0.05 * rows()["price"] ** 3, 1.5))
+    ratios = []
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(soundness, "ERROR_LIMIT", 0.0)
+        patch.setattr(soundness, "MEAN_LIMIT", 9.0)
+        patch.setattr(soundness, "_CLOSE_CALL", 0.0)
+        ratio = soundness._error_ratio
+        patch.setattr(soundness, "_error_ratio", lambda s: ratios.append(ratio(s)) or ratios[-1])
+        for data in (split(frame), frame):
+            with pytest.warns(SpecificationWarning, match="times Poisson's"):
+                TwoPart.from_formula("y ~ price + tax", data, family="nls").fit()
+    *_, rough, ours, theirs = ratios
+    assert_allclose(ours, theirs, rtol=1e-7)
+    assert abs(rough / theirs - 1) > 1e-3

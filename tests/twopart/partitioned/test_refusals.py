@@ -234,3 +234,17 @@ def test_survey_codes_are_judged_on_all_the_rows():
     assert len(heard) == 1
     frame.loc[[300, 301, 1702], "y"] = 90  # neighbours of both, which the pilot need not hold
     TwoPart.from_formula("y ~ price", split(frame))
+
+
+@pytest.mark.parametrize(
+    ("data", "options", "message"),
+    [
+        (split(rows())["y"], {}, "is a Dask Series"),
+        (split(rows().query("y > 0"), (0, 500, 1200)), {}, "positive in all rows"),
+        (UNREADABLE, {"market": "stat"}, "The market column 'stat' is not"),
+        (UNREADABLE, {"subset": "state == '3'"}, "holds numbers"),
+    ],
+)
+def test_slips_are_explained(data, options, message):
+    with pytest.raises(DataError, match=message):
+        TwoPart.from_formula("y ~ price", data, **options)

@@ -37,8 +37,16 @@ def callers_variables(code: str, role: str) -> dict[str, object]:
 
 def query(frame: pd.DataFrame, condition: str, role: str, source: pd.DataFrame) -> object:
     """The value of a pandas condition in `frame`, which has some or all rows of `source`."""
+    variables = callers_variables(plain_literals(condition), role)
+    check_query(condition, role, variables, source)
+    return evaluated(condition, role, variables, frame)
+
+
+def check_query(
+    condition: str, role: str, variables: Mapping[str, object], source: pd.DataFrame
+) -> None:
+    """`check_comparisons` of those columns in a condition that `source` has."""
     code = plain_literals(condition)
-    variables = callers_variables(code, role)
 
     def written_out(token: re.Match[str]) -> str:
         value = variables.get(token[1])
@@ -54,7 +62,6 @@ def query(frame: pd.DataFrame, condition: str, role: str, source: pd.DataFrame) 
         names = {_name(node) for node in ast.walk(tree)}
         columns = {n: get_column(source, n) for n in names if n and has_column(source, n)}
         check_comparisons(tree, columns, f"{role}={condition!r}")
-    return evaluated(condition, role, variables, frame)
 
 
 def evaluated(
@@ -115,9 +122,10 @@ def check_comparisons(tree: ast.AST, columns: Mapping[str, pd.Series], what: str
 def _check_value(column: pd.Series, value: object, matching: bool, opening: str) -> None:
     is_label = isinstance(value, str) and bool(value.strip())
     if column.dtype.kind in "biuf" and is_label:
+        examples = listing(column.dropna().unique()[:3])
         raise DataError(
-            f"{opening}, but the column holds numbers, such as "
-            f"{listing(column.dropna().unique()[:3])}. Compare it with a number, without quotes."
+            f"{opening}, but the column holds numbers{examples and ', such as '}{examples}. "
+            "Compare it with a number, without quotes."
         )
     if column.dtype.kind not in "OU" or not (is_label or isinstance(value, numbers.Real)):
         return

@@ -51,7 +51,8 @@ class Census:
         if self.partitioned:
             return DataRemovedError(
                 "This needs the estimation sample in memory, and the model was built on a Dask "
-                "data frame. Build it on a pandas frame, such as data.sample(frac=0.01).compute()."
+                "data frame. Build it on a pandas frame, such as data.sample(frac=0.01).compute(). "
+                "If these results were saved, fitting again on Dask restores their passes."
             )
         return DataRemovedError(
             "This needs the estimation sample, which remove_data() discarded. Compute it "
