@@ -33,6 +33,16 @@ def recast(record: object, kind: type[R], **more: object) -> R:
     return kind(**{**own, **more})
 
 
+def _squares(column: pd.Series) -> float:
+    """The sum of the squares, without the gaps. Plain numbers are not copied."""
+    if isinstance(column.dtype, np.dtype):
+        numbers = column.to_numpy()
+        if np.isfinite(total := np.einsum("i,i", numbers, numbers, dtype=float)):
+            return float(total)
+    with np.errstate(over="ignore"):
+        return float(np.nansum(column.to_numpy(float, na_value=np.nan) ** 2))
+
+
 @dataclass(frozen=True)
 class Reader:
     """Which rows are in the sample. `categories` are those of the whole frame, once known."""
@@ -69,12 +79,8 @@ class Reader:
         """Sums that every pass must repeat: the sample's size and total, and columns' squares."""
         found = [len(y), y.sum()]
         for name in dict.fromkeys([*self.required, self.weights]):
-            numbers = np.zeros(0)
-            if name in frame.columns and frame[name].dtype.kind in "biuf":
-                numbers = frame[name].to_numpy(float, na_value=np.nan)
-            with np.errstate(over="ignore"):
-                squares = numbers @ numbers
-                found.append(squares if np.isfinite(squares) else np.nansum(numbers**2))
+            numeric = name in frame.columns and frame[name].dtype.kind in "biuf"
+            found.append(_squares(frame[name]) if numeric else 0.0)
         return np.array(found)
 
     def amounts(self, sample: Sample) -> Array:

@@ -127,7 +127,8 @@ def is_missing(column: pd.Series) -> Array:
         codes, values = _factorize(column)
         blank = [isinstance(value, str | bytes) and not value.strip() for value in values]
         return np.array([*blank, True])[codes]
-    if column.dtype.kind == "f":  # Arrow and nullable floats can hold NaN beside NA
+    if column.dtype.kind == "f" and not isinstance(column.dtype, np.dtype):
+        # Arrow and nullable floats can hold NaN beside NA
         return np.isnan(column.to_numpy(float, na_value=np.nan))
     return column.isna().to_numpy()
 

@@ -81,7 +81,9 @@ class Intake:
             self._drop_gaps(self._columns[name], where)
 
     def _drop_gaps(self, column: pd.Series, where: Array | None = None) -> None:
-        gaps = is_missing(column) & self._wanted
+        if not (gaps := is_missing(column)).any():
+            return
+        gaps = gaps & self._wanted
         if where is not None:
             gaps &= where
         if gaps.any() and self.missing != "drop":

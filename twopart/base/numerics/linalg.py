@@ -27,8 +27,10 @@ def gram(x: Array, weights: Array | None = None, z: Array | None = None) -> Arra
     with serial_blas():
         if weights is None:
             return x.T @ z
+        scratch = np.empty_like(z[:CHUNK], dtype=float)  # Dask's workers map each new array afresh
         for rows in chunks(len(x)):
-            total += x[rows].T @ (z[rows] * weights[rows, None])
+            own = scratch[: rows.stop - rows.start]
+            total += x[rows].T @ np.multiply(z[rows], weights[rows, None], out=own)
     return total
 
 
