@@ -1,23 +1,27 @@
 """The examples in the API reference print what they show, and every page can be reached."""
 
-import doctest
 from pathlib import Path
 
 import pytest
 
 from counts import EntryExit
 from selection import Heckman, ProbitSelection
-from twopart import OnePart, Tobit, TwoPart
+from tests.examples import run_example
+from twopart import OnePart, Tobit, TwoPart, TwoPartResults
 
 ROOT = Path(__file__).parents[1]
 
 
 @pytest.mark.parametrize("model", [TwoPart, Tobit, OnePart, Heckman, ProbitSelection, EntryExit])
 def test_example(model):
-    example = doctest.DocTestParser().get_doctest(model.__doc__, {}, model.__name__, None, None)
-    outcome = doctest.DocTestRunner(verbose=False).run(example)
-    assert outcome.attempted > 0
-    assert outcome.failed == 0
+    run_example(model, {})
+
+
+@pytest.mark.parametrize(
+    "method", ["elasticity", "elasticities", "bias_test", "tax_revenue", "tax_reform"]
+)
+def test_example_of_a_method(method):
+    run_example(getattr(TwoPartResults, method), run_example(TwoPartResults, {}))
 
 
 def test_every_page_is_in_the_navigation():

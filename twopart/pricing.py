@@ -122,6 +122,11 @@ class DemandResults(CausalResults[D_co]):
             the same amount, as under an excise tax.
         by : column name, Series or list of them, optional
             Repeat the rows for each group, as ``total[group]``.
+
+        Examples
+        --------
+        >>> results.elasticity().params.round(2).to_dict()
+        {'total': -2.15, 'extensive': -1.44, 'intensive': -0.7}
         """
         check_choice("which", which, Which)
         analysis = Analysis(self._fit, price, log_price, market, covariates)
@@ -236,6 +241,12 @@ class DemandResults(CausalResults[D_co]):
         Estimates
             Rows change, revenue, quantity and elasticity. With "predicted", the last is replaced
             by linear_change and difference, which set the linear formula beside it.
+
+        Examples
+        --------
+        >>> revenue = results.tax_revenue(tax=0.10, increase=0.02, quantity=1000)
+        >>> print(f"{revenue.params['change']:.1f}")
+        15.2
         """
         level, column = _level_and_column(price, price_column)
         analysis = Analysis(self._fit, column, log_price, market, covariates)
@@ -301,9 +312,10 @@ class DemandResults(CausalResults[D_co]):
 
         Examples
         --------
-        >>> today = Tax(specific=1.0, vat=0.2)
-        >>> reform = results.tax_reform(today, Tax(specific=1.5, vat=0.2), by="income_group")
-        >>> reform.plot()
+        >>> on_cheap_apples = Tax(specific=lambda d: 0.1 * (d.ecoprc < 1))
+        >>> reform = results.tax_reform(Tax(), on_cheap_apples)
+        >>> print(f"{reform.params['consumption.percent']:.0f}%")
+        -9%
         """
         analysis = Analysis(self._fit, **options)
         given = (

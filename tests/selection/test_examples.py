@@ -1,6 +1,5 @@
 """The examples in the API reference run, and print what they show."""
 
-import doctest
 import inspect
 
 import pytest
@@ -12,6 +11,7 @@ from selection import (
     ProbitSelection,
     SelectionResults,
 )
+from tests.examples import run_example
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*The chains have not converged")
 METHODS = [
@@ -22,21 +22,13 @@ METHODS = [
 ]
 
 
-def run(subject, names):
-    """The names that the example of `subject` leaves."""
-    example = doctest.DocTestParser().get_doctest(subject.__doc__, names, subject.__name__, None, 0)
-    outcome = doctest.DocTestRunner(verbose=False).run(example, clear_globs=False)
-    assert outcome.attempted > 0 and outcome.failed == 0
-    return example.globs
-
-
 @pytest.fixture(scope="module")
 def names():
-    return run(SelectionResults, {})
+    return run_example(SelectionResults, {})
 
 
 @pytest.mark.parametrize(
     "subject", [OrderedProbitSelection, PriceMixture, Priors, *METHODS], ids=lambda s: s.__name__
 )
 def test_example(subject, names):
-    run(subject, names)
+    run_example(subject, names)
