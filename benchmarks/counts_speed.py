@@ -4,6 +4,7 @@ python benchmarks/counts_speed.py [--scale 10]
 """
 
 import argparse
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ from tabulate import tabulate
 from timing import timed
 
 from counts import EntryExit, simulate_counts
+from twopart import TurnoverWarning
 from twopart.base.numerics.threads import thread_count
 
 ENTRY, EXIT = [1.3, 1.0, 0.2, -0.1], [-2.1, -0.05, -0.1, 0.1]
@@ -44,7 +46,9 @@ def fit(data, **options):
     """The whole fit, from the frame to clustered errors."""
     formula = "stores ~ log_pop + income + ada"
     keys = {"entity": "county", "time": "year", "heterogeneity": "correlated"}
-    return EntryExit.from_formula(formula, data, **keys, **options).fit()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", TurnoverWarning)  # the simulated counts are large
+        return EntryExit.from_formula(formula, data, **keys, **options).fit()
 
 
 def plain_loglike(data, params):

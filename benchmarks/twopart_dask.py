@@ -1,7 +1,7 @@
 """From formula to UPO on simulated Parquet files, on two workers of 1.5 GB and in memory.
 
 Targets: at most 10 passes, a time that is linear in the rows, and at most 4 times the time per row
-of a pandas frame that is already in memory. 50,000,000 rows take 6 GB of disk.
+of a pandas frame that is already in memory. 50,000,000 rows take 6.7 GB of disk.
 """
 
 import argparse
