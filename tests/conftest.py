@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -6,6 +7,14 @@ import pandas as pd
 import pytest
 
 matplotlib.use("Agg")
+# Inherited by pytest's workers and their processes, in which BLAS's idle threads would take cores.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+
+def pytest_collection_finish():
+    """Spare the garbage collector its walks over the libraries and the collected tests."""
+    gc.freeze()
+    gc.set_threshold(50_000)
 
 
 @pytest.fixture(scope="session")

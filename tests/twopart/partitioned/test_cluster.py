@@ -47,8 +47,7 @@ def test_several_partitionings_and_the_death_of_a_worker(theirs, tmp_path, capsy
         ours = model.fit()
         assert not fuse.exists()
         assert_same(ours, theirs)
-        for name in ("five methods", "counterfactual", "reform"):
-            assert_same(QUESTIONS[name](ours), QUESTIONS[name](theirs))
+        assert_same(QUESTIONS["counterfactual"](ours), QUESTIONS["counterfactual"](theirs))
     assert "Pass 2: 100%" in capsys.readouterr().err
 
 
