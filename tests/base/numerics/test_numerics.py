@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize
-from threadpoolctl import threadpool_info
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from twopart import InferenceWarning
 from twopart.base.exceptions import warn
@@ -78,6 +78,7 @@ def test_tasks_get_their_own_draws_and_their_warnings_come_home():
     assert runs[0] == runs[1] and len(set(runs[0])) == 6
 
 
+@threadpool_limits.wrap(2, "blas")
 def test_the_thread_limit_is_lifted_by_the_last_to_leave():
     def threads():
         return [pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"]
@@ -89,3 +90,4 @@ def test_the_thread_limit_is_lifted_by_the_last_to_leave():
     assert set(threads()) == {1}
     second.__exit__()
     assert threads() == before
+    assert set(before) == {2}

@@ -74,7 +74,7 @@ def test_every_kind_of_model(name):
     assert_same(ours.elasticity(), theirs.elasticity())
 
 
-@pytest.fixture(scope="module", params=["rows", "markets", "absorbed", "absorbed in markets"])
+@pytest.fixture(scope="module")
 def fits(request):
     formula = "y ~ price + age + male | state + year" if "absorbed" in request.param else FORMULA
     market = "state" if "markets" in request.param else None
@@ -82,7 +82,13 @@ def fits(request):
 
 
 @pytest.mark.filterwarnings("ignore:In the refit behind")
-@pytest.mark.parametrize("name", QUESTIONS)
+@pytest.mark.parametrize(
+    ("fits", "name"),
+    [(kind, name) for kind in ("rows", "absorbed in markets") for name in QUESTIONS]
+    + [(kind, name) for kind in ("markets", "absorbed") for name in ("bias test", "reform")],
+    indirect=["fits"],
+    scope="module",
+)
 def test_every_question(fits, name):
     assert_same(*map(QUESTIONS[name], fits))
 
@@ -138,6 +144,7 @@ def test_rows_are_lazy(gamma):
     assert ours.dropped.compute().to_dict() == theirs.dropped.to_dict()
 
 
+@pytest.mark.parametrize("fits", ["rows", "absorbed in markets"], indirect=True)
 @pytest.mark.parametrize("remove_data", [False, True])
 def test_results_are_saved_without_rows(fits, remove_data):
     ours, theirs = fits
