@@ -19,6 +19,7 @@ from counts.panel.transitions import Transitions, choose_transitions
 from counts.problem import EntryExitProblem, Quadrature
 from counts.process.shocks import KINDS, Heterogeneity
 from counts.results import EntryExitResults
+from twopart.base.convergence import verified
 from twopart.base.data.intake import Intake
 from twopart.base.data.sample import Sample
 from twopart.base.data.survey import SurveyDesign, Weighting
@@ -153,7 +154,7 @@ class EntryExit(Model[EntryExitProblem], GenericLikelihoodModel):
             Weighting(names.get("weights"), freq_weights, survey),
         )
         entry, exit = (
-            _rate(d, d.matrix(sample.frame), r, collinear)
+            _rate(d, d.matrix(sample.frame), r, collinear, sample)
             for d, r in zip(designs, RATES, strict=True)
         )
         recorded = {"entries": names.get("recorded_entries"), "exits": names.get("recorded_exits")}
@@ -226,11 +227,11 @@ class EntryExit(Model[EntryExitProblem], GenericLikelihoodModel):
         weighting = Weighting(weights, freq_weights, survey)
         sample, layout, steps = choose_transitions(intake, layout, variables, weighting)
         entry = leaving = _rate(
-            *Design.learn(first, sample.frame, sample.frequencies), "entry", collinear
+            *Design.learn(first, sample.frame, sample.frequencies), "entry", collinear, sample
         )
         if second.terms != first.terms:
             leaving = _rate(
-                *Design.learn(second, sample.frame, sample.frequencies), "exit", collinear
+                *Design.learn(second, sample.frame, sample.frequencies), "exit", collinear, sample
             )
         problem = options.problem(sample, layout, steps, entry, leaving)
         given = freq_weights if weighting.sampling is None else weighting.sampling
@@ -326,20 +327,22 @@ class EntryExit(Model[EntryExitProblem], GenericLikelihoodModel):
             problem = replace(problem, fixed=values)
         spec = problem.cov_spec(cov_type, cov_kwds)
         start = None if start_params is None else problem.admissible(start_params, "start_params")
-        fit = estimate(problem, start, maxiter, progress).under(spec)
+        fit = verified(estimate(problem, start, maxiter, progress).under(spec))
         model = self if fit.problem is self._problem else model_of(type(self), fit.problem)
         results = EntryExitResults(model, fit, use_t=use_t)
         return announced(results, disp, " A simpler kind of heterogeneity is easier to fit.")
 
 
-def _rate(design: Design, matrix: Matrix, name: str, collinear: Collinear) -> Equation:
+def _rate(
+    design: Design, matrix: Matrix, name: str, collinear: Collinear, sample: Sample
+) -> Equation:
     for factor in design.factors.values():
         if not factor.rowwise:
             raise SpecificationError(
                 f"The term {factor.name!r} depends on other rows, but formulas do not see each "
                 "entity's first row. Compute lags, differences and the like as a column first."
             )
-    return Equation.checked(design, matrix, f"in the {name} rate", collinear)
+    return Equation.checked(design, matrix, f"in the {name} rate", collinear, frame=sample.frame)
 
 
 @dataclass(frozen=True)

@@ -23,6 +23,7 @@ from selection.posterior import PosteriorResults, mixing_note
 from selection.prices.mixture import PriceMixture, distribution_of, mixture_of
 from selection.priors import Priors
 from selection.results import SelectionResults
+from twopart.base.convergence import verified
 from twopart.base.data.intake import Intake
 from twopart.base.data.survey import SurveyDesign, Weighting
 from twopart.base.design.formula import capture_environment
@@ -261,7 +262,7 @@ class SelectionModel(Model[LikelihoodProblem], GenericLikelihoodModel):
         problem = recast(self._problem, LikelihoodProblem).estimated(rho)
         spec = problem.cov_spec(cov_type, cov_kwds)
         start = None if start_params is None else problem.vector(start_params, "start_params")
-        fit = maximum_likelihood(problem, start, maxiter).under(spec)
+        fit = verified(maximum_likelihood(problem, start, maxiter).under(spec))
         return announced(SelectionResults(self._facing(problem), checked(fit), use_t=use_t), disp)
 
     def fit_mcmc(

@@ -8,6 +8,7 @@ from selection.estimator import SelectionModel
 from selection.ml.normality import checked
 from selection.ml.twostep import TwoStepProblem, recast, two_steps
 from selection.results import SelectionResults, TwoStepResults
+from twopart.base.convergence import verified
 from twopart.base.exceptions import SpecificationError, check_choice, check_count
 from twopart.base.results import announced
 from twopart.base.types import CovOptions, CovType, Params
@@ -151,5 +152,5 @@ class Heckman(SelectionModel):
         check_count("maxiter", maxiter, 0)
         problem = recast(self._problem.estimated(), TwoStepProblem)
         spec = problem.cov_spec(cov_type, cov_kwds)
-        fit = checked(two_steps(problem, maxiter).under(spec))
+        fit = checked(verified(two_steps(problem, maxiter).under(spec)))
         return announced(TwoStepResults(self._facing(problem), fit, use_t=use_t), disp)

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from twopart.base.absorbing import AbsorbingFit
+from twopart.base.effect_tables import effect_tables
 from twopart.base.exceptions import SpecificationError, collected_warnings
 from twopart.base.fit import Fit
 from twopart.base.inference.hypotheses import JointTest
@@ -22,18 +23,26 @@ from twopart.demand.first_stage import FIRST
 class CausalResults(Results[Fit[D_co]]):
     """The methods that need absorbed effects or instruments refuse a model without them."""
 
-    def fixed_effects(self) -> dict[str, pd.DataFrame]:
+    def fixed_effects(self, components: bool = False) -> dict[str, pd.DataFrame]:
         """The absorbed effects: for each factor, a frame of its levels by the equations.
 
         A level where nobody or everybody buys has an infinite effect in part one, and one without
         a purchase has NaN in part two. The first factor carries the constant, and each later one is
-        measured from its first level. Only levels that the rows link to each other are comparable.
+        measured from its first level.
+
+        Only levels that the rows link to each other can be compared. If there are several such
+        connected components, this warns; with two factors each component has its own first level.
+
+        Parameters
+        ----------
+        components : bool
+            Add a column ``equation.component`` that numbers the components, and do not warn.
         """
         if not isinstance(self._fit, AbsorbingFit) or not self._fit.problem.effect_slices:
             raise SpecificationError(
                 "The model absorbs no effects. Name the factors after a bar, as in 'y ~ x | state'."
             )
-        return self._fit.effect_tables()
+        return effect_tables(self._fit.problem, self._fit.extended, components)
 
     @property
     def _instrumented(self) -> InstrumentedFit:
@@ -45,7 +54,8 @@ class CausalResults(Results[Fit[D_co]]):
     def first_stage_f(self) -> float:
         """The instruments' effective F (Montiel Olea and Pflueger 2013), or NaN without any.
 
-        It uses the fit's clusters, with the plain sandwich. Under 23 the instruments are weak.
+        It uses the fit's clusters, with the plain sandwich. Under 23 the instruments are weak. It
+        is NaN too if an instrument varies in only one or two clusters.
         """
         return self._fit.first_stage_f if isinstance(self._fit, InstrumentedFit) else float("nan")
 
@@ -108,9 +118,11 @@ class CausalResults(Results[Fit[D_co]]):
             return []
         problem = fit.problem
         names = [problem.designs[FIRST].names[j] for j in problem.first.columns]
+        strength = f" The first stage's effective F is {fit.first_stage_f:.4g}."
+        strength = "" if fit.is_unmeasured else strength
         notes = [
             f"{problem.first.column} is instrumented by {', '.join(names)}, through a control "
-            f"function. The first stage's effective F is {fit.first_stage_f:.4g}.",
+            f"function.{strength}",
             *fit.weakness(),
         ]
         tests = {"exogeneity": self.exogeneity_test}

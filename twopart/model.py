@@ -8,6 +8,7 @@ from typing import cast
 
 from numpy.typing import ArrayLike
 
+from twopart.base.convergence import verified
 from twopart.base.data.frames import is_partitioned
 from twopart.base.data.survey import SurveyDesign, Weighting
 from twopart.base.design.formula import capture_environment
@@ -304,7 +305,7 @@ def _fitted(
     notes = family_notes(fit)
     for note in notes:
         warn(note, SpecificationWarning)
-    return replace(fit, notes=(*fit.notes, *notes)).under(spec)
+    return verified(replace(fit, notes=(*fit.notes, *notes)).under(spec))
 
 
 @dataclass(frozen=True)

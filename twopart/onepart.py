@@ -175,7 +175,9 @@ def _problem(reading: Reading, power: float, collinear: Collinear) -> OnePartPro
         fields = reading.fields(y, {OUTCOME: given})
         problem = AbsorbedOnePart(**fields, power=float(power)).checked(collinear)
     else:
-        equation = Equation.checked(given.design, given.matrix, "in the sample", collinear)
+        equation = Equation.checked(
+            given.design, given.matrix, "in the sample", collinear, frame=reading.sample.frame
+        )
         problem = OnePartProblem(**reading.fields(y, {OUTCOME: equation}), power=float(power))
     if reading.instruments is None:
         return problem

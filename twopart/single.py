@@ -9,6 +9,7 @@ from typing import Generic, TypeVar
 import numpy as np
 import pandas as pd
 
+from twopart.base.convergence import verified
 from twopart.base.effects.surface import Surface
 from twopart.base.exceptions import InferenceWarning, SpecificationWarning, check_count, warn
 from twopart.base.fit import Fit
@@ -89,7 +90,7 @@ class SingleModel(Model[S], Generic[S, R]):
             fit = replace(fit, notes=(*fit.notes, *notes))
             for note in notes:
                 warn(note, SpecificationWarning)
-        fit = fit.under(spec)
+        fit = verified(fit.under(spec))
         results = self._results(self, fit, use_t=use_t)
         for note in weakness(fit):
             warn(note, InferenceWarning)

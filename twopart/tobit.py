@@ -160,7 +160,9 @@ def _problem(reading: Reading, collinear: Collinear) -> TobitProblem:
             "a binary model, such as statsmodels' Probit."
         )
     (given,) = reading.equations
-    equation = Equation.checked(given.design, given.matrix, "in the sample", collinear)
+    equation = Equation.checked(
+        given.design, given.matrix, "in the sample", collinear, frame=reading.sample.frame
+    )
     if "sigma" in equation.design.names:
         raise DataError(
             "A regressor is called 'sigma', as the model's scale is. Rename the column."

@@ -82,7 +82,7 @@ class SelectionProblem(Problem):
         return Layout(first.width, second.width, len(self.categories), self.errors == "t")
 
     @cached_property
-    def effect_slices(self) -> list[slice]:
+    def grouping_slices(self) -> list[slice]:
         """Where each grouping's effects lie among the extended parameters."""
         ends = itertools.accumulate(map(len, self.groupings), initial=len(self.names))
         return [slice(start, stop) for start, stop in itertools.pairwise(ends)]

@@ -209,8 +209,12 @@ def build(
     priced = [prices.variable] if prices else []
     among = "in the outcome equation among the selected"
     equations = {
-        "selection": Equation.checked(first, h, "in the selection equation", collinear),
-        "outcome": Equation.checked(second, x, among, collinear, rows=selected, last=priced),
+        "selection": Equation.checked(
+            first, h, "in the selection equation", collinear, frame=sample.frame
+        ),
+        "outcome": Equation.checked(
+            second, x, among, collinear, rows=selected, last=priced, frame=sample.frame[selected]
+        ),
     }
     if (undetermined := equations["outcome"].undetermined) is not None:
         known = known & ~undetermined

@@ -42,7 +42,7 @@ def to_arviz(problem: SelectionProblem, chains: Array, log_likelihood: bool) -> 
     groups = {"posterior": dict(zip(names, chains.transpose(2, 0, 1).copy(), strict=False))}
     dims = {}
     coords = {}
-    for grouping, part in zip(problem.groupings, problem.effect_slices, strict=True):
+    for grouping, part in zip(problem.groupings, problem.grouping_slices, strict=True):
         name = _variable(f"{grouping.equation}.effect({grouping.column})")
         dimension = _variable(str(grouping.column))
         groups["posterior"][name] = chains[..., part].copy()

@@ -112,8 +112,7 @@ class LikelihoodProblem(SelectionProblem):
         gamma = params[self.layout.selection]
         miss = univariate.cdf(np.where(self.selected, -1, 1) * equation.matrix.index(gamma))
         miss *= self.weights > 0
-        names = equation.design.names
-        check_separation(equation.matrix, miss, gamma, names, self.sample.index, "selection")
+        check_separation(equation.matrix, miss, gamma, equation.design, self.frame, "selection")
 
     def check_outcome(self, params: Array) -> None:
         """The same for the outcome."""
@@ -131,9 +130,8 @@ class LikelihoodProblem(SelectionProblem):
         v = x.index(beta)
         miss = univariate.cdf(limits[y] - v) + univariate.cdf(v - limits[y + 1])
         miss *= self.weights[self.selected] > 0
-        names = self.designs["outcome"].names
-        index = self.sample.index[self.selected]
-        check_separation(x, miss, beta, names, index, f"the outcome {self.outcome!r}")
+        event = f"the outcome {self.outcome!r}"
+        check_separation(x, miss, beta, self.designs["outcome"], self.frame[self.selected], event)
 
     def surface(self, which: str, category: Label = None) -> NodeSurface:
         return rows.on_sample(self, which, category)

@@ -108,7 +108,7 @@ def with_effects(
     groupings = used(problem, response.equations)
     if not groupings:
         return response, [], {}
-    effects = [Index(problem.effect_slices[j], g.dummies(frame)) for j, g in groupings.items()]
+    effects = [Index(problem.grouping_slices[j], g.dummies(frame)) for j, g in groupings.items()]
     deviations = [
         Index.scalar(problem.position(g.parameter), len(frame)) for g in groupings.values()
     ]
@@ -136,6 +136,6 @@ def drawn(
             rng.standard_normal(2 * len(frame))[labels]
             * params[problem.position(grouping.parameter)]
         )
-        known = np.append(params[problem.effect_slices[j]], 0.0)[codes]
+        known = np.append(params[problem.grouping_slices[j]], 0.0)[codes]
         total += np.where(codes < len(grouping), known, fresh)
     return total

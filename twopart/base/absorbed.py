@@ -14,9 +14,10 @@ from twopart.base.design.absorb import Effects
 from twopart.base.design.aliases import Aliases
 from twopart.base.design.design import Design
 from twopart.base.design.formula import Formula
-from twopart.base.design.identification import CERTAIN, check_rank, dependent_columns, find_aliases
+from twopart.base.design.identification import CERTAIN, check_rank, find_aliases, separation_error
+from twopart.base.design.rounding import Rounding
 from twopart.base.design.separation import Separation
-from twopart.base.exceptions import CollinearityError, SeparationError, describe_rows, listing
+from twopart.base.exceptions import CollinearityError, SeparationError, listing
 from twopart.base.inference.likelihood import Pieces
 from twopart.base.inference.within import Step, WithinLikelihood
 from twopart.base.numerics.crossing import Crossing
@@ -27,7 +28,7 @@ from twopart.base.numerics.threads import on_serial_blas
 from twopart.base.problem import Equation
 from twopart.base.types import Array, Collinear
 
-_SAME = 1e-9
+SAME = 1e-9  # sums of effects that differ by less are equal
 _REMEDY = "Remove a term, or build the model with collinear='drop', which omits redundant columns."
 
 
@@ -48,8 +49,8 @@ class Known:
 
     def has_index(self, crossing: Crossing) -> Array:
         kinds = crossing.matrix @ self.null
-        seen = np.searchsorted(self.certain, [kinds - _SAME, kinds + _SAME])
-        return (np.abs(kinds) < _SAME) | (seen[0] < seen[1])
+        seen = np.searchsorted(self.certain, [kinds - SAME, kinds + SAME])
+        return (np.abs(kinds) < SAME) | (seen[0] < seen[1])
 
 
 def learn_equation(formula: Formula, effects: Effects | None, sample: Sample) -> Equation:
@@ -72,11 +73,26 @@ def level_means(x: Matrix, crossing: Crossing) -> Array:
     return crossing.solver(ones)(crossing.sums(x, ones))
 
 
-def absorbed_columns(x: Matrix, left: Array) -> Array:
+def absorbed_columns(x: Matrix, left: Array, rounding: Rounding | None = None) -> Array:
     """The columns of `x` of which the effects leave nothing but rounding."""
     squares = np.diag(x.gram())
     spread = np.maximum(squares - (np.ones(len(x)) @ x) ** 2 / max(len(x), 1), 0)
-    return np.flatnonzero(np.einsum("ij,ij->j", left, left) <= 1e-17 * spread + 1e-24 * squares)
+    within = np.einsum("ij,ij->j", left, left)
+    limit = 1e-17 * spread + 1e-24 * squares
+    if rounding is not None and ((within > limit) & (within < 1e-6 * squares)).any():
+        limit += len(x) * rounding.limit(np.eye(x.width)) ** 2
+    return np.flatnonzero(within <= limit)
+
+
+def within_columns(
+    x: Matrix, crossing: Crossing, rounding: Rounding | None = None
+) -> tuple[Array, Array, Array]:
+    """What the effects leave of `x`, its `level_means`, and the columns that they absorb."""
+    means = level_means(x, crossing)
+    left = np.require(centred(x, crossing, means), requirements="W")
+    gone = absorbed_columns(x, left, rounding)
+    left[:, gone] = 0.0
+    return left, means, gone
 
 
 @dataclass(frozen=True, eq=False)
@@ -176,7 +192,12 @@ class Absorbed:
         return replace(found, params=params), self._completed(params, effects - self.means @ params)
 
     def check_separation(
-        self, binary: WithinLikelihood, found: Optimum, effects: Array, index: pd.Index, event: str
+        self,
+        binary: WithinLikelihood,
+        found: Optimum,
+        effects: Array,
+        frame: pd.DataFrame,
+        event: str,
     ) -> None:
         """Refuse coefficients that rest only on perfectly predicted rows, as `check_separation`."""
         eta = self.equation.matrix.index(found.params)[self.rows] + self.crossing.matrix @ effects
@@ -185,22 +206,17 @@ class Absorbed:
         certain = -np.expm1(binary.pieces(binary.outcome, eta)[0]) < CERTAIN
         if not certain.any():
             return
-        x = self.equation.matrix.take(self.rows[~certain])
-        rest = self.crossing.take(~certain)
-        left = centred(x, rest, level_means(x, rest))
-        gone = absorbed_columns(x, left)
-        left[:, gone] = 0.0
-        involved = sorted(
-            {k for j, others in dependent_columns(left).items() for k in (j, *others)}
-        )
-        if involved:
-            names = listing([self.equation.design.names[j] for j in involved], 8)
-            rows = np.bincount(self.rows, certain, len(index)) > 0
-            raise SeparationError(
-                f"Perfect separation: together with the absorbed effects, {names} predicts {event} "
-                f"without error in {describe_rows(index, rows)}, so no finite coefficient exists. "
-                "Remove the column from that equation."
-            )
+        used = np.zeros(len(frame), bool)
+        used[self.rows[~certain]] = True
+        if (aliases := aliases_within(Absorbed(self.equation, used))) is None:
+            return
+        x = self.equation.matrix
+        rows = self.informative & ~used
+        marked = rows & aliases.undetermined(aliases.less_effects(x, frame))
+        involved = np.asarray(aliases.relations.any(axis=1))
+        rows = marked if marked.any() else rows
+        event += ", together with the absorbed effects,"
+        raise separation_error(x, involved, rows, self.equation.design, frame, event)
 
     def _completed(self, params: Array, effects: Array) -> Array:
         """Push the separated rows to their limits, or else keep the other rows' indexes tame."""
@@ -218,8 +234,13 @@ class Absorbed:
 
 
 @on_serial_blas
-def checked_within(part: Absorbed, where: str, collinear: Collinear = "raise") -> Equation:
-    """The equation with its means and basis, unless the effects leave a column nothing to say."""
+def checked_within(
+    part: Absorbed, where: str, collinear: Collinear = "raise", frame: pd.DataFrame | None = None
+) -> Equation:
+    """The equation with its means and basis, unless the effects leave a column nothing to say.
+
+    The `frame` that the matrix was built from shows which columns are in single precision.
+    """
     equation = part.equation
     names = equation.design.names
     factors = listing(part.effects.names)
@@ -230,11 +251,9 @@ def checked_within(part: Absorbed, where: str, collinear: Collinear = "raise") -
         )
     x = equation.matrix.take(part.rows)
     check_dense(2 * len(x), x.width)
-    means = level_means(x, part.crossing)
-    left = np.require(centred(x, part.crossing, means), requirements="W")
-    gone = absorbed_columns(x, left)
-    left[:, gone] = 0.0
-    if collinear == "drop" and names and (aliases := find_aliases(Matrix.of(left), names)):
+    rounding = None if frame is None else Rounding(equation.design, frame)
+    left, means, gone = within_columns(x, part.crossing, rounding)
+    if collinear == "drop" and (aliases := find_aliases(Matrix.of(left), names, None, rounding)):
         return checked_within(replace(part, equation=_omitting(part, aliases, means)), where)
     if len(gone):
         raise CollinearityError(
@@ -242,12 +261,21 @@ def checked_within(part: Absorbed, where: str, collinear: Collinear = "raise") -
             "is left of it to estimate a coefficient from. Remove it from the formula, absorb "
             "coarser factors, or pass collinear='drop'."
         )
-    basis = (
-        check_rank(left, names, f"within the levels of {factors}, {where}", remedy=_REMEDY)
-        if names
-        else None
-    )
+    where = f"within the levels of {factors}, {where}"
+    basis = check_rank(left, names, where, remedy=_REMEDY, rounding=rounding) if names else None
     return replace(equation, basis=basis, effects=replace(part.effects, means=means))
+
+
+def aliases_within(part: Absorbed) -> Aliases | None:
+    """The columns that the effects and the other columns span in the rows of `part`."""
+    x = part.equation.matrix.take(part.rows)
+    left, means, _ = within_columns(x, part.crossing)
+    if (aliases := find_aliases(Matrix.of(left), part.equation.design.names)) is None:
+        return None
+    effects = means @ aliases.relations
+    misses = np.abs(x.linear @ aliases.relations - part.crossing.matrix @ effects)
+    slack = aliases.slack + 10 * misses.max(axis=0, initial=0.0)
+    return replace(aliases, factors=part.effects.factors, effects=effects, slack=slack)
 
 
 def _omitting(part: Absorbed, aliases: Aliases, means: Array) -> Equation:
@@ -264,7 +292,7 @@ def _omitting(part: Absorbed, aliases: Aliases, means: Array) -> Equation:
     aliases = replace(aliases, factors=part.effects.factors, effects=effects)
     misses = np.abs(related - crossing.matrix @ effects)
     aliases = replace(aliases, slack=aliases.slack + 10 * misses[part.rows].max(axis=0))
-    broken = (misses > aliases.slack + _SAME * np.abs(related)).any(axis=1)
+    broken = (misses > aliases.slack + SAME * np.abs(related)).any(axis=1)
     broken &= ~part.used & part.known.has_index(crossing)
     return replace(
         equation,

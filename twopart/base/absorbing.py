@@ -18,7 +18,6 @@ import pandas as pd
 
 from twopart.base.absorbed import Absorbed, Known
 from twopart.base.data.sample import Groups
-from twopart.base.design.absorb import Effects
 from twopart.base.effects.prediction import Placement, Prediction
 from twopart.base.effects.surface import EffectTerm, Index, Surface
 from twopart.base.exceptions import (
@@ -300,24 +299,6 @@ class AbsorbingFit(Fit[A_co]):
     def variation(self, statistic: Statistic, covariates: Covariates = "sampled") -> Variation:
         return super().variation(self.problem.where_defined(statistic, self.extended), covariates)
 
-    def effect_tables(self) -> dict[str, pd.DataFrame]:
-        """For each factor, its levels' effects in each equation that absorbs it."""
-        columns: dict[str, dict[str, pd.Series]] = {}
-        for name in self.problem.known:
-            effects = self.problem.equations[name].effects
-            assert effects is not None
-            values = _normalised(
-                self.problem.reported_effects(name, self.extended),
-                effects,
-                self.problem.known[name].fitted,
-                self.problem.known[name].limits,
-            )
-            for factor, part in zip(effects.factors, effects.crossing.columns, strict=True):
-                columns.setdefault(factor.term.name, {})[name] = pd.Series(
-                    values[part], factor.levels
-                )
-        return {factor: pd.DataFrame(own) for factor, own in columns.items()}
-
     def predicted(self, surface: Surface, where: Placement, average: bool) -> Estimates:
         size = len(surface)
         absorbs = self.problem.has_rows and self.problem.effect_slices
@@ -352,15 +333,3 @@ def left_out(spec: CovSpec | None) -> list[Groups]:
         return []
     few = [c for c in spec.clusters if spec.jackknife or len(c) <= JACKKNIFE_CLUSTERS]
     return spec.clusters if few else []
-
-
-def _normalised(values: Array, effects: Effects, fitted: Array, limits: Array) -> Array:
-    """Limits as infinities, and each later factor measured from its first finite level."""
-    values = np.where(fitted, values, np.where(limits == 0, np.nan, np.copysign(np.inf, limits)))
-    first, *others = effects.crossing.columns
-    for own in others:
-        finite = values[own][np.isfinite(values[own])]
-        base = finite[0] if len(finite) else 0.0
-        values[own] -= base
-        values[first] += base
-    return values

@@ -178,7 +178,8 @@ class Coefficients(Contrasts[F_co]):
         blocks, notes = self._blocks(table, keep, drop, eform)
         headers = {tuple(block.columns) for block in blocks.values()}
         columns = list(headers.pop()) if len(headers) == 1 else table.columns
-        table = pd.concat([block.set_axis(columns, axis=1) for block in blocks.values()])
+        if blocks:
+            table = pd.concat([block.set_axis(columns, axis=1) for block in blocks.values()])
         return Summary2(title or self._title, facts, table, notes, float_format)
 
     def plot_coefficients(
@@ -195,6 +196,11 @@ class Coefficients(Contrasts[F_co]):
         parameters of no equation.
         """
         problem = self._fit.problem
+        if not problem.names:
+            raise SpecificationError(
+                "The model has absorbed effects alone, and no coefficient to draw. Add a "
+                "regressor, or see fixed_effects()."
+            )
         places = [
             Place(column, keys=(self._block_title(name),), quantity="Coefficient")
             for name, design in problem.designs.items()

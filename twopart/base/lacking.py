@@ -12,6 +12,7 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
+from twopart.base.absorbed import Absorbed, aliases_within, checked_within
 from twopart.base.design.aliases import Aliases
 from twopart.base.design.identification import find_aliases
 from twopart.base.exceptions import CollinearityError
@@ -40,10 +41,13 @@ def lacking(problem: Problem) -> dict[str, Aliases]:
     """The equations that have redundant columns in the rows with weight."""
     if problem.weights.all():
         return {}
-    found = {
-        name: find_aliases(e.matrix, e.design.names, _fitted_rows(problem, name))
-        for name, e in problem.equations.items()
-    }
+    found = {}
+    for name, equation in problem.equations.items():
+        rows = _fitted_rows(problem, name)
+        if equation.effects is None:
+            found[name] = find_aliases(equation.matrix, equation.design.names, rows)
+        else:
+            found[name] = aliases_within(Absorbed(equation, rows))
     return {name: aliases for name, aliases in found.items() if aliases is not None}
 
 
@@ -51,32 +55,38 @@ def unseen_rows(problem: Problem) -> Array:
     """The rows that cannot be predicted from those with weight."""
     rows = np.zeros(len(problem.sample), bool) | problem.unidentified_rows()
     for name, aliases in lacking(problem).items():
-        rows |= aliases.undetermined(problem.equations[name].matrix)
+        x = aliases.less_effects(problem.equations[name].matrix, problem.frame)
+        rows |= aliases.undetermined(x)
     return rows
 
 
 def _reduced(problem: Problem, found: dict[str, Aliases]) -> Problem:
     equations = dict(problem.equations)
     for name, aliases in found.items():
-        if not len(aliases.kept):
-            raise CollinearityError(f"No row is left for the {name} equation.")
         whole = equations[name]
-        equations[name] = Equation.checked(
-            whole.design.without(aliases.omitted),
-            whole.matrix.select(aliases.kept).with_offset(whole.matrix.offset),
-            f"in the {name} equation",
-            rows=_fitted_rows(problem, name),
-            last=problem.unmixed,
-        )
+        if not len(aliases.kept) and whole.effects is None:
+            raise CollinearityError(f"No row is left for the {name} equation.")
+        design = whole.design.without(aliases.omitted)
+        matrix = whole.matrix.select(aliases.kept).with_offset(whole.matrix.offset)
+        where = f"in the {name} equation"
+        rows = _fitted_rows(problem, name)
+        if whole.effects is None:
+            equations[name] = Equation.checked(
+                design, matrix, where, rows=rows, last=problem.unmixed
+            )
+        else:
+            narrow = Equation(design, matrix, effects=whole.effects)
+            equations[name] = checked_within(Absorbed(narrow, rows), where)
     return problem.narrowed(equations)
 
 
 def _nudge(x: Matrix, coefficients: Array, relations: Array) -> Array:
-    """A small step along all the relations, in shares that no contrast cancels."""
+    """How far to go along each relation: a small step, in shares that no contrast cancels."""
     reach = np.array([np.abs(x.linear @ relation).max() for relation in relations.T])
-    direction = relations @ ((2 + np.sin(np.arange(len(reach)) ** 2)) / np.where(reach, reach, 1))
+    shares = (2 + np.sin(np.arange(len(reach)) ** 2)) / np.where(reach, reach, 1)
     size = max(1.0, float(np.abs(x.index(coefficients)).mean()))
-    return np.asarray(_NUDGE * size / (np.abs(x.linear @ direction).max() or 1.0) * direction)
+    furthest = np.abs(x.linear @ (relations @ shares)).max() or 1.0
+    return np.asarray(_NUDGE * size / furthest * shares)
 
 
 def solve_present(problem: Problem, start: Array | None) -> Solution:
@@ -84,9 +94,16 @@ def solve_present(problem: Problem, start: Array | None) -> Solution:
 
     It may be None if the problem finds a start of its own.
     """
+    if not problem.effect_slices:
+        return _solve_without(problem, lacking(problem), start)
+    try:
+        return _solve_without(problem, {}, start)
+    except CollinearityError:  # looking first would cost every replicate a fit on the effects
+        return _solve_without(problem, lacking(problem), start)
+
+
+def _solve_without(problem: Problem, found: dict[str, Aliases], start: Array | None) -> Solution:
     size = len(problem.names)
-    absorbs = any(equation.effects for equation in problem.equations.values())
-    found = {} if absorbs else lacking(problem)  # the nudge knows no effects
     runs = [(name, own) for name, own in problem.coefficient_slices if name in found]
     length = max([size, *(own.stop for _, own in runs)])
     kept = np.ones(length, bool)
@@ -104,7 +121,13 @@ def solve_present(problem: Problem, start: Array | None) -> Solution:
     extended[:length] += held
     nudge = np.zeros(len(extended))
     for name, own in runs:
-        nudge[own] = _nudge(problem.equations[name].matrix, extended[own], found[name].relations)
+        aliases = found[name]
+        shares = _nudge(problem.equations[name].matrix, extended[own], aliases.relations)
+        nudge[own] = aliases.relations @ shares
+        if aliases.effects is not None and own == problem.slices[name]:
+            effects = problem.effect_slices[name]
+            nudge[effects] = -aliases.effects @ shares
+            extended[effects] -= aliases.effects @ held[own][aliases.omitted]
     at_bound = _widened(optimum.at_bound, kept[:size])
     params = _widened(optimum.params, kept[:size]) + held[:size]
     return Solution(replace(optimum, params=params, at_bound=at_bound), extended, nudge)

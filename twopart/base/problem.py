@@ -15,6 +15,7 @@ from twopart.base.data.sample import Census, Groups, Sample
 from twopart.base.design.absorb import Effects
 from twopart.base.design.design import Design
 from twopart.base.design.identification import check_rank, find_aliases
+from twopart.base.design.rounding import Rounding
 from twopart.base.effects.prediction import Placement, on_new_rows
 from twopart.base.effects.surface import Index, Surface
 from twopart.base.exceptions import (
@@ -74,25 +75,30 @@ class Equation(Cached):
         *,
         rows: Array | None = None,
         last: Sequence[Label] = (),
+        frame: pd.DataFrame | None = None,
     ) -> Equation:
         """The equation, whose columns that are redundant in `rows` are refused or omitted.
 
-        `where`, `rows` and the columns of the variables `last` are as in `check_rank`.
+        `where`, `rows` and the columns of the variables `last` are as in `check_rank`. The
+        `frame` that the matrix was built from shows which columns are in single precision.
         """
         check_choice("collinear", collinear, Collinear)
         undetermined = None
-        if collinear == "drop" and (aliases := find_aliases(matrix, design.names, rows)):
+        rounding = None if frame is None else Rounding(design, frame)
+        if collinear == "drop" and (aliases := find_aliases(matrix, design.names, rows, rounding)):
             if not len(aliases.kept):
                 raise CollinearityError(f"Every column is zero {where}. Add a constant.")
             if rows is not None and (found := aliases.undetermined(matrix)).any():
                 undetermined = found
             design = design.omitting(aliases)
+            rounding = None
             matrix = matrix.select(aliases.kept).with_offset(matrix.offset)
         remedy = (
             "Remove a term, merge the levels concerned, or build the model with collinear='drop', "
             "which omits redundant columns as Stata and R do."
         )
-        basis = check_rank(matrix, design.names, where, design.columns_of(last), rows, remedy)
+        columns = design.columns_of(last)
+        basis = check_rank(matrix, design.names, where, columns, rows, remedy, rounding)
         return cls(design, matrix, basis, undetermined)
 
     @classmethod
@@ -183,6 +189,10 @@ class Problem(Cached, ABC):
 
     def unidentified_rows(self) -> Array | bool:
         """A mask of the rows whose mean needs an absorbed effect that has no estimate."""
+        return False
+
+    def fits_exactly(self, extended: Array) -> bool:
+        """Whether the predictions reproduce a continuous outcome, up to rounding."""
         return False
 
     def figures(self, params: Array) -> dict[str, float]:
@@ -284,6 +294,11 @@ class Problem(Cached, ABC):
         """Where each equation's coefficients lie among the parameters."""
         columns = Indexes([equation.matrix for equation in self.equations.values()]).columns
         return dict(zip(self.equations, columns, strict=True))
+
+    @cached_property
+    def effect_slices(self) -> dict[str, slice]:
+        """Where the absorbed effects of each equation lie among the extended parameters."""
+        return {}
 
     @property
     def absorbed_count(self) -> int:

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from twopart.base.contrasts import F_co
+from twopart.base.convergence import UNSOLVED
 from twopart.base.effects.counterfactual import counterfactual
 from twopart.base.effects.grid import Grid, predictive_margins
 from twopart.base.effects.margins import marginal_effects
@@ -19,6 +20,7 @@ from twopart.base.inference.blind import Gaps
 from twopart.base.inference.estimates import Estimates, from_draws, with_covariance
 from twopart.base.inference.functions import Named, as_series
 from twopart.base.inference.influence import Statistic
+from twopart.base.inference.resampling import mostly_failed
 from twopart.base.inference.tracing import traced_bootstrap
 from twopart.base.model import Model, model_of
 from twopart.base.persistence import ResultsWrapper, load
@@ -260,7 +262,8 @@ class Results(Ratios[F_co]):
         Estimates
             The original estimates with bootstrap errors and percentile intervals. `draws` holds
             the replicates and `failed` counts those that could not be used. A replicate that lacks
-            a level has NaN for what it does not identify, and counts for the rest.
+            a level has NaN for what it does not identify, and counts for the rest. If over half
+            of the replicates fail, there are no standard errors or intervals.
         """
         if statistic is not None and not callable(statistic):
             raise SpecificationError(
@@ -294,7 +297,9 @@ class Results(Ratios[F_co]):
             gaps=found.nudges is not None,
         )
         out.failed = reps - len(found.usable)
-        if groups is None and fit.spec is not None and fit.spec.clusters:
+        if mostly_failed(found.values):
+            out = with_covariance(out, np.full((len(point),) * 2, np.nan))
+        elif groups is None and fit.spec is not None and fit.spec.clusters:
             out = _without_gaps(out, fit, value if statistic else None)
         return traced_bootstrap(out, fit.problem, spec, found, value)
 
@@ -347,7 +352,9 @@ def wrapped(results: R) -> R:
 def announced(results: R, disp: bool, advice: str = "") -> R:
     """The wrapped results, once the user has heard whether they converged."""
     iterations = results.mle_retvals["iterations"]
-    if not results.converged:
+    if UNSOLVED in fit_of(results).notes:
+        warn(UNSOLVED, ConvergenceWarning)
+    elif not results.converged:
         warn(
             f"The fit did not converge in {iterations} iterations, so its "
             f"estimates and errors are not valid. Raise maxiter or give start_params.{advice}",

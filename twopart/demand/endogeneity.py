@@ -50,13 +50,22 @@ class InstrumentedFit(AbsorbingFit[InstrumentedProblem]):
         """The positions of the instruments' first-stage coefficients."""
         return self.problem.slices[FIRST].start + np.array(self.problem.first.columns)
 
+    @property
+    def is_unmeasured(self) -> bool:
+        """Whether an instrument's coefficient rests on one or two clusters.
+
+        Its clustered variance is then near zero by construction, which would make F huge.
+        """
+        withheld = None if self.spec is None else self.covariance.withheld
+        return withheld is not None and bool(withheld[self.instruments].any())
+
     @cached_property
     def first_stage_f(self) -> float:
         """Montiel Olea and Pflueger's effective F, from the sandwich or the replicates."""
+        if self.spec is None or self.is_unmeasured:
+            return np.nan
         if self.kept.figures is not None:
             return self.kept.figures["first_stage_f"]
-        if self.spec is None:
-            return np.nan
         own = self.instruments
         equations = self.equations
         assert equations.basis is not None
@@ -73,6 +82,13 @@ class InstrumentedFit(AbsorbingFit[InstrumentedProblem]):
         return {**super().figures, "first_stage_f": self.first_stage_f}
 
     def weakness(self) -> list[str]:
+        if self.is_unmeasured:
+            return [
+                "The strength of the instruments cannot be measured with these clusters, so there "
+                "is no effective F: an instrument varies in only one or two clusters, as a "
+                "cluster's own dummy or one state's tax does. They may be weak. Use instruments "
+                "that vary in many clusters, or cov_type='HC0' if the rows are independent."
+            ]
         if not self.first_stage_f < WEAK:
             return []
         return [

@@ -124,7 +124,7 @@ def learn_first_stage(
     named = {":".join(term) for term in terms if frozenset(term) in own}
     names = whole.design.names
     columns = [j for term, js in whole.design.terms.items() if term in named for j in js]
-    equation = checked_first(whole, np.ones(len(frame), bool), "drop")
+    equation = checked_first(whole, np.ones(len(frame), bool), "drop", frame)
     if (aliases := equation.design.aliases) and (
         redundant := [names[j] for j in columns if aliases.relations[j].any()]
     ):
@@ -169,9 +169,16 @@ def check_residual(column: Label, observed: Array, fitted: Array) -> None:
         )
 
 
-def checked_first(equation: Equation, used: Array, collinear: Collinear = "raise") -> Equation:
+def checked_first(
+    equation: Equation,
+    used: Array,
+    collinear: Collinear = "raise",
+    frame: pd.DataFrame | None = None,
+) -> Equation:
     """The equation with its conditioning in the rows `used`."""
     where = "in the first stage"
     if equation.effects is not None:
-        return checked_within(Absorbed(equation, used), where, collinear)
-    return Equation.checked(equation.design, equation.matrix, where, collinear, rows=used)
+        return checked_within(Absorbed(equation, used), where, collinear, frame)
+    return Equation.checked(
+        equation.design, equation.matrix, where, collinear, rows=used, frame=frame
+    )

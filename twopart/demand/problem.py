@@ -7,6 +7,8 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import ClassVar, Literal, TypeVar
 
+import numpy as np
+
 from twopart.base.data.sample import Groups
 from twopart.base.exceptions import InferenceWarning, listing, warn
 from twopart.base.inference.options import CovSpec
@@ -25,6 +27,7 @@ class DemandProblem(Problem):
     """A problem whose surface "mean" is demand."""
 
     default_cov_type: ClassVar[CovType] = "HC0"
+    amount: ClassVar[str] = "conditional"  # the prediction of a positive outcome
 
     price: Price | None = None
     market: Groups | None = None
@@ -47,6 +50,11 @@ class DemandProblem(Problem):
     @abstractmethod
     def solve(self, start: Array | None, maxiter: int = 100) -> Optimum:
         """The search, from its own first guess if there is no `start`."""
+
+    def fits_exactly(self, extended: Array) -> bool:
+        rows = (self.endog > 0) & (self.weights > 0)
+        amounts = self.surface_on(None, self.amount)[0].values(extended)
+        return bool(np.allclose(amounts[rows], self.endog[rows], rtol=1e-6, atol=0))
 
     def mean_price(self, price: Price) -> float:
         return float(self.total(partial(_spent, price)) / self.sample.nobs)

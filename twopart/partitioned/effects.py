@@ -120,6 +120,7 @@ def cell_sums(stages: Stages, piece: Piece, cells: int) -> dict[object, Keyed]:
     for j, stage in enumerate(stages.stages):
         sums = stage.matrix.sums(stages.bends[j, j], present.codes, len(present))
         found["x", j] = present.keyed(sums)
+        found["score", j] = present.sums(stages.slopes[j])
         found["noise", j] = present.sums(stages.slopes[j] ** 2)
     return found
 

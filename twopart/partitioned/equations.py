@@ -105,6 +105,8 @@ class Layout:
         stages = by_cell(problem.stages(solution.extended), first, sums)
         projections = stages.projections(on_rows(left_out(spec), first))
         shape = replace(stages, given=projections).equations()
+        scores = [sums["score", j].dense(len(first)) for j in range(len(stages.stages))]
+        shape = replace(shape, level_scores=replace(stages, slopes=scores).level_scores)
         effects = cast(Projecting, shape.nuisance)
         return cls(replace(solution, projections=projections), shape, effects)
 
@@ -113,7 +115,7 @@ class Layout:
 class Totals:
     """The scores by unit, and the Hessians of the clusterings that the jackknife may need."""
 
-    scores: Keyed | None
+    scores: Keyed | Array
     hessian: Array
     hessians: Sequence[Keyed | None]
     meat: Array | None
@@ -122,8 +124,7 @@ class Totals:
     def laid_on(self, shape: ScoreEquations, spec: CovSpec, weights: Array) -> ScoreEquations:
         """Equations whose rows are the pilot's, and have the sums of all rows."""
         units = units_of(spec, len(weights))
-        size = len(self.hessian)
-        sums = np.zeros((1, size)) if self.scores is None else self.scores.dense(len(units))
+        sums = self.scores.dense(len(units)) if isinstance(self.scores, Keyed) else self.scores
 
         def hessian_by(codes: Array, count: int) -> Array:
             pairs = zip(spec.partitions, self.hessians, strict=True)
@@ -168,8 +169,10 @@ def totals(pilot: Pilot, layout: Layout, spec: CovSpec, meat: bool) -> Totals:
         groups = [Groups("", own.codes, range(len(own))) for own in present if own is not None]
         found = solution.equations(solution.problem(piece), groups)
         assert found.hessian_by is not None
-        scores = None
-        if units is not None:
+        scores: Keyed | Array
+        if units is None:
+            scores = found.scores.total()[None]
+        else:
             own = piece.present(units)
             scores = own.keyed(found.scores.by_group(own.codes, len(own)))
         return (

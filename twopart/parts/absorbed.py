@@ -13,7 +13,7 @@ from twopart.base.absorbed import Absorbed, checked_within
 from twopart.base.absorbing import AbsorbingProblem
 from twopart.base.design.separation import find_separation
 from twopart.base.effects.surface import Surface
-from twopart.base.exceptions import describe_rows
+from twopart.base.exceptions import describe_rows, listing
 from twopart.base.inference.projection import Stages
 from twopart.base.numerics.derivatives import RowMatrix
 from twopart.base.numerics.links import LINKS
@@ -87,12 +87,12 @@ class AbsorbedTwoPart(AbsorbingProblem, TwoPartProblem):
         for name, equation in self.parts.items():
             where = buyers if name == "intensive" else mixed
             if name in self.absorbed:
-                equations[name] = checked_within(self.absorbed[name], where, collinear)
+                equations[name] = checked_within(self.absorbed[name], where, collinear, self.frame)
             else:
                 rows = (self.weights > 0) & ((self.endog > 0) | (name == "extensive"))
                 where = buyers if name == "intensive" else "in the sample"
                 found = Equation.checked(
-                    equation.design, equation.matrix, where, collinear, rows=rows
+                    equation.design, equation.matrix, where, collinear, rows=rows, frame=self.frame
                 )
                 undetermined = (
                     equation.undetermined if found.undetermined is None else found.undetermined
@@ -121,7 +121,7 @@ class AbsorbedTwoPart(AbsorbingProblem, TwoPartProblem):
         binary = part.likelihood(pieces, self.endog[part.rows] > 0, self.weights[part.rows])
         found, effects = part.maximize(binary, None, start, maxiter, held=held)
         event = f"whether {self.outcome!r} is positive"
-        part.check_separation(binary, found, effects, self.sample.index, event)
+        part.check_separation(binary, found, effects, self.frame, event)
         return found, effects
 
     def fit_one(self, start: Array | None, maxiter: int) -> Optimum:
@@ -156,7 +156,8 @@ class AbsorbedTwoPart(AbsorbingProblem, TwoPartProblem):
     def stages(self, extended: Array) -> Stages:
         likelihood = self._given({name: extended[own] for name, own in self.effect_slices.items()})
         smearing = extended[len(self.names) :][: self.retransform is not None]
-        found = likelihood.stages(np.append(extended[: self.slices["intensive"].stop], smearing))
+        params = np.append(extended[: self.slices["intensive"].stop], smearing)
+        found = likelihood.stages(params, [self.index(n).unshifted(extended) for n in self.parts])
         return replace(found, stages=[*map(self.stage, self.parts), *found.stages[2:]])
 
     def derivatives(self, params: Array) -> tuple[RowMatrix, Array]:
@@ -183,12 +184,20 @@ class AbsorbedTwoPart(AbsorbingProblem, TwoPartProblem):
             lacking &= one.informative
         if not lacking.any():
             return ""
-        effects = self.absorbed["intensive"].effects
-        pairs = zip(effects.factors, effects.crossing.factors, strict=True)
-        levels = " with ".join(factor.describe(own.codes[lacking]) for factor, own in pairs)
+        two = self.absorbed["intensive"]
+        crossing = two.effects.crossing
+        reasons = []
+        for factor, own, place in zip(
+            two.effects.factors, crossing.factors, crossing.columns, strict=True
+        ):
+            codes = own.codes[lacking]
+            if (unsold := ~two.known.fitted[place][codes]).any():
+                reasons.append(f"nobody buys in {factor.describe(codes[unsold])}")
+        if (crossing.matrix @ (1.0 * ~two.known.fitted) == 0)[lacking].any():
+            reasons.append(f"no purchases link their levels of {listing(two.effects.names)}")
         return (
             f"In {describe_rows(self.sample.index, lacking)} the chance of a purchase is above "
-            f"zero, but no purchases tell the amount for their levels ({levels}), so mean demand "
+            f"zero, but no purchases tell the amount ({'; '.join(reasons)}), so mean demand "
             "is not identified. Absorb the same factors in both parts, absorb coarser ones, or "
             "leave those rows out."
         )

@@ -134,10 +134,10 @@ def checked_equations(
     can_absorb: bool,
 ) -> dict[str, Equation]:
     """Both parts' equations, with their collinear columns refused or omitted."""
-    first = Equation.checked(*one, "in the sample", collinear)
+    first = Equation.checked(*one, "in the sample", collinear, frame=frame)
     try:
         where = f"among the rows with a positive outcome {name!r}"
-        second = Equation.checked(*two, where, collinear, rows=y > 0)
+        second = Equation.checked(*two, where, collinear, rows=y > 0, frame=frame)
     except CollinearityError:
         check_levels(one[0], two[0], frame, y, name, can_absorb=can_absorb)
         raise

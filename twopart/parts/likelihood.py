@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -189,9 +190,12 @@ class Likelihood:
             factor = self.two.transform @ factor
         return np.concatenate([params, factor])
 
-    def stages(self, extended: Array) -> Stages:
-        """The estimating equations of both parts, and then of the retransformation."""
-        first, second = self.etas(extended)
+    def stages(self, extended: Array, indexes: Sequence[Array] | None = None) -> Stages:
+        """The estimating equations of both parts, and then of the retransformation.
+
+        `indexes` are those of both parts in every row, if they are not the regressors' alone.
+        """
+        first, second = (indexes[0], indexes[1][self.rows]) if indexes else self.etas(extended)
         slope1, curvature1 = by_row(self.link.pieces, self.positive, first)[1:]
         fit, slope2, curvature2 = by_row(self.family.pieces, self.y[self.rows], second)
         pinned = self.family is FAMILIES["poisson"]

@@ -196,7 +196,7 @@ class TwoPartProblem(DemandProblem):
         one, two = (equation.design for equation in self.parts.values())
         event = f"whether {self.outcome!r} is positive"
         try:
-            check_separation(x, miss, params, one.names, self.sample.index, event)
+            check_separation(x, miss, params, one, self.frame, event)
         except SeparationError:
             check_levels(
                 one, two, self.sample.frame, self.endog, self.outcome, can_absorb=self.can_absorb

@@ -45,10 +45,14 @@ class AbsorbedOnePart(AbsorbingProblem, OnePartProblem):
         """The problem with its equation conditioned, unless the data do not identify it."""
         own = self.equation
         if self.absorbed:
-            own = checked_within(self.absorbed[OUTCOME], "in the levels where some buy", collinear)
+            own = checked_within(
+                self.absorbed[OUTCOME], "in the levels where some buy", collinear, self.frame
+            )
         else:
             used = self.weights > 0
-            own = Equation.checked(own.design, own.matrix, "in the sample", collinear, rows=used)
+            own = Equation.checked(
+                own.design, own.matrix, "in the sample", collinear, rows=used, frame=self.frame
+            )
         checked = replace(self, equations={**self.equations, OUTCOME: own})
         parts = self.absorbed.items()
         vars(checked)["absorbed"] = {name: replace(part, equation=own) for name, part in parts}
@@ -75,7 +79,7 @@ class AbsorbedOnePart(AbsorbingProblem, OnePartProblem):
 
         if not held:
             rows = part.likelihood(certainty, y[part.rows], self.weights[part.rows])
-            part.check_separation(rows, found, effects, self.sample.index, self.zero_event)
+            part.check_separation(rows, found, effects, self.frame, self.zero_event)
         return found, effects
 
     def eta(self, params: Array) -> Array:

@@ -171,7 +171,7 @@ class TruncatedProblem(TwoPartProblem):
         etas = [x.index(slopes), *(np.full(len(rows), scalar) for scalar in params[x.width :])]
         miss = np.where(self.endog[rows] == 1, self.law.mean(etas)[0] - 1, 1.0)
         event = f"that a positive {self.outcome!r} is exactly 1"
-        check_separation(x, miss, slopes, two.design.names, self.sample.index[rows], event)
+        check_separation(x, miss, slopes, two.design, self.frame.iloc[rows], event)
 
     def extend(self, params: Array) -> Array:
         """Replicates must be finite, so a mark stands for an alpha that is held at infinity."""

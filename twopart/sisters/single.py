@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 
@@ -110,8 +111,8 @@ class SingleProblem(DemandProblem):
         """The index runs to minus infinity in rows that a column marks out, if all are zero."""
         x = self.equation.matrix
         miss = np.where(self.endog > 0, 1.0, self.shortfall(params)) * (self.weights > 0)
-        names = self.equation.design.names
-        check_separation(x, miss, params[: x.width], names, self.sample.index, self.zero_event)
+        design = self.equation.design
+        check_separation(x, miss, params[: x.width], design, self.frame, self.zero_event)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -155,6 +156,8 @@ class TobitProblem(SingleProblem):
 class OnePartProblem(SingleProblem):
     """The mean is the exponential of the index, and the variance goes as its `power`."""
 
+    amount: ClassVar[str] = "mean"
+
     power: float
 
     @property
@@ -168,15 +171,15 @@ class OnePartProblem(SingleProblem):
     def eta(self, params: Array) -> Array:
         return self.equation.matrix.index(params[self.slices[OUTCOME]])
 
-    def _in_fit(self, params: Array) -> tuple[Array, Array]:
+    def _in_fit(self, eta: Array) -> tuple[Array, Array]:
         """Each row's index and weight. A row that is not fitted has no weight, and a tame index."""
         informative = self.informative(OUTCOME)
         weights = self.weights if informative is None else self.weights * informative
-        return np.where(weights > 0, self.eta(params), np.log(self.mean_amount)), weights
+        return np.where(weights > 0, eta, np.log(self.mean_amount)), weights
 
     def terms(self, params: Array) -> Terms:
         """Minus half the deviance, but for power 1 the whole of Poisson's likelihood."""
-        eta, weights = self._in_fit(params)
+        eta, weights = self._in_fit(self.eta(params))
         value, slope, bend = by_row(self.family.pieces, self.endog, eta)
         if self.family is FAMILIES["poisson"]:
             value = value + self.family.carrier(self.endog)
@@ -190,11 +193,12 @@ class OnePartProblem(SingleProblem):
         return max(float(np.average(squares, weights=weights)) * count / spare, 1e-150)
 
     def figures(self, params: Array) -> dict[str, float]:
-        return {**super().figures(params), "dispersion": self._dispersion(*self._in_fit(params))}
+        dispersion = self._dispersion(*self._in_fit(self.eta(params)))
+        return {**super().figures(params), "dispersion": dispersion}
 
     def stages(self, extended: Array) -> Stages:
         """Conventional errors use expected information and Pearson's dispersion, as GLMs do."""
-        eta, weights = self._in_fit(extended)
+        eta, weights = self._in_fit(self.index(OUTCOME).unshifted(extended))
         scaled = weights / self._dispersion(eta, weights)
         slope, bend = by_row(self.family.pieces, self.endog, eta)[1:]
         return Stages(

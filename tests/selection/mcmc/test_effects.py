@@ -91,7 +91,7 @@ def test_a_new_group_has_its_effect_integrated_out(post, which):
     total = 0.0
     for i, j in np.ndindex(14, 14):
         params = fit.extended.copy()
-        params[[part.start for part in problem.effect_slices]] = nodes[[i, j]] * fit.params[-2:]
+        params[[part.start for part in problem.grouping_slices]] = nodes[[i, j]] * fit.params[-2:]
         total += weights[i] * weights[j] * known.values(params)[0] / (2 * np.pi)
     rows = pd.concat([row.assign(market=99, asker=np.nan), row])
     surface = problem.surface_on(rows, which)[0]

@@ -38,9 +38,9 @@ class Aliases:
     @classmethod
     def of(cls, names: list[str], x: Matrix, omitted: Array, relations: Array) -> Aliases:
         def misses(rows: slice) -> Array:
-            return np.asarray(np.abs(x.linear.take(rows) @ relations).max(axis=0))
+            return np.asarray(np.abs(x.linear.take(rows) @ relations).max(axis=0, initial=0))
 
-        slack = 10 * np.max(list(map_chunks(misses, len(x), _ROWS)), axis=0)
+        slack = 10 * np.max([np.zeros(len(omitted)), *map_chunks(misses, len(x), _ROWS)], axis=0)
         return cls(names, omitted, relations, slack)
 
     @property

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ from scipy.linalg import solve_triangular
 
 from twopart.base.design.aliases import Aliases
 from twopart.base.design.design import Design
+from twopart.base.design.rounding import Rounding
 from twopart.base.exceptions import (
     CollinearityError,
     DataError,
@@ -23,6 +25,7 @@ from twopart.base.numerics.threads import map_chunks
 from twopart.base.types import Array
 
 _COLLINEAR = 1e-10  # share of a column's length that the columns before it leave unexplained
+_NEARLY_COLLINEAR = 1e-3  # the same, below which single precision may be all that is left
 _ENOUGH_ROWS = 50_000  # a part of a design this large nearly always shows its full rank
 CERTAIN = 1e-7  # a fitted probability this close to the outcome carries no information
 
@@ -48,47 +51,64 @@ def _is_well_conditioned(x: Matrix, least: float = 1e-6) -> bool:
 def dependent_columns(x: Matrix | Array) -> dict[int, list[int]]:
     """Each column that is a combination of earlier ones, with the columns in that combination."""
     x = Matrix.of(x)
-    return {} if _is_well_conditioned(x) else _dependent(_triangle(x))
+    return {} if _is_well_conditioned(x) else _dependent(*_relations(_triangle(x), len(x)))
 
 
-def _dependent(r: Array) -> dict[int, list[int]]:
-    omitted, relations = _relations(r)
+def _dependent(omitted: Array, relations: Array) -> dict[int, list[int]]:
     return {
         j: [k for k in np.flatnonzero(relation).tolist() if k != j]
         for j, relation in zip(omitted.tolist(), relations.T, strict=True)
     }
 
 
-def _relations(r: Array) -> tuple[Array, Array]:
-    """The columns that earlier ones span, and for each a combination of columns that is zero."""
+def _relations(r: Array, rows: int, rounding: Rounding | None = None) -> tuple[Array, Array]:
+    """The columns that earlier ones span, and for each a combination of columns that is zero.
+
+    `r` is the triangle of a design of so many `rows`. Zero includes the data's own `rounding`.
+    """
     lengths = np.linalg.norm(r, axis=0)
     lengths[lengths == 0] = 1.0
     r = r / lengths
     kept: list[int] = []
+    omitted: list[int] = []
+    relations = np.eye(r.shape[1])
     directions = np.empty(r.shape, order="F")
+    triangle = np.zeros((r.shape[1],) * 2, order="F")  # of the kept columns
     for j, column in enumerate(r.T):
-        basis = directions[:, : len(kept)]
-        rest = column - basis @ (basis.T @ column)
+        count = len(kept)
+        basis = directions[:, :count]
+        along = basis.T @ column
+        rest = column - basis @ along
         rest -= basis @ (basis.T @ rest)
-        if (size := np.linalg.norm(rest)) > _COLLINEAR:
-            directions[:, len(kept)] = rest / size
-            kept.append(j)
-    omitted = np.delete(np.arange(r.shape[1]), kept)
-    relations = np.eye(r.shape[1])[:, omitted]
-    if len(omitted) and kept:
-        rotated = directions[:, : len(kept)].T @ r
-        shares = solve_triangular(rotated[:, kept], rotated[:, omitted])
-        earlier = np.less.outer(kept, omitted)
-        relations[kept] = np.where(earlier & (np.abs(shares) > 1e-7), -shares, 0.0)
-    return omitted, relations * lengths[omitted] / lengths[:, None]
+        size = np.linalg.norm(rest)
+        if size < _NEARLY_COLLINEAR:
+            own = triangle[:count, :count]
+            shares = solve_triangular(own, along) if count else along
+            relations[kept, j] = -shares
+            limit = 0.0
+            if size > _COLLINEAR and rounding is not None:
+                limit = float(rounding.limit(relations[:, j] / lengths)) * np.sqrt(rows)
+            if size <= max(_COLLINEAR, limit):
+                noise = 0.0
+                if size > _COLLINEAR:  # the rounding gives every column a small share
+                    noise = 2 * size * np.linalg.norm(solve_triangular(own, np.eye(count)), axis=1)
+                relations[kept, j] *= np.abs(shares) > np.maximum(1e-7, noise)
+                omitted.append(j)
+                continue
+        directions[:, count] = rest / size
+        triangle[: count + 1, count] = np.append(along, size)
+        kept.append(j)
+    return np.array(omitted, np.intp), relations[:, omitted] * lengths[omitted] / lengths[:, None]
 
 
-def find_aliases(x: Matrix, names: Sequence[str], rows: Array | None = None) -> Aliases | None:
+def find_aliases(
+    x: Matrix, names: Sequence[str], rows: Array | None = None, rounding: Rounding | None = None
+) -> Aliases | None:
     """The columns that are redundant in the mask `rows`, the last ones first, if any are."""
     x = x if rows is None else x.take(rows)
     if _is_well_conditioned(x):
         return None
-    omitted, relations = _relations(_triangle(x))
+    omitted, relations = _relations(_triangle(x), len(x), rounding)
     return Aliases.of(list(names), x, omitted, relations) if len(omitted) else None
 
 
@@ -99,6 +119,7 @@ def check_rank(
     last: Sequence[int] | Array = (),
     rows: Array | None = None,
     remedy: str = "Remove one of the columns from the formula, or merge the levels concerned.",
+    rounding: Rounding | None = None,
 ) -> Array | None:
     """Refuse collinear columns. `where` names the equation, or the mask `rows`: "in part two".
 
@@ -124,7 +145,7 @@ def check_rank(
         f"{names[j]!r} is a linear combination of {listing([names[k] for k in others], 8)}"
         if others
         else f"{names[j]!r} is zero in every row"
-        for j, others in _dependent(r).items()
+        for j, others in _dependent(*_relations(r, len(x), rounding)).items()
     ]
     if problems:
         raise CollinearityError(
@@ -163,28 +184,57 @@ def absent_levels(design: Design, frame: pd.DataFrame, rows: Array) -> str | Non
 
 
 def check_separation(
-    x: Matrix, miss: Array, coefficients: Array, names: Sequence[str], index: pd.Index, outcome: str
+    x: Matrix, miss: Array, coefficients: Array, design: Design, frame: pd.DataFrame, outcome: str
 ) -> None:
     """Refuse a fit in which some coefficients rest only on perfectly predicted rows.
 
     Call it where the optimiser stopped. `miss` is each row's fitted probability of any outcome
-    but its own (0 for a row without weight), and `outcome` says what is predicted.
+    but its own (0 for a row without weight), and `outcome` says what is predicted. `frame` holds
+    the data of the same rows.
     """
     certain = miss < CERTAIN
     if not certain.any():
         return
     rest = x.take(~certain)
-    if len(rest) > x.shape[1]:
-        dependent = dependent_columns(rest)
-        involved = sorted({k for j, others in dependent.items() for k in (j, *others)})
-    else:
+    if len(rest) <= x.width:
         pull = np.abs(coefficients) * [x.column(j).std() for j in range(x.width)]
-        involved = np.flatnonzero(pull >= 0.2 * pull.max()).tolist()
-    if involved:
-        varying = [names[j] for j in involved if np.ptp(x.column(j)) > 0] or list(names)
-        raise SeparationError(
-            f"Perfect separation: {listing(varying, 8)} predicts {outcome} without error in "
-            f"{describe_rows(index, certain)}, so no finite coefficient exists. Remove the term "
-            "from that equation, merge its levels, or leave those rows out and pass "
-            "collinear='drop', which omits any column that is then empty."
-        )
+        raise separation_error(x, pull >= 0.2 * pull.max(), certain, design, frame, outcome)
+    if aliases := find_aliases(rest, design.names):
+        # Other rows may be near certainty by their own regressors, and are no part of the trouble.
+        rows = certain & aliases.undetermined(x)
+        involved = np.asarray(aliases.relations.any(axis=1))
+        raise separation_error(x, involved, rows if rows.any() else certain, design, frame, outcome)
+
+
+def separation_error(
+    x: Matrix, involved: Array, rows: Array, design: Design, frame: pd.DataFrame, outcome: str
+) -> SeparationError:
+    """The error for the separated `rows`, which a combination of the `involved` columns marks."""
+    columns = [j for j in np.flatnonzero(involved).tolist() if np.ptp(x.column(j)) > 0]
+    culprit = listing([design.names[j] for j in columns] or design.names, 8)
+    # A base level has no column: the constant less all the other levels' dummies marks it.
+    if any(x.column(j)[~rows].any() for j in columns):
+        culprit = _levels_of(rows, involved, design, frame) or culprit
+    return SeparationError(
+        f"Perfect separation: {culprit} predicts {outcome} without error in "
+        f"{describe_rows(frame.index, rows)}, so no finite coefficient exists. Remove the term "
+        "from that equation, merge its levels, or leave those rows out and pass "
+        "collinear='drop', which omits any column that is then empty."
+    )
+
+
+def _levels_of(rows: Array, involved: Array, design: Design, frame: pd.DataFrame) -> str | None:
+    """Name the levels, or the cells of an interaction, that hold exactly these `rows`."""
+    for product in design.products:
+        factors = [design.factors[name] for name in product.factors]
+        if not involved[product.start : product.start + product.width].any() or not factors:
+            continue
+        if any(factor.levels is None or not factor.rowwise for factor in factors):
+            continue
+        with suppress(DataError):  # some rows need not have their regressors
+            labels = [np.array(f.levels, dtype=object)[f.values(frame)] for f in factors]
+            cells = pd.MultiIndex.from_arrays(labels) if len(labels) > 1 else pd.Index(labels[0])
+            if np.array_equal(cells.isin(cells[rows]), rows):
+                kind = "cell" if len(labels) > 1 else "level"
+                return f"{kind} {listing(cells[rows].unique(), 8)} of {product.term!r}"
+    return None

@@ -3,7 +3,8 @@
 Draw an arrow between each row's levels of two factors, one way for a yes and the other way for a
 no. A row is separated exactly when its levels lie in different strongly connected components: the
 effects can then be pushed apart for ever at no cost to any other row. With more factors each pair
-is tried in turn, until none finds another row.
+is tried in turn, until none finds another row. The rows that only three or more factors separate
+together are then found by Newton's method, in `_jointly`.
 """
 
 from __future__ import annotations
@@ -14,11 +15,16 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
+from scipy.special import expit
 
 from twopart.base.numerics.crossing import Crossing
 from twopart.base.types import Array
 
 CERTAIN_INDEX = 500.0  # an index beyond this stands for a probability of exactly 0 or 1
+_SUSPECT_INDEX = 4.0  # a row that is predicted this well may be separated
+_CLEAR_MOVE = 0.1  # of an index, far above any rounding
+_MOST_STEPS = 50
+_LENGTHS = 0.5 ** np.arange(20)
 
 
 @dataclass(frozen=True)
@@ -62,7 +68,64 @@ def find_separation(
             pushes.append((rows[separated], direction))
         if unchanged == len(pairs):
             break
+    while len(crossing.factors) > 2 and informative.any():
+        rows = np.flatnonzero(informative)
+        signs = np.where(yes[rows], 0.0 if tied else 1.0, -1.0)
+        if (found := _jointly(crossing.take(rows), signs)) is None:
+            break
+        separated, direction = found
+        informative[rows[separated]] = False
+        pushes.append((rows[separated], direction))
     return Separation(informative, yes, tied, pushes)
+
+
+def _jointly(crossing: Crossing, signs: Array) -> tuple[Array, Array] | None:
+    """Some separated rows and their direction, or None if there are none.
+
+    `signs` (rows,) is 1 for a yes, -1 for a no, and 0 for a row whose index must stay finite. The
+    logit of (1 + signs) / 2 on the dummies D is maximised until a step proves one of the two
+    alternatives of Stiemke's theorem. Either some residuals with these signs are orthogonal to D,
+    and no row is separated; or some effects move rows towards their outcomes, and none away.
+    """
+    dummies = crossing.matrix
+    outcome = (1 + signs) / 2
+    effects = np.zeros(dummies.width)
+    index = np.zeros(len(signs))
+
+    def loglike(index: Array) -> float:
+        return float(outcome @ index - np.logaddexp(0, index).sum())
+
+    for _ in range(_MOST_STEPS):
+        chance = expit(index)
+        step = crossing.solver(chance * expit(-index))((outcome - chance) @ dummies)
+        moves = dummies @ step
+        # A row's residual after the step is its present one times 1 less this.
+        if (signs * moves * expit(signs * index)).max() < 0.5:
+            return None
+        reached = loglike(index)
+        length = next((t for t in _LENGTHS if loglike(index + t * moves) >= reached), 0.0)
+        effects += length * step
+        index += length * moves
+        if found := _separating(crossing, signs, effects, signs * index > _SUSPECT_INDEX):
+            return found
+    return None
+
+
+def _separating(
+    crossing: Crossing, signs: Array, effects: Array, suspects: Array
+) -> tuple[Array, Array] | None:
+    """The part of `effects` that moves only `suspects`, if it moves none away from its outcome."""
+    dummies = crossing.matrix
+    while suspects.any():
+        held = 1.0 * ~suspects
+        solve = crossing.solver(held)
+        for _ in range(2):
+            effects = effects - solve((held * (dummies @ effects)) @ dummies)
+        moves = signs * (dummies @ effects)
+        if (moves[suspects] > _CLEAR_MOVE).all():
+            return suspects, effects / moves[suspects].min()
+        suspects = suspects & (moves > _CLEAR_MOVE)
+    return None
 
 
 def _between(

@@ -155,9 +155,7 @@ def effect_gaps(influence: Influence, clusterings: Sequence[Groups]) -> Gaps:
             whole += np.einsum(
                 "ij,ij->i", influence.jacobian @ inference.row_sandwich, influence.jacobian
             )
-            reason = (
-                f"absorbed effects whose levels each lie inside one cluster of {clusters.name!r}"
-            )
+            reason = f"absorbed levels that each lie inside one cluster of {clusters.name!r}"
             gaps |= judged(_ratio(hidden, whole), influence.statistic.labels, reason, _SAMPLE)
     return gaps
 

@@ -76,6 +76,8 @@ class ScoreEquations:
         not one Newton step of all the equations.
     meat
         The sum of the outer products of the rows' scores, if `scores` only have the right sums.
+    level_scores
+        Gives, for each absorbed factor, the sum of each level's scores and its variance.
     """
 
     scores: RowMatrix
@@ -88,6 +90,7 @@ class ScoreEquations:
     nuisance: Nuisance | None = None
     leave_out: Callable[[Array, int, Without], Array] | None = None
     meat: Array | None = None
+    level_scores: Callable[[], list[tuple[Array, Array]]] | None = None
 
 
 def one_step(hessian: Array, hessians: Array, scores: Array) -> Array:

@@ -82,6 +82,15 @@ class Stages:
     def projections(self, jackknifed: Sequence[Groups]) -> list[Projection]:
         return [part.projection for part in self._projected(jackknifed)]
 
+    def level_scores(self) -> list[tuple[Array, Array]]:
+        """For each absorbed factor, the sum of each level's scores, and its variance."""
+        found = []
+        for j, (stage, scores) in enumerate(zip(self.stages, self.slopes, strict=True)):
+            if stage.crossing is not None:
+                variances = np.maximum(np.abs(self.bends[j, j]), scores**2)
+                found += [(f.total(scores), f.total(variances)) for f in stage.crossing.factors]
+        return found
+
     def equations(self, jackknifed: Sequence[Groups] = ()) -> ScoreEquations:
         """The estimating equations. With effects, they depend on the clusters to be left out."""
         return self.laid_out(jackknifed, sum(stage.matrix.width for stage in self.stages))[0]
@@ -133,6 +142,7 @@ class Stages:
             information=information,
             auxiliary=sum(stage.matrix.width for stage in self.stages[self.main :]),
             nuisance=Projecting(parts, self.slopes, indexes.columns, plain) if absorbing else None,
+            level_scores=self.level_scores if absorbing else None,
         )
         pairs = zip(indexes.columns, self.stages, strict=True)
         regressors = [slice(own.start, own.start + stage.matrix.width) for own, stage in pairs]
@@ -305,49 +315,66 @@ class Projecting:
         return RowMatrix(self.plain + self.columns[-1].stop, blocks)
 
     def totals(self, gradient: RowMatrix | None, codes: Array, count: int, weights: Array) -> Array:
-        sums = {j: np.zeros((count, len(self.parts[j].sums))) for j in self._absorbing}
+        sums = {j: np.zeros((count, self._crossing(j).matrix.width)) for j in self._absorbing}
         for block in () if gradient is None else gradient.blocks:
-            if (j := self._stage_of(block)) is not None and self.parts[j].projected:
-                dummies = Crossing.of(block.matrix).only(self.parts[j].projected).matrix
-                sums[j] += dummies.sums(block.factor * weights, codes, count)
+            if (j := self._stage_of(block)) is not None:
+                sums[j] += block.matrix.sums(block.factor * weights, codes, count)
         return np.hstack(list(sums.values()))
 
-    def _by_stage(self, totals: Array) -> Iterator[tuple[Projected, Array, Array]]:
-        """Each stage that projects, with its rows' scores and its share of `totals`."""
+    def _crossing(self, stage: int) -> Crossing:
+        crossing = self.parts[stage].stage.crossing
+        assert crossing is not None
+        return crossing
+
+    def _factors(self) -> Iterator[tuple[int, list[Array]]]:
+        """Each stage with effects, and where each of its factors lies in `totals`."""
         start = 0
         for j in self._absorbing:
-            part = self.parts[j]
-            if part.projected:
-                yield part, self.slopes[j], totals[:, start : start + len(part.sums)]
-                start += len(part.sums)
+            crossing = self._crossing(j)
+            yield j, [start + np.r_[own] for own in crossing.columns]
+            start += crossing.matrix.width
+
+    def _projected(self) -> Iterator[tuple[int, Array]]:
+        """Each stage that projects, and where its projected levels lie in `totals`."""
+        for j, places in self._factors():
+            if projected := self.parts[j].projected:
+                yield j, np.concatenate([places[k] for k in projected])
 
     def hidden(self, totals: Array, clusters: Groups) -> tuple[Array, Array]:
+        """A level's scores sum to zero, so they cancel in any cluster that holds all its rows.
+
+        The factors that stay as dummies are among the parameters, and add nothing to the first.
+        """
         whole = np.zeros(len(totals))
         hidden = np.zeros(len(totals))
-        for part, slopes, own in self._by_stage(totals):
-            crossing = part.crossing
-            variances = np.zeros((len(crossing.factors), len(totals)))
-            for j, (factor, levels) in enumerate(
-                zip(crossing.factors, crossing.columns, strict=True)
-            ):
-                noise = factor.total(slopes**2) * reciprocal(factor.total(part.bend)) ** 2
-                variances[j] = own[:, levels] ** 2 @ noise
-            whole += variances.max(axis=0)
-            hidden += variances[nested_in(clusters, crossing)].max(axis=0, initial=0.0)
+        for j, places in self._factors():
+            part = self.parts[j]
+            variances = np.zeros((2, len(places), len(totals)))
+            for k, factor in enumerate(self._crossing(j).factors):
+                noise = factor.total(self.slopes[j] ** 2) * reciprocal(factor.total(part.bend)) ** 2
+                levels = Groups("", factor.codes, range(factor.width))
+                inside = levels.inside(clusters, part.bend != 0)
+                variances[:, k] = np.array([noise, noise * inside]) @ totals[:, places[k]].T ** 2
+            whole += variances[0, part.projected].max(axis=0, initial=0.0)
+            hidden += variances[1].max(axis=0)
         return whole, hidden
 
     def solved(self, totals: Array) -> Array:
-        """How the effects answer to `totals`, in the same shape."""
-        found = [part.solve(own.T).T for part, _, own in self._by_stage(totals)]
-        return np.hstack([totals[:, :0], *found])
+        """How the projected effects answer to `totals`, in the same shape."""
+        solved = np.zeros_like(totals)
+        for j, levels in self._projected():
+            solved[:, levels] = self.parts[j].solve(totals[:, levels].T).T
+        return solved
 
     def spread(self, solved: Array) -> RowMatrix:
         """`influence`, from what `solved` gave."""
+        rows = len(self.slopes[0])
+        own = slice(len(solved))
         blocks = [
-            Block(slice(len(solved)), slopes, part.crossing.spread(own.T, len(slopes)))
-            for part, slopes, own in self._by_stage(solved)
+            Block(own, self.slopes[j], self.parts[j].crossing.spread(solved[:, levels].T, rows))
+            for j, levels in self._projected()
         ]
-        return RowMatrix(len(solved), blocks or [Block(slice(len(solved)), 0 * self.slopes[0])])
+        return RowMatrix(len(solved), blocks or [Block(own, 0 * self.slopes[0])])
 
     def influence(self, totals: Array) -> RowMatrix:
         return self.spread(self.solved(totals))

@@ -58,6 +58,14 @@ def _draw_units(partition: Partition, rng: np.random.Generator) -> Array:
     return np.add.reduceat(counts, (np.cumsum(copies) - copies).astype(np.intp)) / copies
 
 
+def mostly_failed(values: Array) -> bool:
+    """Whether over half of some replicates (rows) are NaN throughout.
+
+    The rest are then a selected few, which need not even surround the estimate.
+    """
+    return bool(values.size and np.isnan(values).all(axis=1).mean() > 0.5)
+
+
 @dataclass(frozen=True)
 class Resamples:
     """A bootstrap's or a survey's replicates, which are the same for every fit of the rows."""
@@ -77,10 +85,14 @@ class Resamples:
 
     def deviations(self, changes: Array) -> Array:
         """Replicates less the estimate, NaN if they failed -> D, with D'D their covariance."""
+        if mostly_failed(changes):
+            return np.full_like(changes, np.nan)
         if self.partition.replicates is not None:
             return self.partition.replicates.deviations(changes)
-        changes = Replicates(changes, "").usable
-        return (changes - changes.mean(axis=0)) / np.sqrt(len(changes) - 1)
+        usable = Replicates(changes, "").usable
+        if 2 * len(usable) < len(changes):
+            return np.full_like(changes, np.nan)
+        return (usable - usable.mean(axis=0)) / np.sqrt(len(usable) - 1)
 
     def run(self, estimator: Estimator, size: int) -> Replicates:
         """Apply `estimator`, which gives `size` numbers, to every replicate."""
@@ -98,14 +110,17 @@ class Resamples:
         note = f"{len(self):,} {kind} replicates, of which {failures.total():,} failed"
         if failures:
             note += " (" + "; ".join(f"{why}: {n}" for why, n in failures.most_common()) + ")"
-        remedy = (
-            "Rare levels and few clusters cause this; merge the levels or simplify the model. "
-            "In a model with absorbed effects, absorb the other factors too."
-        )
+        remedy = "Rare levels and few clusters cause this; merge the levels or simplify the model."
         if len(self) - failures.total() < 2:
             raise DataError(f"{note}. {remedy}")
-        if failures:
-            warn(f"{note}. Leaving them out can understate the errors. {remedy}", InferenceWarning)
+        if mostly_failed(values):
+            note += ". The rest are not typical, so no standard error or interval is given"
+            warn(f"{note}. {remedy}", InferenceWarning)
+        elif failures:
+            warn(
+                f"{note}. Leaving them out can understate the standard errors. {remedy}",
+                InferenceWarning,
+            )
         return Replicates(values, note + ".")
 
 

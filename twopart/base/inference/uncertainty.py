@@ -25,7 +25,7 @@ from twopart.base.inference.covariance import Inference, ScoreEquations, combine
 from twopart.base.inference.estimates import Estimates
 from twopart.base.inference.influence import Influence, Statistic
 from twopart.base.inference.options import CovSpec
-from twopart.base.inference.resampling import Replicates, Resamples
+from twopart.base.inference.resampling import Replicates, Resamples, mostly_failed
 from twopart.base.inference.unidentified import completed, dependence, deviations_with_gaps
 from twopart.base.numerics.linalg import gram
 from twopart.base.types import Array, Covariates
@@ -231,7 +231,9 @@ class Replicated(Linearised):
         self._surveyed = spec.cov_type == "survey"
         self._changes = replicates.values - params
         if replicates.nudges is not None:
-            self._changes = completed(self._changes, replicates.nudges != 0, equations)
+            own = slice(equations.nuisance and equations.nuisance.plain)  # not the absorbed effects
+            gaps = replicates.nudges[:, own] != 0
+            self._changes[:, own] = completed(self._changes[:, own], gaps, equations)
         changes = self._changes[:, : None if self._surveyed else size]
         super().__init__(params, equations, spec, self.resamples.deviations(changes), confinements)
 
@@ -297,6 +299,8 @@ class Replicated(Linearised):
         return np.where(dependence(value, own.value(params + nudges[number])), np.nan, value)
 
     def _combined(self, deviations: Sequence[Array]) -> Array:
-        if self.replicates.nudges is not None and not self._surveyed:
+        if self.replicates.nudges is not None and not (
+            self._surveyed or mostly_failed(deviations[0])
+        ):
             return gram(deviations_with_gaps(deviations[0]))
         return gram(self.resamples.deviations(deviations[0]))

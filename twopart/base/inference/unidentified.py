@@ -25,7 +25,7 @@ def completed(changes: Array, gaps: Array, equations: ScoreEquations) -> Array:
     """
     some = np.asarray(gaps.any(axis=0))
     hessian = np.where(equations.hessian.T != 0, equations.hessian, 0.0)  # without later stages
-    basis = np.eye(len(hessian)) if equations.basis is None else equations.basis
+    basis = np.eye(len(hessian)) if equations.basis is None else equations.basis[: len(some)]
     cov = basis @ pseudo_inverse(-hessian) @ basis.T
     slopes = pseudo_inverse(cov[np.ix_(~some, ~some)]) @ cov[np.ix_(~some, some)]
     following = changes[:, ~some] @ slopes

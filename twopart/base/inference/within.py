@@ -15,6 +15,7 @@ from twopart.base.numerics.threads import by_row
 from twopart.base.types import Array
 
 _TOLERANCE = 1e-12  # as in `maximize`
+_DRIFT = 1e-8  # how far the reported parameters' index may be from the one that was maximised
 _LARGE = 50_000  # rows from which a Hessian is worth reusing
 _STALE = 0.04  # the share by which the rows' curvatures may have moved since
 
@@ -80,6 +81,9 @@ class WithinLikelihood:
     information: Callable[[Array], Array] | None = None
     reach: float = np.inf
 
+    def _index(self, coefficients: Array, effects: Array) -> Array:
+        return self.x @ coefficients + self.crossing.matrix @ effects + self.offset
+
     def _terms(self, index: Array) -> tuple[float, Array, Array]:
         value, slope, curvature = by_row(self.pieces, self.outcome, index)
         return float(self.weights @ value), self.weights * slope, -self.weights * curvature
@@ -108,7 +112,7 @@ class WithinLikelihood:
         start = start or Step(np.zeros(self.x.width), np.zeros(self.crossing.matrix.width))
         coefficients = start.coefficients
         effects = start.effects
-        index = self.x @ coefficients + self.crossing.matrix @ effects + self.offset
+        index = self._index(coefficients, effects)
         gain = np.inf
         normal = None
         age = 0
@@ -124,10 +128,14 @@ class WithinLikelihood:
                 step, moves = normal.step(slope, bend if age else normal.bend)
                 gain = float(slope @ moves)
                 if gain < _TOLERANCE:
-                    found = self._optimum(coefficients + step.coefficients, value, iteration)
-                    return replace(
-                        found, converged=normal.concave and gain > -_TOLERANCE
-                    ), effects + step.effects
+                    coefficients = coefficients + step.coefficients
+                    effects = effects + step.effects
+                    # The steps have updated the index apart from the parameters that are reported.
+                    drift = np.abs(self._index(coefficients, effects) - index - moves).max()
+                    agree = drift <= _DRIFT * max(np.abs(index).max(), 1.0)
+                    converged = bool(normal.concave and gain > -_TOLERANCE and agree)
+                    found = self._optimum(coefficients, value, iteration)
+                    return replace(found, converged=converged), effects
                 if iteration == maxiter:
                     break
                 least = value - 1e-13 * (abs(value) + 1)

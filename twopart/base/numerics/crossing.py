@@ -14,6 +14,7 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg.lapack import dpstrf
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
@@ -23,6 +24,8 @@ from twopart.base.types import Array, Rows
 
 _TOLERANCE = 1e-13  # of the residual, relative to the right-hand side
 _RIDGE = 1e-9  # makes the singular system factorisable; the iterations take its bias out again
+_SINGULAR = 1e-13  # a curvature below this share of the diagonal's is only rounding
+_EXACT_RANK = 2000  # levels beside the largest factor's, up to which their rank is computed
 _SMALL_SYSTEM = 600  # levels that are linked to each other, up to which factorising is cheap
 _PATIENCE = 200  # iterations from the diagonal, after which a factorisation is worth its cost
 
@@ -49,7 +52,7 @@ class _Cells:
         return cls(of_row, cells % b.width, indptr, (a.width, b.width))
 
     def table(self, weights: Array) -> sparse.csr_array:
-        sums = np.bincount(self.of_row, weights, len(self.indices))
+        sums = np.bincount(self.of_row, weights, len(self.indices)).astype(float, copy=False)
         return sparse.csr_array((sums, self.indices, self.indptr), shape=self.shape)
 
 
@@ -118,7 +121,7 @@ class Crossing:
     def solver(self, weights: Array) -> Solver:
         """The solver of D' diag(weights) D a = b. A level without weight gets the effect 0."""
         first, *others = self._order
-        diagonals = [factor.total(weights) for factor in self.factors]
+        diagonals = [np.asarray(factor.total(weights), float) for factor in self.factors]
         tables = {pair: cells.table(weights) for pair, cells in self._cells.items()}
 
         def table(i: int, j: int) -> sparse.sparray:
@@ -135,24 +138,31 @@ class Crossing:
         own = sparse.bmat([[table(i, j) for j in others] for i in others], format="csr")
         return Solver(self.columns[first], rest, diagonals[first], cross, own)
 
-    @cached_property
-    def _components(self) -> list[Array]:
-        """For the largest factor with each other one, the connected component of their levels."""
-        first, *others = self._order
-        found = []
-        for j in others:
-            table = self._cells[first, j].table(np.ones(len(self.matrix))).copy()
-            table.eliminate_zeros()
-            indptr = np.pad(table.indptr, (0, table.shape[1]), "edge")
-            edges = (table.data, table.indices + table.shape[0], indptr)
-            graph = sparse.csr_matrix(edges, (sum(table.shape),) * 2)
-            found.append(connected_components(graph, directed=False)[1])
-        return found
+    def _components(self, i: int, j: int) -> Array:
+        """The connected component of each level of factor i, and then of the smaller factor j."""
+        table = self._cells[i, j].table(np.ones(len(self.matrix))).copy()
+        table.eliminate_zeros()
+        indptr = np.pad(table.indptr, (0, table.shape[1]), "edge")
+        edges = (table.data, table.indices + table.shape[0], indptr)
+        graph = sparse.csr_matrix(edges, (sum(table.shape),) * 2)
+        return np.asarray(connected_components(graph, directed=False)[1])
 
     def rank(self) -> int:
-        """The number of effects that the rows identify; with over two factors, at most that."""
-        levels = np.count_nonzero(np.ones(len(self.matrix)) @ self.matrix)
-        return int(levels - sum(np.count_nonzero(np.bincount(c) > 1) for c in self._components))
+        """The number of effects that the rows identify.
+
+        Two factors lose one for each connected component of their levels. With more, the rank is
+        computed. If they are too large for that, each loses the most that it would beside any one
+        larger factor, which can leave the count too high.
+        """
+        ones = np.ones(len(self.matrix))
+        present = ones @ self.matrix > 0
+        if len(self.factors) > 2 and len(present) - self.largest.width <= _EXACT_RANK:
+            solver = self.solver(ones)
+            return int(present[solver.first].sum()) + solver.reduced_rank()
+        lost = dict.fromkeys(self._order, 0)
+        for i, j in self._cells:
+            lost[j] = max(lost[j], int((np.bincount(self._components(i, j)) > 1).sum()))
+        return int(present.sum() - sum(lost.values()))
 
     def null_direction(self) -> Array:
         """Effects that add up to zero in these rows, and in no row that these do not identify.
@@ -162,7 +172,7 @@ class Crossing:
         probe = np.random.default_rng(0).uniform(-1, 1, self.matrix.width)
         if len(self.factors) == 2:
             first, second = self._order
-            own = np.split(probe[self._components[0]], [self.largest.width])
+            own = np.split(probe[self._components(first, second)], [self.largest.width])
             probe[self.columns[first]] = own[0]
             probe[self.columns[second]] = -own[1]
             return probe
@@ -203,6 +213,15 @@ class Solver:
         scaled.data *= np.repeat(self.inverse[:, 0], np.diff(scaled.indptr))
         return self.own - self.cross.T.tocsr() @ scaled
 
+    def reduced_rank(self) -> int:
+        """The rank of the system that is left once the effects `first` are eliminated."""
+        system = self._reduced() if self.system is None else self.system
+        root = np.sqrt(reciprocal(self.scale))
+        scaled = system.toarray() * root * root[:, None]
+        if scaled.diagonal().max(initial=0) <= _RIDGE:  # LAPACK always accepts the first pivot
+            return 0
+        return int(dpstrf(scaled, tol=_RIDGE, overwrite_a=True)[2])
+
     def _factorise(self) -> None:
         system = self._reduced() if self.system is None else self.system
         ridge = np.where(self.scale > 0, _RIDGE * self.scale, 1.0)
@@ -233,8 +252,10 @@ class Solver:
     def _iterate(self, right: Array, enough: Array) -> Array:
         """Preconditioned conjugate gradients. Each column keeps its best iterate.
 
-        A factorisation first takes two whole steps, which usually suffice. Conjugate steps would
-        chase the rounding in `right` along the directions that the system does not determine.
+        A factorisation first takes two whole steps, which usually suffice. The system is singular,
+        and the rounding in `right` has a part that no solution can remove. A column is finished
+        once its search direction has no curvature: a step along it would divide rounding by
+        rounding, and give huge effects that cancel.
         """
         diagonal = reciprocal(self.scale)
         residual = right * (diagonal > 0)[:, None]
@@ -250,7 +271,10 @@ class Solver:
             product = np.einsum("ij,ij->j", residual, guess) * (least > enough)
             direction = guess + direction * product * reciprocal(before)
             image = self._times(direction)
-            length = product * reciprocal(np.einsum("ij,ij->j", direction, image))
+            curvature = np.einsum("ij,ij->j", direction, image)
+            curved = np.abs(curvature) > _SINGULAR * (self.scale @ direction**2)
+            enough = np.where(curved, enough, np.inf)
+            length = curved * product * reciprocal(curvature)
             if self.factorised and step < 2:
                 length = 1.0 * (least > enough)
                 product = np.full(len(length), np.inf)

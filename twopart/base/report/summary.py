@@ -201,7 +201,7 @@ class Summary(_Rendering, summary.Summary):
         summary.Summary.__init__(self)
         self.title = title
         self.notes = list(dict.fromkeys(notes))
-        specs = formats([frame for _, frame in blocks])
+        specs = formats([frame for _, frame in blocks]) if blocks else []
         shown = [cells(frame, name, specs) for name, frame in blocks]
         self.tables = [_Table(_paired(facts), title=title)]
         self.tables += [_Table(rows[1:], headers=rows[0]) for rows in shown]
