@@ -23,6 +23,7 @@ _MOST_VALUES = 200
 
 def checked_grid(rho: ArrayLike | None) -> list[float]:
     """The values of rho, by default from -0.8 to 0.8."""
+    rho = rho[: _MOST_VALUES + 1] if isinstance(rho, range) else rho  # a huge one is not listed
     try:
         grid = np.arange(-4, 5) / 5 if rho is None else np.atleast_1d(np.asarray(rho, dtype=float))
     except (TypeError, ValueError):

@@ -18,6 +18,7 @@ from counts.process.shocks import Heterogeneity, Shocks
 from twopart.base.data.frames import categories_of
 from twopart.base.data.sample import Groups
 from twopart.base.effects.counterfactual import CONTRAST, changed_frame, contrast, where_notes
+from twopart.base.effects.extrapolation import change_notes
 from twopart.base.effects.surface import Surface
 from twopart.base.effects.twins import by_notes, twin_notes
 from twopart.base.fit import Fit
@@ -148,7 +149,9 @@ def counterfactual(
     ]
     notes += [*reading, *where_notes(sample, where)]
     twins = twin_notes(mean.designs, sample, list(changes), after.frame)
-    notes += twins or by_notes(mean.designs, list(changes), None if by_time else by)
+    notes += change_notes(mean.designs, sample, changes, after.frame)
+    if twins or not by_time:
+        notes += twins or by_notes(mean.designs, list(changes), by, sample.frame, groups)
     return Statistic(ROWS, rows, sample.weights, groups, _split, title, notes)
 
 

@@ -27,6 +27,7 @@ from twopart.base.effects.counterfactual import (
     where_notes,
 )
 from twopart.base.effects.counterfactual import counterfactual as base_counterfactual
+from twopart.base.effects.extrapolation import change_notes
 from twopart.base.effects.surface import Slopes
 from twopart.base.effects.twins import by_notes, twin_notes
 from twopart.base.exceptions import (
@@ -315,6 +316,8 @@ def counterfactual(
     notes += where_notes(problem.sample, where)
     moved = [*(changes or ()), *([prices.variable] if prices else [])]
     notes += held_fixed(problem, moved, pair[1].frame)
+    designs = list(problem.designs.values())
+    notes += change_notes(designs, problem.sample, changes or (), pair[1].frame)
     parts = [ACCESS[access], *(["new prices"] if prices else [])]
     parts += [f"a change in {', '.join(map(str, changes))}"] if changes else []
     surfaces = [each.surface(payoffs, exact) for each in pair]
@@ -351,6 +354,7 @@ def of_prediction(
     title = f"Counterfactual for {before.label}: a change in {', '.join(map(str, changes))}"
     notes = where_notes(sample, where)
     notes += twin_notes(before.designs, sample, list(changes), after.frame)
+    notes += change_notes(before.designs, sample, others, frame)
     statistic = means(
         [before, after], CONTRAST, problem.weights, groups_of(problem, by), title, notes
     )

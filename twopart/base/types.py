@@ -64,7 +64,7 @@ EffectPlace = Literal["overall", "mean", "median"]
 
 def is_vector(value: object) -> TypeGuard[Collection[Label]]:
     """Whether a value holds several names or numbers, and is not one itself."""
-    return np.ndim(cast(ArrayLike, value)) > 0
+    return isinstance(value, range) or np.ndim(cast(ArrayLike, value)) > 0  # NumPy lists a range
 
 
 def is_single(value: object) -> TypeGuard[Label]:

@@ -9,6 +9,7 @@ from typing import Literal
 import numpy as np
 
 from twopart.base.effects.counterfactual import check_used
+from twopart.base.effects.extrapolation import change_notes
 from twopart.base.effects.margins import discrete_change
 from twopart.base.effects.surface import Slopes, Surface
 from twopart.base.exceptions import SpecificationError, check_choice
@@ -175,4 +176,6 @@ def finite_elasticity(
     kind = "Arc" if arc else "Incremental"
     of = "" if target.which == "mean" else f" of {QUESTIONS[target.which]}"
     title = f"{kind} elasticity{of} for a change of {what} in {price.label}, in every row"
-    return Statistic(target.names, rows, sample.weights, None, combine, title, target.notes)
+    outside = change_notes(target.surface.designs, sample, [price.column], moved[0].frame)
+    notes = [*target.notes, *outside]
+    return Statistic(target.names, rows, sample.weights, None, combine, title, notes)

@@ -21,13 +21,19 @@ from scipy.linalg import block_diag
 from twopart.base.absorbed import Absorbed
 from twopart.base.absorbing import AbsorbingProblem
 from twopart.base.data.sample import Groups
-from twopart.base.design.design import Design
+from twopart.base.design.design import Design, variables_of
 from twopart.base.design.factors import Factor
 from twopart.base.design.formula import Formula
 from twopart.base.design.identification import find_aliases
 from twopart.base.design.products import Product
-from twopart.base.effects.surface import Held, Index
-from twopart.base.exceptions import CollinearityError, SpecificationError
+from twopart.base.effects.prediction import Placement
+from twopart.base.effects.surface import Held, Index, Surface
+from twopart.base.exceptions import (
+    CollinearityError,
+    SpecificationError,
+    SpecificationWarning,
+    warn,
+)
 from twopart.base.inference.control import Controlled, Dependent
 from twopart.base.inference.covariance import ScoreEquations
 from twopart.base.inference.options import CovSpec
@@ -35,8 +41,10 @@ from twopart.base.inference.projection import Stages
 from twopart.base.numerics.derivatives import RowMatrix
 from twopart.base.numerics.linalg import inverse
 from twopart.base.numerics.matrix import Matrix
+from twopart.base.numerics.optimize import Optimum
 from twopart.base.problem import Equation
-from twopart.base.types import Array, CovOptions, CovType, Label
+from twopart.base.types import Array, CovOptions, CovType, Label, NewData
+from twopart.demand.control_checks import check_controls, has_changed_values, heap_notes
 from twopart.demand.first_stage import (
     FIRST,
     FirstStage,
@@ -230,6 +238,32 @@ class InstrumentedProblem(AbsorbingProblem, DemandProblem):
         taken_up = extended[self.slices[name]][-1] * extended[self.effect_slices[FIRST]]
         return super().reported_effects(name, extended) + taken_up
 
+    @property
+    def instrument_variables(self) -> list[Label]:
+        """The columns of the data that only the first stage reads."""
+        controls = variables_of(equation.design for equation in self.structural.values())
+        return [name for name in variables_of([self.designs[FIRST]]) if name not in controls]
+
+    def remarks(self, optimum: Optimum, spec: CovSpec | None) -> list[str]:
+        heaps = heap_notes(self.first.column, self.instrument_variables, self.sample)
+        return [*heaps, *super().remarks(optimum, spec)]
+
+    def surface_on(self, exog: NewData | None, which: str) -> tuple[Surface, Placement]:
+        surface, where = super().surface_on(exog, which)
+        column = self.first.column
+        if exog is None or (self.has_rows and self.sample.draws is not None):
+            return surface, where
+        if has_changed_values(column, self.instrument_variables, surface.frame, self.frame):
+            warn(
+                "These rows look like a what-if question. With instruments, a prediction for new "
+                "rows computes the first stage's residual again, so it reads a change in "
+                f"{column!r}, or in what explains it, as a shock to demand. The response can even "
+                "have the wrong sign. For the effect of a change use counterfactual() or "
+                "margins(), which hold each row's residual fixed.",
+                SpecificationWarning,
+            )
+        return surface, where
+
     def cov_spec(self, cov_type: CovType | None, cov_kwds: CovOptions | None) -> CovSpec:
         spec = super().cov_spec(cov_type, cov_kwds)
         if spec.cov_type == "nonrobust":
@@ -289,12 +323,15 @@ def with_instruments(
             f"The first stage's residual is called {RESIDUAL!r}, as a regressor is. Rename that."
         )
     column = endogenous_column(endogenous, problem.price, designs, frame)
+    check_controls(column, designs, frame)
     logged = problem.price == Price(column, True)
     equation, columns = learn_first_stage(instruments, formulas, column, effects, problem.sample)
     first = FirstStage(column, logged, observed_form(column, designs, frame, logged), columns)
     state = {field.name: getattr(problem, field.name) for field in fields(problem)}
     state["equations"] = {**problem.equations, FIRST: equation}
     staged = kind(**state, first=first).with_first_stage()
+    for note in heap_notes(column, staged.instrument_variables, problem.sample):
+        warn(note, SpecificationWarning)
     try:
         return staged.conditioned()
     except CollinearityError as error:  # the equations were sound before the residual joined them

@@ -9,6 +9,7 @@ import pandas as pd
 
 from twopart.base.data.frames import as_numbers, is_missing, normalize, suggestion, with_columns
 from twopart.base.data.sample import Sample
+from twopart.base.effects.extrapolation import change_notes
 from twopart.base.effects.surface import Surface
 from twopart.base.effects.twins import by_notes, twin_notes
 from twopart.base.exceptions import (
@@ -129,5 +130,6 @@ def counterfactual(
     title = f"Counterfactual for {surface.label}: a change in {', '.join(map(str, changes))}"
     twins = twin_notes(surface.designs, sample, list(changes), after.frame)
     notes = [*where_notes(sample, where), *surface.notes]
-    notes += twins or by_notes(surface.designs, list(changes), by)
+    notes += change_notes(surface.designs, sample, changes, after.frame)
+    notes += twins or by_notes(surface.designs, list(changes), by, sample.frame, groups)
     return Statistic(CONTRAST, rows, sample.weights, groups, contrast, title, notes)

@@ -8,12 +8,11 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import cast
 
-import pandas as pd
-
 from twopart.base.data.frames import with_columns
 from twopart.base.data.limits import check_grid
 from twopart.base.data.sample import Sample
 from twopart.base.effects.counterfactual import changed_frame, check_used
+from twopart.base.effects.extrapolation import change_notes, grid_notes
 from twopart.base.effects.surface import Surface
 from twopart.base.effects.twins import by_notes, twin_notes
 from twopart.base.exceptions import SpecificationError, listing
@@ -48,6 +47,7 @@ class Grid:
         for role, given in (("at", at), ("versus", versus)):
             if given is not None and not isinstance(given, Mapping):
                 raise SpecificationError(f"{role} must map columns to values: {{'age': 30}}.")
+        check_grid("at", *(at or {}).values())
         axes: dict[Label, list[Label]] = {}
         others: dict[Label, Column] = {}
         for name, values in (at or {}).items():
@@ -55,7 +55,6 @@ class Grid:
                 others[name] = values
                 continue
             axes[name] = list(values) if is_vector(values) else [cast(Label, values)]
-        check_grid("at", *axes.values())
         for name, axis in axes.items():
             if not axis or any(map(is_vector, axis)) or len(set(axis)) < len(axis):
                 raise SpecificationError(
@@ -111,18 +110,6 @@ class Grid:
         return out
 
 
-def _outside(surface: Surface, grid: Grid) -> list[str]:
-    notes = []
-    for name, values in grid.axes.items():
-        column = surface.frame[name]
-        if column.dtype.kind in "iuf" and column.nunique() > 1:
-            low, high = column.agg(["min", "max"])
-            numbers = pd.to_numeric(pd.Series(values), errors="coerce")
-            if ((numbers < low) | (numbers > high)).any():
-                notes.append(f"Some values of {name} lie outside those seen ({low:g} to {high:g}).")
-    return notes
-
-
 def predictive_margins(
     surface: Surface, sample: Sample, grid: Grid, by: Columns, total: bool
 ) -> Statistic:
@@ -159,8 +146,10 @@ def predictive_margins(
     events = [name for name, own in factors.items() if all(f.is_plain_category for f in own)]
     moved = [name for name in grid.columns if name not in events]
     twins = twin_notes(surface.designs, sample, moved, at(points[-1]).frame)
-    notes = [*_outside(surface, grid), *surface.notes]
-    notes += twins or by_notes(surface.designs, grid.columns, by)
+    groups = None if by is None else sample.groups(by, "by")
+    notes = grid_notes(surface.designs, surface.frame, grid.axes)
+    notes += [*change_notes(surface.designs, sample, grid.others, others), *surface.notes]
+    notes += twins or by_notes(surface.designs, grid.columns, by, sample.frame, groups)
     if grid.others:
         notes.append(f"Changed in every row: {', '.join(map(str, grid.others))}.")
     title = f"Predictive margins of {surface.label}"
@@ -168,6 +157,5 @@ def predictive_margins(
     if grid.versus:
         title += f", less those at {grid.reference}"
         stem = "difference"
-    groups = None if by is None else sample.groups(by, "by")
     statistic = Statistic(grid.names(stem), rows, sample.weights, groups, None, title, notes)
     return statistic.totalled(sample, total)

@@ -14,6 +14,7 @@ from twopart.base.data.limits import check_grid
 from twopart.base.data.sample import Groups, Sample
 from twopart.base.design.derivative import factor_derivative
 from twopart.base.effects.counterfactual import changed_frame, check_movable, check_used, like
+from twopart.base.effects.extrapolation import grid_notes
 from twopart.base.effects.surface import Collapse, Patch, Slopes, Surface
 from twopart.base.effects.twins import by_notes, twin_notes
 from twopart.base.exceptions import (
@@ -361,7 +362,10 @@ def marginal_effects(
     if atexog:
         given = zip(atexog, without_functions(atexog.values()), strict=True)
         notes.append("Set in every row: " + ", ".join(f"{k} = {v}" for k, v in given) + ".")
-    notes += [*surface.notes, *(twins or by_notes(surface.designs, moved, by))]
+        grid = {k: list(v) if is_vector(v) else [v] for k, v in atexog.items() if not callable(v)}
+        notes += grid_notes(surface.designs, surface.frame, grid)
+    notes += surface.notes
+    notes += twins or by_notes(surface.designs, moved, by, sample.frame, groups)
     weights = sample.weights
     if at != "overall":
         notes.append(f"Discrete variables stand at their shares. The {at}s are taken as given.")

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from twopart.base.data.frames import quote
-from twopart.base.data.sample import Sample, column_specs
+from twopart.base.data.sample import Groups, Sample, column_specs
 from twopart.base.design.design import Design, variables_of
 from twopart.base.design.factors import Factor
 from twopart.base.effects.relations import (
@@ -39,7 +39,7 @@ def _evaluated(factor: Factor, frame: pd.DataFrame) -> Array:
     return factor.numbers(frame)[:, 0]
 
 
-def _terms(designs: Sequence[Design], frame: pd.DataFrame) -> list[Term]:
+def model_terms(designs: Sequence[Design], frame: pd.DataFrame) -> list[Term]:
     """The numeric columns that the designs read, then what the designs make of single columns."""
     terms = [
         Term(column, quote(column), partial(_numbers, column))
@@ -122,7 +122,7 @@ def twin_notes(
     if sample.draws is not None or sample.is_part or not moved or len(variables_of(designs)) < 2:
         return []
     frame = sample.frame
-    terms = _terms(designs, frame)
+    terms = model_terms(designs, frame)
     columns = [term.column for term in terms if term.plain]
     if not columns or not any(term.column in moved for term in terms):
         return []
@@ -138,10 +138,41 @@ def twin_notes(
     return notes
 
 
-def by_notes(designs: Sequence[Design], moved: Collection[Hashable], by: object) -> list[str]:
-    """Say so if no term lets the effect of the columns `moved` differ between the groups `by`."""
+def _with_own_coefficients(
+    designs: Sequence[Design], moved: Collection[Hashable], frame: pd.DataFrame, groups: Groups
+) -> list[Hashable]:
+    """The categories and dummies among `moved` that are the groups under another name.
+
+    The years since a law are an example, if each has a coefficient.
+    """
+    aligned = []
+    for column in moved:
+        codes, values = pd.factorize(frame[column], use_na_sentinel=False)
+        category = any(f.levels is not None for d in designs for f in d.factors_of(column))
+        levels = Groups("", codes, range(len(values)))
+        if (category or len(values) == 2) and (
+            groups.inside(levels).all() or levels.inside(groups).all()
+        ):
+            aligned.append(column)
+    return aligned if any(len(design.columns_of(aligned)) > 1 for design in designs) else []
+
+
+def by_notes(
+    designs: Sequence[Design],
+    moved: Collection[Hashable],
+    by: object,
+    frame: pd.DataFrame | None = None,
+    groups: Groups | None = None,
+) -> list[str]:
+    """Say so if no term lets the effect of the columns `moved` differ between the groups `by`.
+
+    If some of those columns may be discrete, give the sample's `frame` and its `groups`.
+    """
     if by is None:
         return []
+    if frame is not None and groups is not None:
+        own = _with_own_coefficients(designs, moved, frame, groups)
+        moved = [column for column in moved if column not in own]
     names = [spec if is_single(spec) else getattr(spec, "name", None) for spec in column_specs(by)]
     terms = [
         {column for name in product.factors for column in design.factors[name].variables}

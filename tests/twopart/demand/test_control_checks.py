@@ -1,0 +1,116 @@
+"""What a control function refuses or warns of, and the sound analyses that it leaves alone."""
+
+import re
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import twopart
+from tests.twopart.panels import state_panel
+from tests.twopart.real import load
+from twopart import InferenceWarning, OnePart, SpecificationError, SpecificationWarning, TwoPart
+
+DATA = state_panel(1200).eval("female = w // 1.2")
+RISE = {"price": lambda rows: rows.price + 0.1}
+
+
+def fit(formula="y ~ price + x", data=DATA, instruments="tax", **options):
+    return OnePart.from_formula(formula, data, instruments=instruments).fit(**options)
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+@pytest.mark.parametrize(
+    ("others", "expression"),
+    [
+        ("female", "price * female"),
+        ("x", "price * female"),
+        ("x", "price * x"),
+        ("x", "price ** 2"),
+        ("x", "log(price)"),
+    ],
+)
+def test_a_ready_made_function_of_the_price_is_refused_with_a_remedy(others, expression, dtype):
+    data = DATA.assign(made=DATA.eval(expression).astype(dtype))
+    with pytest.raises(SpecificationError, match="would take it for exogenous") as raised:
+        fit(f"y ~ price + {others} + made", data)
+    term = re.search(r"replace made with (.*)\.$", str(raised.value))[1]
+    written = f"I({expression.replace('log', 'np.log')})"
+    found, expected = (fit(f"y ~ price + {others} + {own}", data) for own in (term, written))
+    assert_allclose(found.predict(), expected.predict(), rtol=1e-5)
+
+
+@pytest.mark.parametrize("cov_type", [None, "cluster"])
+@pytest.mark.parametrize(
+    ("formula", "instruments"),
+    [("y ~ price + x", "C(state)"), ("y ~ price + x | state + year", "reform")],
+)
+def test_instruments_within_one_cluster_have_no_f(formula, instruments, cov_type, tmp_path):
+    data = DATA.assign(reform=1.0 * (DATA.state == 3) * (DATA.year >= 2))
+    data["price"] += data.reform
+    with pytest.warns(InferenceWarning, match="strength of the instruments cannot be measured"):
+        results = fit(formula, data, instruments, cov_type=cov_type, cov_kwds={"groups": "state"})
+    assert np.isnan(results.first_stage_f)
+    assert "cannot be measured" in " ".join(results.elasticity().notes)
+    assert np.isnan(results.bse["price"]) == (instruments == "reform")
+    assert results.get_robustcov_results("HC0").first_stage_f > 23
+    results.save(tmp_path / "fit", remove_data=True)
+    assert "cannot be measured" in " ".join(str(twopart.load(tmp_path / "fit").summary()).split())
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        DATA.assign(price=DATA.price + 0.2),
+        DATA.assign(price=2.5),
+        DATA.assign(tax=DATA.tax + 0.2),
+        DATA.iloc[[5]].assign(price=3.0),
+        {"price": [2.0, 2.5, 3.0], "tax": [1.5] * 3, "x": [0.0] * 3},
+    ],
+)
+def test_predictions_at_changed_prices_name_counterfactual(rows):
+    results = fit()
+    for predict in (results.predict, results.get_prediction):
+        with pytest.warns(SpecificationWarning, match=r"use counterfactual\(\)"):
+            predict(rows)
+
+
+def test_predictions_for_observed_rows_are_quiet():
+    results = TwoPart.from_formula("y ~ price + x", DATA[:800], instruments="tax", family="poisson")
+    results = results.fit()
+    assert_allclose(results.predict(DATA)[:800], results.predict())
+    assert_allclose(results.predict(DATA[:800].astype({"x": "float32"})), results.predict(), 1e-6)
+    held_out = DATA[800:]
+    assert_allclose(results.predict(held_out.reset_index(drop=True)), results.predict(held_out))
+    assert results.counterfactual(RISE).estimate < 0
+
+
+@pytest.mark.parametrize(("side", "name"), [("lower", "floor"), ("upper", "ceiling")])
+def test_prices_at_a_limit_warn(side, name):
+    data = DATA.assign(price=DATA.price.clip(**{side: DATA.price.median()}))
+    with pytest.warns(SpecificationWarning, match=f"50% of the rows have 'price' at a {name}"):
+        results = fit(data=data)
+    assert f"at a {name}" in " ".join(str(results.summary()).split())
+
+
+def test_one_large_market_is_no_floor():
+    market = (4 * DATA.state + DATA.year).clip(lower=15)
+    data = DATA.assign(**DATA.groupby(market)[["price", "tax"]].transform("mean"))
+    data.loc[market == 15, ["price", "tax"]] = [1.9, 1.0]
+    assert data.price.min() == 1.9 and fit(data=data).converged
+
+
+@pytest.mark.parametrize(
+    ("name", "formula", "endogenous", "instruments"),
+    [
+        ("card", "wage ~ educ + exper + expersq + black + smsa + south", "educ", "motheduc"),
+        ("mroz", "hours ~ nwifeinc + educ + exper + expersq + kidslt6", "nwifeinc", "huseduc"),
+        ("fertil2", "children ~ educ + age + agesq + urban", "educ", "frsthalf"),
+    ],
+)
+def test_textbook_studies(name, formula, endogenous, instruments):
+    """Only the years of school in Botswana, of which a fifth are zero, sit at a floor."""
+    with twopart.base.exceptions.collected_warnings() as said:
+        data = load("wooldridge", name)
+        OnePart.from_formula(formula, data, endogenous=endogenous, instruments=instruments).fit()
+    assert ["floor of 0" in str(warning) for warning in said] == [True] * (name == "fertil2")
