@@ -147,6 +147,7 @@ class Tobit(SingleModel[TobitProblem, TobitResults]):
 def _problem(reading: Reading, collinear: Collinear) -> TobitProblem:
     if reading.absorbs or reading.instruments is not None:
         refuse_effects("Tobit", "TwoPart or OnePart")
+    reading.refuse_dropped_zeros()
     y = checked_amounts(reading.outcome)
     name = reading.outcome.name
     if y.all():

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from counts.panel.panel import Layout, Panel
+from twopart.base.data.dropped import DroppedOutcomes, Wording, reported
 from twopart.base.data.frames import with_columns
 from twopart.base.data.heaps import heaped_codes, warn_of_heaps
 from twopart.base.data.intake import Intake
@@ -137,7 +138,12 @@ def choose_transitions(
             "time=."
         )
     _warn_of_codes(panel, layout.name, source.index)
-    return sample, replace(layout, clock=panel.clock), transitions
+    positives = sample.count(transitions.counts > 0)
+    wording = Wording(f"{layout.name!r} is zero", f"{layout.name!r} is positive")
+    notes = DroppedOutcomes.count(intake, panel.counts).notes(
+        sample.nobs - positives, positives, wording
+    )
+    return reported(sample, notes), replace(layout, clock=panel.clock), transitions
 
 
 def gap_notes(gaps: int, longest: int) -> list[str]:

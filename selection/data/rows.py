@@ -16,6 +16,7 @@ from selection.data import outcomes, units
 from selection.data.grouping import Grouping, split_formula
 from selection.data.problem import Errors, Kind, S, lenders
 from selection.prices.distribution import PriceDistribution
+from twopart.base.data.dropped import DroppedOutcomes, Wording, dropped_values, reported
 from twopart.base.data.frames import (
     categories_of,
     frame_of,
@@ -38,6 +39,7 @@ from twopart.base.exceptions import (
     SpecificationError,
     check_choice,
     describe_rows,
+    listing,
 )
 from twopart.base.numerics.matrix import Matrix
 from twopart.base.problem import Equation
@@ -193,6 +195,7 @@ def build(
     second, x, known = _outcome_design(request.outcome, sample, selected)
     endog = np.full(len(sample), np.nan)
     endog[selected], categories = outcomes.coded(kind, column, fillers)
+    sample = reported(sample, _dropped_notes(request, sample, selected, event, column, categories))
     if log:
         units.refuse_second_log(str(column.name))
         endog[selected] = outcomes.logged(endog[selected], column)
@@ -334,6 +337,54 @@ def _choose_rows(request: Request) -> tuple[Sample, Array, str, str]:
     sample = intake.finish(request.weighting)
     outcomes.check_selection(selected[sample.positions], name)
     return sample, selected[sample.positions], name, event
+
+
+def _dropped_notes(
+    request: Request,
+    sample: Sample,
+    selected: Array,
+    event: str,
+    outcome: pd.Series,
+    categories: Sequence[Label],
+) -> tuple[str, ...]:
+    """A note if missing values have removed mainly one side of the outcome, or else of selection.
+
+    `outcome` is that of the sample's selected rows. Its two sides are the lowest of its
+    `categories` and the rest; a continuous outcome has none.
+    """
+    intake = request.intake
+    if not intake.gaps:
+        return ()
+    left = request.endog
+    if (indicator := request.indicator) is None:
+        is_selected = 1.0 * ~any_of(
+            (is_missing(get_column(intake.source, name)) for name in left.variables),
+            len(intake.source),
+        )
+    else:
+
+        def coded(frame: pd.DataFrame) -> pd.Series:
+            return pd.Series(outcomes.binary(indicator.evaluate(frame), "The indicator")[0])
+
+        is_selected = dropped_values(intake, indicator.variables, coded)
+    notes: tuple[str, ...] = ()
+    if len(categories):
+        lowest = categories[0]
+        above = selected.copy()
+        above[selected] = outcome.astype(object) != lowest
+        values = dropped_values(
+            intake, left.variables, lambda frame: left.evaluate(frame).astype(object) != lowest
+        )
+        name = f"{outcome.name!r} is"
+        notes = DroppedOutcomes.count(intake, values, among=is_selected == 1).notes(
+            sample.count(selected & ~above),
+            sample.count(above),
+            Wording(f"{name} {listing([lowest])}", f"{name} above {listing([lowest])}"),
+        )
+    wording = Wording(f"the selection ({event}) fails", f"the selection ({event}) holds")
+    return notes or DroppedOutcomes.count(intake, is_selected).notes(
+        sample.count(~selected), sample.count(selected), wording
+    )
 
 
 def _selected_outcome(

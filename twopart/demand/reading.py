@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import partial
 from typing import NamedTuple, TypedDict
 
 import numpy as np
@@ -12,6 +13,7 @@ import patsy
 from numpy.typing import ArrayLike
 
 from twopart.base.absorbed import learn_equation
+from twopart.base.data.dropped import DroppedOutcomes, Wording, dropped_values, reported
 from twopart.base.data.intake import Intake
 from twopart.base.data.sample import Groups, Sample
 from twopart.base.data.survey import Weighting
@@ -20,10 +22,12 @@ from twopart.base.design.arrays import gather
 from twopart.base.design.design import variables_of
 from twopart.base.design.factors import outcome_of
 from twopart.base.design.formula import Expression, Formula, parse_formula
-from twopart.base.exceptions import SpecificationError
+from twopart.base.exceptions import DataError, SpecificationError, listing
 from twopart.base.problem import Equation
 from twopart.base.types import Array, Columns, Condition, Data, Label, Missing, is_single
 from twopart.demand.price import Price, find_price
+
+_MISSING_OUTCOMES = 0.2  # the share of the rows from which missing outcomes may be the zeros
 
 
 class Instruments(NamedTuple):
@@ -66,7 +70,11 @@ class Request:
         sample = self._sample(intake, [outcome, *variables_of(inputs.designs.values())])
         built = {name: Equation(d, d.matrix(sample.frame)) for name, d in inputs.designs.items()}
         equations = [built.get(name, built["exog"]) for name in ("exog", *others)]
-        return Reading(self, sample, sample.frame[outcome], equations, inputs.labelled)
+        values = dropped_values(intake, [outcome], lambda frame: frame[outcome])
+        dropped = DroppedOutcomes.count(intake, values)
+        return Reading(
+            self, sample, sample.frame[outcome], equations, inputs.labelled, dropped=dropped
+        )
 
     def formulas(
         self,
@@ -117,13 +125,38 @@ class Request:
             )
         assert main.outcome is not None
         outcome = outcome_of(main.outcome, sample.frame)
-        return Reading(self, sample, outcome, equations, True, formula, excluded)
+        dropped = dropped_outcomes(intake, main.outcome)
+        return Reading(self, sample, outcome, equations, True, formula, excluded, dropped)
 
     def _sample(self, intake: Intake, variables: Sequence[Label]) -> Sample:
         intake.require(variables)
         if self.market is not None and is_single(self.market):
             intake.require([self.market])
         return intake.finish(self.weighting)
+
+
+def dropped_outcomes(intake: Intake, outcome: Expression) -> DroppedOutcomes:
+    """The zeros and the positive amounts that a finished `intake` dropped for missing values."""
+    values = dropped_values(intake, list(outcome.columns.values()), partial(outcome_of, outcome))
+    return DroppedOutcomes.count(intake, values)
+
+
+def dropped_notes(
+    dropped: DroppedOutcomes, sample: Sample, y: Array, name: Label
+) -> tuple[str, ...]:
+    """A note if missing values have removed mainly the non-buyers, or mainly the buyers."""
+    positives = sample.count(y > 0)
+    notes = dropped.notes(sample.nobs - positives, positives, Wording.of_amount(name))
+    unknown = dropped.unknown.total()
+    if notes or not y.all() or unknown < _MISSING_OUTCOMES * (sample.nobs + unknown):
+        return notes
+    columns = listing(dropped.unknown.most_common(1)[0][0])
+    return (
+        f"The outcome {name!r} is never zero, and {unknown:,} rows in which it is missing were "
+        f"dropped (they lack {columns}). If those are the non-buyers, the estimates describe "
+        "buyers only, not total demand: set the outcome to 0 there. Otherwise leave those rows "
+        "out with subset=.",
+    )
 
 
 @dataclass(frozen=True)
@@ -137,18 +170,32 @@ class Reading:
     labelled: bool
     formula: str | None = None
     instruments: Instruments | None = None
+    dropped: DroppedOutcomes = field(default_factory=DroppedOutcomes)
 
     @property
     def absorbs(self) -> bool:
         return any(equation.effects is not None for equation in self.equations)
+
+    def refuse_dropped_zeros(self) -> None:
+        """For a model that needs zeros: say so if missing values have removed every one."""
+        outcome = self.outcome
+        if self.dropped.zeros and outcome.dtype.kind in "biuf" and (outcome > 0).all():
+            columns = dict.fromkeys(name for key in self.dropped.zeros for name in key)
+            raise DataError(
+                f"The outcome {outcome.name!r} is positive in all the rows that are left, because "
+                f"the {self.dropped.zeros.total():,} in which it is zero were dropped for missing "
+                f"values of {listing(columns)}. The model needs those zeros. "
+                f"{Wording.of_amount(outcome.name).remedy}"
+            )
 
     def fields(self, y: Array, equations: Mapping[str, Equation]) -> Fields:
         """Those of a problem with the checked outcome and equations."""
         request = self.request
         designs = {name: equation.design for name, equation in equations.items()}
         market = request.market
+        notes = dropped_notes(self.dropped, self.sample, y, self.outcome.name)
         return Fields(
-            rows=self.sample,
+            rows=reported(self.sample, notes),
             outcome=str(self.outcome.name),
             endog=y,
             equations=equations,

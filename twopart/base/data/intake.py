@@ -35,6 +35,7 @@ class Intake:
     """Builds a `Sample`: say which columns are required, then `finish`.
 
     `source` is the caller's data as a private pandas frame; pass it to `parse_formula`.
+    `gaps` marks the rows that each column's missing values have dropped.
     """
 
     def __init__(
@@ -44,6 +45,8 @@ class Intake:
         self.source = as_frame(data)
         self.missing = missing
         self.keep = self._subset(subset)
+        self.gaps: dict[Label, Array] = {}
+        self._weighting = Weighting()
         self._columns: dict[Label, pd.Series] = {}
         self._reasons: list[tuple[str, Array]] = []
         self._wanted = self.keep.copy()
@@ -91,7 +94,32 @@ class Intake:
                 f"Column {column.name!r} is missing in {describe_rows(self.source.index, gaps)}. "
                 "Fill it in, or pass missing='drop' to leave those rows out."
             )
+        if gaps.any():
+            self.gaps[column.name] = gaps | self.gaps.get(column.name, False)
         self.drop(gaps, f"missing {column.name}")
+
+    def incomplete(self) -> Array:
+        """The rows of `source` that were dropped for a missing value."""
+        return np.any([np.zeros(len(self.source), bool), *self.gaps.values()], axis=0)
+
+    def multiplicities(self) -> Array:
+        """After `finish`, how many observations each row of `source` stands for, dropped or not.
+
+        That is its frequency, or 0 if its sampling weight is zero.
+        """
+        how = self._weighting
+        counts = np.ones(len(self.source))
+        if how.freq_weights is not None:
+            counts = self._weights_or_ones(how.freq_weights, "freq_weights")
+        if how.sampling is not None:
+            counts = counts * (self._weights_or_ones(how.sampling, "weights") > 0)
+        return counts
+
+    def _weights_or_ones(self, spec: Column, role: str) -> Array:
+        """Weights for all the rows, with 1 where a dropped row has none that can be used."""
+        column = pd.to_numeric(self.vector(spec, role), errors="coerce")
+        weights = column.to_numpy(float, na_value=np.nan)
+        return np.where(np.isfinite(weights) & (weights >= 0), weights, 1.0)
 
     def drop(self, rows: Array, reason: str) -> None:
         """Drop the rows of `source` where `rows` holds, and record why."""
@@ -139,6 +167,7 @@ class Intake:
         Rows with a missing or zero weight are dropped too.
         """
         how = weighting if isinstance(weighting, Weighting) else Weighting(weighting)
+        self._weighting = how
         raw = np.ones(len(self.source))
         if how.sampling is not None:
             raw = self._weights(how.sampling, "weights", "zero weight").to_numpy()
@@ -179,9 +208,7 @@ class Intake:
         """A dropped row whose frequency is missing, or is no count, counts once."""
         if spec is None:
             return None
-        column = self.vector(spec, "freq_weights")[self._wanted & ~self.keep]
-        counts = pd.to_numeric(column, errors="coerce").to_numpy(float, na_value=np.nan)
-        return np.where(np.isfinite(counts) & (counts >= 0), counts, 1.0)
+        return self._weights_or_ones(spec, "freq_weights")[self._wanted & ~self.keep]
 
     def dropped(self) -> pd.Series:
         """The reason for each row that is lost so far."""
