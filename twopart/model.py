@@ -343,6 +343,7 @@ class _Options:
             self.check_absorbing()
         if self.family in LAWS and reading.instruments is not None:
             refuse_effects(f"family={self.family!r}", "family='poisson'")
+        reading.refuse_dropped_zeros()
         y = checked_outcome(reading.outcome)
         two, one = reading.equations
         equations = {"extensive": one, "intensive": two}

@@ -150,6 +150,7 @@ def _problem(
             _refuse_term(factor.name)
     if adopted := reading.sample.source.columns.difference(pilot.rows.columns).tolist():
         refuse(f"The vector {adopted[0]!r} in a formula", AS_A_COLUMN)
+    reading = replace(reading, dropped=pilot.glance.dropped_outcomes)
     found = order.make(replace(reading, sample=pilot.sample), collinear)
     return replace(found, mean_amount=pilot.glance.amount / pilot.sample.count(pilot.y > 0))
 

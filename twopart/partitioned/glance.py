@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 
+from twopart.base.data.dropped import DroppedOutcomes
 from twopart.base.data.heaps import Heaps
 from twopart.base.data.sample import Sample
 from twopart.base.design.formula import Expression
@@ -38,6 +39,7 @@ class Glance:
     fingerprint: Array
     notes: tuple[str, ...] = ()
     heaps: Heaps | None = None
+    dropped_outcomes: DroppedOutcomes = field(default_factory=DroppedOutcomes)
 
     @property
     def amount(self) -> float:
@@ -74,6 +76,8 @@ class Scout:
         y = np.empty(0) if sample is None else self.reader.amounts(sample)
         lost = Counter(dropped.value_counts().to_dict())
         found = Glance(frame, np.zeros((len(frame), 3)), lost, self.reader.fingerprint(frame, y))
+        if lost:
+            found = replace(found, dropped_outcomes=self.reader.dropped_outcomes(frame))
         if sample is None:
             return self._thinned(found, None, y)
         rows = sample.positions
@@ -94,6 +98,7 @@ class Scout:
             added(*(glance.fingerprint for glance in glances)),
             next((glance.notes for glance in glances if glance.notes), ()),
             added(*(glance.heaps for glance in glances)),
+            added(*(glance.dropped_outcomes for glance in glances)),
         )
         sample = self.reader.read(found.rows)[0]
         y = np.empty(0) if sample is None else self.reader.amounts(sample)

@@ -83,7 +83,8 @@ class PilotProblem(TwoPartProblem):
         market = self.market
         if market is not None:
             market = replace(market, codes=market.codes[cells.first][cells.codes(pilot.sample)])
-        return replace(problem_on(self, pilot.sample, pilot.y), market=market)
+        sample = replace(pilot.sample, notes=self.sample.notes)
+        return replace(problem_on(self, sample, pilot.y), market=market)
 
     def without_rows(self: S) -> S:
         """An ordinary problem, which knows nothing of the partitions."""

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, fields, replace
 from typing import TypeVar
 
 import numpy as np
 import pandas as pd
 
+from twopart.base.data.dropped import DroppedOutcomes
 from twopart.base.data.frames import with_columns
 from twopart.base.data.groups import Groups
 from twopart.base.data.intake import Intake
@@ -18,6 +20,7 @@ from twopart.base.design.formula import Expression
 from twopart.base.exceptions import DataError
 from twopart.base.problem import Equation
 from twopart.base.types import Array, Columns, Label, Missing
+from twopart.demand.reading import dropped_outcomes
 from twopart.partitioned.probing import RowFunction
 from twopart.parts.checks import as_amounts
 from twopart.parts.problem import TwoPartProblem
@@ -82,6 +85,14 @@ class Reader:
             numeric = name in frame.columns and frame[name].dtype.kind in "biuf"
             found.append(_squares(frame[name]) if numeric else 0.0)
         return np.array(found)
+
+    def dropped_outcomes(self, frame: pd.DataFrame) -> DroppedOutcomes:
+        """The outcomes of the rows that `read` drops for missing values."""
+        intake = Intake(frame, subset=self.subset)
+        intake.require(self.required)
+        with suppress(DataError):  # a partition may have no rows left
+            intake.finish(self.weights)
+        return dropped_outcomes(intake, self.outcome)
 
     def amounts(self, sample: Sample) -> Array:
         outcome = outcome_of(self.outcome, sample.frame)
