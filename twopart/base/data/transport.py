@@ -5,12 +5,17 @@ from __future__ import annotations
 import re
 from collections.abc import Callable, Hashable, Iterable
 
+import numpy as np
 import pandas as pd
 from pandas.api import types
 
 from twopart.base.exceptions import listing
 
 SAS_ZERO = 5.397605346934028e-79  # 16**-65, which is how eight zero bytes are misread
+# Its multiples lie in the first range, and those of its square in the second. Real values reach
+# them only through the `_TAIL`, as p-values do.
+_MULTIPLES = ((1e-90, 1e-66), (1e-168, 1e-144))
+_TAIL = (1e-66, 1e-30)
 
 # Keys of a frame's attrs, for the names of the columns that held each.
 _ZEROS = "twopart.sas_zeros"
@@ -29,33 +34,50 @@ def plain_value(value: object) -> object:
     return 0.0 if isinstance(value, float) and value == SAS_ZERO else value
 
 
+def _misread_zeros(column: pd.Series) -> list[object]:
+    """The distinct values of a float column that are `SAS_ZERO`, or were computed from it.
+
+    A product such as days * drinks is 1e-78 where it should be 0.
+    """
+    values = column.to_numpy(float, na_value=np.nan)
+    small = values[(values < _TAIL[1]) & (values > -_TAIL[1]) & (values != 0)]
+    sizes = np.abs(small)
+    misread = small == SAS_ZERO
+    if not (sizes >= _TAIL[0]).any():
+        for low, high in _MULTIPLES:
+            misread |= (low < sizes) & (sizes < high)
+    return pd.unique(small[misread]).tolist()
+
+
 def _misread(column: pd.Series) -> list[object]:
-    """The distinct values of a column that `plain_value` changes."""
+    """The distinct values of a column that are bytes or misread zeros."""
     dtype = column.dtype
     if dtype.kind == "f":
         wide = getattr(dtype, "itemsize", 8) >= 8
-        return [SAS_ZERO] if wide and (column.array == SAS_ZERO).any() else []
+        return _misread_zeros(column) if wide else []
     if isinstance(dtype, pd.CategoricalDtype):
         return _misread(pd.Series(dtype.categories))
     if dtype.kind not in "OS" or types.infer_dtype(column, skipna=True) == "string":
         return []
     try:
-        return [value for value in column.dropna().unique() if plain_value(value) is not value]
+        values = column.dropna().unique()
     except (TypeError, NotImplementedError):  # containers, which are refused if they are used
         return []
+    floats = pd.Series([value for value in values if isinstance(value, float)], dtype=float)
+    return [*(value for value in values if isinstance(value, bytes)), *_misread_zeros(floats)]
 
 
 def plain_column(column: pd.Series) -> pd.Series:
-    """The `plain_value` of each row. A column that needs no change is returned itself."""
+    """Text for bytes and 0 for misread zeros. A column that needs no change is returned itself."""
     if not (misread := _misread(column)):
         return column
     if column.dtype.kind == "f":
-        return column.mask((column == SAS_ZERO).to_numpy(bool, na_value=False), 0.0)
-    table = {value: plain_value(value) for value in misread}
+        return column.mask(column.isin(misread).to_numpy(bool), 0.0)
+    table = {value: plain_value(value) if isinstance(value, bytes) else 0.0 for value in misread}
     values = [table.get(value, value) for value in column.astype(object)]
     dtype: object = object
     if isinstance(column.dtype, pd.CategoricalDtype):
-        levels = dict.fromkeys(map(plain_value, column.dtype.categories))
+        levels = dict.fromkeys(table.get(level, level) for level in column.dtype.categories)
         kept = [level for level in levels if str(level).strip()]  # a blank is missing
         values = [value if str(value).strip() else None for value in values]
         dtype = pd.CategoricalDtype(kept, column.dtype.ordered)
@@ -83,7 +105,10 @@ def zero_notes(frame: pd.DataFrame, used: Iterable[Hashable]) -> tuple[str, ...]
     if not names:
         return ()
     ordered = dict.fromkeys([*(name for name in used if name in names), *names])
-    return (f"The value 5.4e-79, which pd.read_sas gives for 0, is 0 in {listing(ordered)}.",)
+    return (
+        "The value 5.4e-79, which pd.read_sas gives for 0, and any multiple of it, is 0 in "
+        f"{listing(ordered)}.",
+    )
 
 
 def plain_literals(code: str) -> str:
