@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 import datetime
+import re
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from twopart.base.data.frames import normalize
+from twopart.base.data.frames import is_iso_date, normalize
 from twopart.base.exceptions import DataError, SpecificationWarning, describe_rows, listing, warn
 from twopart.base.types import Array
 
 _MONTHS = {"year": 12, "quarter": 3, "month": 1}
 _DAYS = {"week": 7, "day": 1}
+_QUARTER = re.compile(r"\d{4}-?Q[1-4]")
 # Calendar codes: what makes them whole, the place of the year in that, and the most within a year.
 _CODES = (
     ("YYYYQ", 1, 10, 4),
@@ -92,7 +94,10 @@ class Clock:
 
 
 def plain_times(column: pd.Series) -> pd.Series:
-    """The column as numbers, periods or dates; anything else is refused."""
+    """The column as numbers, periods or dates.
+
+    Text is read only where it has one meaning: ISO dates, and quarters such as "2020Q1".
+    """
     labelled = isinstance(column.dtype, pd.CategoricalDtype)
     if labelled:
         column = column.astype(object)
@@ -101,6 +106,10 @@ def plain_times(column: pd.Series) -> pd.Series:
         values = column.unique()
         if all(isinstance(value, datetime.date | np.datetime64) for value in values):
             return pd.to_datetime(column)
+        if all(map(is_iso_date, values)):
+            return _from_iso(column)
+        if all(isinstance(value, str) and _QUARTER.fullmatch(value) for value in values):
+            return pd.Series(pd.PeriodIndex(column, freq="Q"), column.index, name=column.name)
         column = column.infer_objects()
     if column.dtype.kind in "biufM" or isinstance(column.dtype, pd.PeriodDtype):
         return column
@@ -109,10 +118,33 @@ def plain_times(column: pd.Series) -> pd.Series:
         remedy += " If these are value labels, read the file with convert_categoricals=False."
     text = column.map(lambda value: isinstance(value, str)).to_numpy(bool)
     odd = text if text.any() else np.ones(len(column), dtype=bool)
+    if (undated := odd & ~column.map(is_iso_date).to_numpy(bool)).any():
+        odd = undated
     raise DataError(
         f"The time column {column.name!r} holds {listing(column[odd].unique()[:3])}, which do not "
         f"count periods, in {describe_rows(column.index, odd)}. {remedy}"
     )
+
+
+def _from_iso(column: pd.Series) -> pd.Series:
+    dates = pd.to_datetime(column.str.removesuffix("Z"), format="ISO8601", errors="coerce")
+    if (impossible := dates.isna().to_numpy()).any():
+        raise DataError(
+            f"The time column {column.name!r} holds {listing(column[impossible].unique()[:3])}, "
+            f"which is no date, in {describe_rows(column.index, impossible)}. Correct it. For a "
+            "fiscal year such as '2019-20', give the number of its first year."
+        )
+    if len(months := column.unique()) > 1 and all(_is_fiscal_year(text) for text in months):
+        raise DataError(
+            f"The time column {column.name!r} holds {listing(months[:3])}, which could be months "
+            "or fiscal years. Convert it with pd.to_datetime, or with .str[:4].astype(int)."
+        )
+    return dates
+
+
+def _is_fiscal_year(text: str) -> bool:
+    """Whether a year and month, such as "2010-11", also reads as two successive years."""
+    return len(text) == len("2010-11") and (int(text[:4]) + 1) % 100 == int(text[5:])
 
 
 def _warn_if_calendar_codes(column: pd.Series) -> None:

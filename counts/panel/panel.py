@@ -17,7 +17,7 @@ from twopart.base.data.frames import (
     is_missing,
     normalize,
 )
-from twopart.base.data.ids import warn_of_split_ids
+from twopart.base.data.ids import check_ids
 from twopart.base.design.factors import outcome_of
 from twopart.base.design.formula import Expression
 from twopart.base.exceptions import (
@@ -191,7 +191,7 @@ class Layout:
         codes = np.full(len(frame), -1)
         ticks = np.full(len(frame), np.nan)
         codes[rows], labels = categories_of(normalize(entities[rows]))
-        warn_of_split_ids(entities.name, labels, "entity")
+        check_ids(entities.name, labels, "entity")
         ticks[rows] = clock.ticks(times[rows])
 
         order = np.flatnonzero(rows)[np.lexsort((ticks[rows], codes[rows]))]

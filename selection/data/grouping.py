@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from twopart.base.data.frames import categories_of, get_column
-from twopart.base.data.ids import warn_of_split_ids
+from twopart.base.data.ids import check_ids
 from twopart.base.design.design import Design
 from twopart.base.design.habits import formula_level
 from twopart.base.exceptions import DataError, SpecificationError, listing
@@ -56,7 +56,7 @@ class Grouping:
     def learn(cls, equation: str, column: pd.Series, design: Design) -> Grouping:
         name = column.name
         levels = categories_of(column)[1]
-        warn_of_split_ids(name, levels, "group")
+        check_ids(name, levels, "group")
         if not 2 <= len(levels) <= _MOST_LEVELS:
             raise DataError(
                 f"(1 | {name}) needs from 2 to {_MOST_LEVELS:,} groups, and {name!r} has "

@@ -19,7 +19,7 @@ from twopart.base.data.frames import (
     is_missing,
     normalize,
 )
-from twopart.base.data.ids import warn_of_split_ids
+from twopart.base.data.ids import check_ids
 from twopart.base.exceptions import (
     DataError,
     MissingDataError,
@@ -109,7 +109,7 @@ class PriceMixture:
         ids = ids.infer_objects()
         amounts = [_amounts(frame, name, source) for name in MOMENTS]
         for key, name in keys.items():
-            warn_of_split_ids(name, ids[key].unique().tolist(), f"{source}'s")
+            check_ids(name, ids[key].unique().tolist(), f"{source}'s")
         if (repeated := ids.duplicated(keep=False)).any():
             raise DataError(
                 f"The price table repeats a market and product in "
@@ -182,7 +182,7 @@ class PriceMixture:
                 "quantity": 1.0 if quantity is None else _amounts(frame, quantity, source),
             }
         )
-        warn_of_split_ids(buyer, records["buyer"].unique().tolist(), f"{source}'s")
+        check_ids(buyer, records["buyer"].unique().tolist(), f"{source}'s")
         bought = records.groupby(["market", "buyer", "product"])["quantity"].sum().unstack()
         shares = bought.fillna(0).div(bought.sum(axis=1), axis=0).groupby("market")
         prices = records.groupby(["market", "product"])["price"]

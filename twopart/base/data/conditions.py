@@ -10,7 +10,14 @@ from collections.abc import Iterator, Mapping
 
 import pandas as pd
 
-from twopart.base.data.frames import get_column, has_column, suggestion
+from twopart.base.data.frames import (
+    get_column,
+    has_column,
+    is_iso_date,
+    suggestion,
+    uncategorized,
+    with_columns,
+)
 from twopart.base.data.labels import READ_CODES, split_levels
 from twopart.base.data.transport import plain_literals
 from twopart.base.exceptions import PACKAGES, DataError, SpecificationWarning, listing, warn
@@ -69,13 +76,21 @@ def evaluated(
 ) -> object:
     """`query` without its checks, given the values of the condition's @names."""
     code = plain_literals(condition)
+
+    def value(rows: pd.DataFrame) -> object:
+        return rows.eval(code, engine="python", local_dict=variables, global_dict={})
+
     try:
-        return frame.eval(code, engine="python", local_dict=variables, global_dict={})
+        try:
+            return value(frame)
+        except TypeError:
+            categoricals = frame.select_dtypes("category").items()
+            return value(with_columns(frame, {k: uncategorized(v) for k, v in categoricals}))
     except (NameError, SyntaxError, TypeError, KeyError) as error:
-        raise DataError(
-            f"{role}={condition!r} cannot be evaluated: {error}. Write a condition on the data's "
-            "columns, such as 'age >= 21'."
-        ) from None
+        remedy = "Write a condition on the data's columns, such as 'age >= 21'."
+        if "Unordered Categoricals" in str(error):
+            remedy = "List the categories, as in \"region in ['east', 'west']\"."
+        raise DataError(f"{role}={condition!r} cannot be evaluated: {error}. {remedy}") from None
 
 
 def _as_python(token: re.Match[str]) -> str:
@@ -132,6 +147,8 @@ def _check_value(column: pd.Series, value: object, matching: bool, opening: str)
     codes, labels = split_levels(column)
     if value in codes or value in labels or not (labels or (codes and is_label)):
         return
+    if not matching and all(map(is_iso_date, [value, *labels])):
+        return  # dates have an order, whether or not this one occurs
     if not is_label:
         raise DataError(
             f"{opening}, but the column has labels in place of codes: {listing(labels, 12)}. "

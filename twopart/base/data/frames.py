@@ -6,7 +6,7 @@ import difflib
 import numbers
 import re
 import unicodedata
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from decimal import Decimal
 from typing import TYPE_CHECKING
 
@@ -33,7 +33,20 @@ if TYPE_CHECKING:
 COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 UNLABELLED = "twopart.unlabelled"  # in a frame's attrs: its index is ours, not the user's
 
-_NUMBER = re.compile(r"[(<>+\-\u2212$€£¥\s]*[.,]?\d[\d.,'\s]*([eE][+-]?\d+)?[%$€£¥)\s]*")
+_MINUS = r"\-\u2212\u2013"
+_CURRENCY = r"$¢£¥\u20a0-\u20bf"
+# A sign can follow a number that has decimals or thousands: 1.50-, 1,200 CR. "65+" is a category.
+_NUMBER = re.compile(
+    rf"[(<>+{_MINUS}{_CURRENCY}\s]*[.,]?\d[\d.,'\s]*([eE][+-]?\d+)?[%{_CURRENCY})\s]*"
+    rf"|[{_CURRENCY}\s]*[\d.,'\s]*[.,]\d+[%{_CURRENCY}\s]*([+{_MINUS}]|CR|DR)\s*"
+)
+_TRAILING_MINUS = re.compile(rf"[{_CURRENCY}\s]*[\d.,'\s]*\d[%{_CURRENCY}\s]*[{_MINUS}]\s*")
+_MOST_BANDS = 12  # so few values such as "18-", "25-" may name bands by their lower limits
+_MOVE_MINUS = (
+    r" First move each trailing minus to the front, with .str.replace(r'^(.*)-\s*$', r'-\1', "
+    "regex=True)."
+)
+_ISO_DATE = re.compile(r"\d{4}-\d\d(-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?Z?)?)?")
 _MISSING_MARK = re.compile(r"\s*(\.[a-z]?|\.\.+|-+|\?|na|n/a|#n/a|nan|null|none|missing)\s*", re.I)
 
 
@@ -93,11 +106,18 @@ def _from_polars(column: polars.Series) -> pd.Series | ArrayLike:
 
 def has_column(frame: pd.DataFrame, name: Label) -> bool:
     """Whether `name` is a column or a named level of the index."""
+    if not isinstance(name, Hashable):
+        return False
     return name in frame.columns or (name is not None and name in frame.index.names)
 
 
 def get_column(frame: pd.DataFrame, name: Label, role: str = "The column") -> pd.Series:
     """The column or index level called `name`."""
+    if not isinstance(name, Hashable):
+        raise SpecificationError(
+            f"{role} must be given by one name, not by a {type(name).__name__}. Add the values to "
+            "the data as a single column, and name that."
+        )
     if not has_column(frame, name):
         raise DataError(f"{role} {name!r} is not in the data.{suggestion(name, frame.columns)}")
     if name not in frame.columns:
@@ -119,6 +139,27 @@ def suggestion(name: Label, known: Iterable[Label]) -> str:
 def is_text(column: pd.Series) -> bool:
     """Whether a column holds strings or mixed objects, and is not a declared categorical."""
     return not isinstance(column.dtype, pd.CategoricalDtype) and types.is_string_dtype(column.dtype)
+
+
+def is_iso_date(value: object) -> bool:
+    """Whether `value` is text such as "2020-03-31", "2020-03" or "2020-03-31T12:00:00"."""
+    return isinstance(value, str) and bool(_ISO_DATE.fullmatch(value))
+
+
+def uncategorized(column: pd.Series) -> pd.Series:
+    """A categorical of numbers or dates as plain values, and any other column as it is.
+
+    The column by which a Parquet folder is partitioned is read as such a categorical, which pandas
+    can neither compare nor compute with.
+    """
+    if not isinstance(column.dtype, pd.CategoricalDtype):
+        return column
+    levels = column.dtype.categories
+    if levels.dtype.kind in "iuf" and np.abs(levels.to_numpy(float)).max(initial=0) < 2**53:
+        return column.astype(float)
+    if levels.dtype.kind == "M" or all(map(is_iso_date, levels)):
+        return column.astype(levels.dtype)
+    return column
 
 
 def is_missing(column: pd.Series) -> Array:
@@ -179,10 +220,22 @@ def _from_objects(column: pd.Series) -> pd.Series:
         dtype = float
         if complete and all(isinstance(v, bool | np.bool_) for v in present):
             dtype = bool
-        elif complete and all(isinstance(v, numbers.Integral) for v in present):
+        elif complete and _are_integers(present):
             dtype = np.int64
     table = pd.Series([*values, 0 if complete else np.nan], dtype=object).to_numpy(dtype)
     return pd.Series(table[codes], index=column.index, name=column.name, dtype=dtype, copy=False)
+
+
+def _are_integers(values: Sequence[float | Decimal]) -> bool:
+    """Whether int64 holds them. Decimals count only as ids that a float would round."""
+    whole = all(
+        isinstance(v, numbers.Integral)
+        or (isinstance(v, Decimal) and v.is_finite() and v == v.to_integral_value())
+        for v in values
+    )
+    largest = max((abs(int(v)) for v in values), default=0) if whole else 0
+    decimals = any(isinstance(v, Decimal) for v in values)
+    return whole and largest < 2**63 and (largest >= 2**53 or not decimals)
 
 
 def refuse_numeric_text(column: pd.Series, *, regressor: bool = True) -> None:
@@ -192,6 +245,9 @@ def refuse_numeric_text(column: pd.Series, *, regressor: bool = True) -> None:
     counts = column.value_counts()
     counts = counts[[not _MISSING_MARK.fullmatch(str(value)) for value in counts.index]]
     numeric = np.array([bool(_NUMBER.fullmatch(str(value))) for value in counts.index], dtype=bool)
+    signed = np.array([bool(_TRAILING_MINUS.fullmatch(str(v))) for v in counts.index], dtype=bool)
+    if numeric.any() or signed.sum() > _MOST_BANDS:
+        numeric |= signed
     if counts.empty or max(numeric.mean(), counts[numeric].sum() / counts.sum()) <= 0.5:
         return
     unreadable = (pd.to_numeric(column, errors="coerce").isna() & column.notna()).to_numpy()
@@ -200,6 +256,7 @@ def refuse_numeric_text(column: pd.Series, *, regressor: bool = True) -> None:
         f"Column {column.name!r} is text that looks like numbers, such as "
         f"{listing(column[shown].unique()[:3])}, in {describe_rows(column.index, shown)}. "
         "Convert it with pd.to_numeric, or read the file with decimal=, thousands= and na_values=."
+        + (_MOVE_MINUS if signed.any() else "")
         + (f" If the values are categories, write C({quote(column.name)})." if regressor else "")
     )
 

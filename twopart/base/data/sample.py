@@ -21,7 +21,7 @@ from twopart.base.data.frames import (
     normalize,
 )
 from twopart.base.data.groups import Groups, column_specs
-from twopart.base.data.ids import warn_of_split_ids
+from twopart.base.data.ids import check_ids
 from twopart.base.data.limits import check_by
 from twopart.base.data.stages import Survey
 from twopart.base.data.transport import as_expected_by
@@ -213,7 +213,7 @@ class Sample:
         column = self.complete(spec, role)
         codes, labels = categories_of(column)
         check_by(role, str(column.name), labels, len(self))
-        warn_of_split_ids(column.name, labels, role)
+        check_ids(column.name, labels, role)
         return Groups(str(column.name), codes, labels)
 
     def mask(self, where: Condition | None, role: str = "where") -> Array:

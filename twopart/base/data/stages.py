@@ -10,7 +10,7 @@ import pandas as pd
 
 from twopart.base.data.frames import as_numbers, categories_of, is_missing, normalize
 from twopart.base.data.groups import Groups, column_specs
-from twopart.base.data.ids import warn_of_split_ids
+from twopart.base.data.ids import check_ids
 from twopart.base.data.survey import Lonely, SurveyDesign
 from twopart.base.exceptions import (
     DataError,
@@ -134,7 +134,7 @@ def _placed(column: pd.Series | None, role: str, kept: Array) -> Array:
 
 def _coded(column: pd.Series, role: str, placed: Array) -> Groups:
     codes, labels = categories_of(normalize(column[placed]))
-    warn_of_split_ids(column.name, labels, role)
+    check_ids(column.name, labels, role)
     return Groups(str(column.name), _spread(codes, placed), labels)
 
 

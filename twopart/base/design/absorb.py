@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from twopart.base.data.frames import has_column, suggestion
-from twopart.base.data.ids import warn_of_split_ids
+from twopart.base.data.ids import check_ids
 from twopart.base.design.habits import formula_level
 from twopart.base.exceptions import DataError, SpecificationError, describe_rows, listing
 from twopart.base.numerics.blocks import Categorical
@@ -103,6 +103,9 @@ class AbsorbedFactor:
     def dummies(self, frame: pd.DataFrame) -> Categorical:
         """The dummies in other complete rows, whose levels must all have been seen."""
         columns = frame[list(self.term.columns)]
+        for level, (_, column) in enumerate(columns.items()):
+            if column.dtype.kind == "f" and self.levels.get_level_values(level).dtype.kind in "iu":
+                _refuse_rounded(column)
         single = len(self.term.columns) == 1
         keys = pd.Index(columns.iloc[:, 0]) if single else pd.MultiIndex.from_frame(columns)
         codes = self.levels.get_indexer(keys)
@@ -119,6 +122,16 @@ class AbsorbedFactor:
         return f"{listing(self.levels[np.unique(codes)])} of {self.term.name!r}"
 
 
+def _refuse_rounded(column: pd.Series) -> None:
+    """Floats beyond 2**53 cannot be matched to levels that were fitted as exact integers."""
+    if (rounded := (column.abs() >= 2**53).to_numpy()).any():
+        raise DataError(
+            f"The absorbed factor {column.name!r} was fitted as integers, but here it holds floats "
+            f"beyond 2**53 in {describe_rows(column.index, rounded)}, so the last digits of those "
+            "ids are lost. Read the column again as integers, with dtype_backend='numpy_nullable'."
+        )
+
+
 def _levels(column: pd.Series, declared: bool) -> tuple[Array, pd.Index]:
     try:
         codes, levels = pd.factorize(column, sort=True)
@@ -131,8 +144,8 @@ def _levels(column: pd.Series, declared: bool) -> tuple[Array, pd.Index]:
             f"{listing(levels[levels % 1 != 0][:3])}. For regressors of part one, as after pscl's "
             f"bar, use extensive=. If its values are levels, write C({column.name})."
         )
-    if levels.dtype.kind not in "biufmM":
-        warn_of_split_ids(column.name, levels.tolist(), "absorbed")
+    if levels.dtype.kind not in "biumM":
+        check_ids(column.name, levels.tolist(), "absorbed")
     return codes, levels
 
 
