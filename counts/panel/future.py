@@ -122,7 +122,8 @@ class History:
         if not dummies:
             return frame, []
         levels = dummies[0].levels or []
-        if not (new := ~frame[time].isin(levels)).any():
+        times = frame[time].astype(object) if isinstance(levels[0], str) else frame[time]
+        if not (new := ~times.isin(levels)).any():
             return frame, []
         if not allowed or len(dummies) < len(factors):
             hold = "Pass exog='last' to hold the last period's dummy. To choose another, "
@@ -133,7 +134,7 @@ class History:
             )
         latest = pd.Series(levels).max()
         note = f"Later periods have the dummy of {latest}; their own effects are not allowed for."
-        return with_columns(frame, {time: frame[time].mask(new, latest)}), [note]
+        return with_columns(frame, {time: times.mask(new, latest)}), [note]
 
     def _timeline(self, source: pd.DataFrame, origin: Array, ticks: Array) -> pd.DataFrame:
         panel = self.panel

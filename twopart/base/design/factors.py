@@ -20,8 +20,10 @@ from twopart.base.data.frames import (
     quote,
     refuse_non_numbers,
     refuse_numeric_text,
+    uncategorized,
     warn_of_look_alikes,
 )
+from twopart.base.data.ids import warn_of_rounded_ids
 from twopart.base.data.labels import (
     check_undeclared_factor,
     is_partly_labelled,
@@ -158,7 +160,10 @@ class Factor:
         # Integer powers overflow and booleans add as "or", so arithmetic is tried in floats first.
         floats = {k: v.astype(float) if v.dtype.kind in "ib" else v for k, v in data.items()}
         failure: Exception | None = None
-        for columns in [data] if self.name.startswith("C(") else [floats, data]:
+        attempts = [data] if self.name.startswith("C(") else [floats, data]
+        if any(isinstance(column.dtype, pd.CategoricalDtype) for column in data.values()):
+            attempts.append({name: uncategorized(column) for name, column in floats.items()})
+        for columns in attempts:
             names = {**vars(patsy.builtins), **constants, **columns, **scope}
             try:
                 with np.errstate(all="ignore"):
@@ -348,6 +353,7 @@ def learn_factor(
                 "effect cannot be estimated. Remove it from the formula."
             )
         warn_of_look_alikes(factor.name, found)
+        warn_of_rounded_ids(factor.name, found)
     values = factor._checked(value, frame)
     factor.width = 1 if values.ndim == 1 else values.shape[1]
     factor.rowwise = (
