@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from twopart.base.data.survey import SurveyDesign, Weighting
 from twopart.base.design.formula import capture_environment
 from twopart.base.effects.surface import Surface
-from twopart.base.exceptions import SpecificationError
+from twopart.base.exceptions import SpecificationError, check_choice
 from twopart.base.model import model_of
 from twopart.base.problem import Equation
 from twopart.base.report.summary import Fact
@@ -22,12 +23,14 @@ from twopart.base.types import (
     Environment,
     Label,
     Missing,
+    NewData,
+    Seed,
 )
 from twopart.demand.instruments import with_instruments
 from twopart.demand.reading import Reading, Request
 from twopart.demand.revenue import check_number
 from twopart.parts.checks import checked_amounts
-from twopart.parts.draws import draw_tweedie
+from twopart.parts.draws import USE_RESIDUALS, DrawMethod, draw_ratios, draw_tweedie
 from twopart.single import SingleModel, SingleResults
 from twopart.sisters.absorbed import AbsorbedOnePart, InstrumentedOnePart
 from twopart.sisters.single import OUTCOME, OnePartProblem
@@ -38,11 +41,10 @@ class OnePartResults(SingleResults[OnePartProblem]):
 
     `llf` is Poisson's pseudo-likelihood for ``power=1``, and otherwise minus half the deviance.
     `aic` and `bic` are NaN, since a quasi-likelihood has none.
-    `simulate` draws Tweedie outcomes with the fitted mean and variance: for power 1 they are
-    multiples of the dispersion, and for a power of 2 or under 1 they are gamma, without zeros.
     """
 
     _title = "One-Part Model Results"
+    _draws_remedy = USE_RESIDUALS
 
     @property
     def dispersion(self) -> float:
@@ -66,6 +68,34 @@ class OnePartResults(SingleResults[OnePartProblem]):
     def _summary_notes(self) -> list[str]:
         about = f"E[{self._fit.problem.outcome}] = exp(x'b), by quasi-likelihood on all the rows."
         return [about, *super()._summary_notes()]
+
+    def simulate(
+        self, exog: NewData | None = None, *, method: DrawMethod = "parametric", seed: Seed = None
+    ) -> pd.Series:
+        """Draw one outcome for each row of the sample, or of new data, from the fitted model.
+
+        Parameters
+        ----------
+        exog : DataFrame, optional
+        method : {"parametric", "residuals"}
+            "parametric" draws Tweedie outcomes with the fitted mean and variance. For power 1 they
+            are multiples of the dispersion, and for a power of 2 or under 1 they are gamma, without
+            zeros. It warns if they miss the sample's share of zeros or its quartiles by much.
+
+            "residuals" multiplies the predicted mean by one of the sample's ratios of observed to
+            predicted outcome, scaled to a mean of 1. Every row then has the same chance of a zero.
+        seed : int or Generator, optional
+        """
+        check_choice("method", method, DrawMethod)
+        if method == "parametric":
+            return super().simulate(exog, seed=seed)
+        fit = self._fit
+        problem = fit.problem
+        surface, where = problem.surface_on(exog, "mean")
+        mean = surface.values(fit.extended)
+        sample = problem.endog, fit.surface().values(fit.extended), problem.weights
+        ratios = draw_ratios(*sample, len(mean), np.random.default_rng(seed))
+        return where.labelled(mean * ratios, problem.outcome)
 
     def _draw(self, mean: Surface, rng: np.random.Generator) -> Array:
         values = mean.values(self._fit.extended)

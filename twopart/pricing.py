@@ -74,8 +74,7 @@ class DemandResults(CausalResults[D_co]):
     unless the fit's own clusters hold whole markets. `covariates` is "sampled" or "fixed".
     """
 
-    @property
-    def _revenue_method(self) -> Method | Literal["predicted"]:
+    def _revenue_method(self, analysis: Analysis[D_co]) -> Method | Literal["predicted"]:
         return "predicted"
 
     def _by_method(
@@ -226,8 +225,9 @@ class DemandResults(CausalResults[D_co]):
         method : {"UPO", "MBM", "PO", "UPOL", "AGG-LOG", "predicted"}, optional
             The elasticity for the linear formula of `revenue_change`; or "predicted" to follow
             the fitted model's own demand curve. The linear formula warns if its change is more
-            than a tenth away from that. By default "UPO"; or "predicted" for Tobit, OnePart and the
-            truncated families, which do not have the five methods.
+            than a tenth away from that. By default "UPO"; or "predicted" where the five methods
+            are not defined: for Tobit, OnePart, the truncated families, and a price that enters
+            other than as its level or its log, as in ``np.log(price / cpi)``.
         passthrough : float or "estimated"
             The share of the increase that reaches the price. "estimated" takes it, with its error,
             from the first stage's slope on the tax, and adds the row passthrough.
@@ -251,7 +251,7 @@ class DemandResults(CausalResults[D_co]):
         level, column = _level_and_column(price, price_column)
         analysis = Analysis(self._fit, column, log_price, market, covariates)
         check_number("increase", increase)
-        method = self._revenue_method if method is None else method
+        method = self._revenue_method(analysis) if method is None else method
         estimated = is_estimated(passthrough)
         today = market_today(
             analysis, tax, level, quantity, 1.0 if estimated else cast(float, passthrough)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Literal, cast
 
 import numpy as np
@@ -11,7 +12,7 @@ import pandas as pd
 from twopart import plots
 from twopart.base.absorbing import AbsorbingFit
 from twopart.base.data.frames import is_partitioned
-from twopart.base.exceptions import SpecificationError
+from twopart.base.exceptions import SpecificationError, check_choice
 from twopart.base.inference.estimates import Estimates
 from twopart.base.report.summary import Fact
 from twopart.base.types import Axes, Columns, Covariates, Label, NewData, Seed
@@ -23,10 +24,11 @@ from twopart.diagnostics.specification import Calibrated, CalibrationTest, Part
 from twopart.methods.protocols import Method, Protocols, method_name
 from twopart.partitioned.lazy import LazyPrediction, Source
 from twopart.partitioned.requests import refuse
-from twopart.parts.draws import draw_outcomes
+from twopart.parts.draws import USE_RESIDUALS, DrawMethod, draw_outcomes
 from twopart.parts.families import FAMILIES, FamilyName
 from twopart.parts.incidental import bias_corrected
 from twopart.parts.problem import TwoPartProblem
+from twopart.parts.resemblance import warn_of_unlike_draws
 from twopart.parts.retransform import RETRANSFORMS
 from twopart.pricing import DemandResults, no_methods
 from twopart.sisters.estimation import draw_truncated
@@ -123,9 +125,17 @@ class TwoPartResults(DemandResults[TwoPartProblem]):
             about += f" Predictions return to levels by {RETRANSFORMS[problem.retransform]}."
         return [about, *super()._summary_notes()]
 
-    @property
-    def _revenue_method(self) -> Method | Literal["predicted"]:
-        return "predicted" if isinstance(self._fit.problem, TruncatedProblem) else "UPO"
+    def _revenue_method(self, analysis: Analysis[TwoPartProblem]) -> Method | Literal["predicted"]:
+        """UPO, wherever it is defined: the price must enter as its level or its log alone."""
+        problem = analysis.problem
+        if isinstance(problem, TruncatedProblem):
+            return "predicted"
+        try:
+            for equation in problem.parts_to_vary.values():
+                analysis.price.in_form(equation.design, "level", analysis.sample.frame)
+        except SpecificationError:
+            return "predicted"
+        return "UPO"
 
     def _protocols(self, analysis: Analysis[TwoPartProblem], asked: str) -> Protocols:
         if isinstance(analysis.problem, TruncatedProblem):
@@ -240,18 +250,50 @@ class TwoPartResults(DemandResults[TwoPartProblem]):
         """Draw `elasticities` side by side, and return the matplotlib axes."""
         return self.elasticities(methods, **options).plot(alpha, ax=ax)
 
-    def simulate(self, exog: NewData | None = None, *, seed: Seed = None) -> pd.Series:
+    def simulate(
+        self, exog: NewData | None = None, *, method: DrawMethod = "parametric", seed: Seed = None
+    ) -> pd.Series:
         """Draw one outcome for each row of the sample, or of new data, from the fitted model.
 
-        Positive amounts have the predicted mean and the family's variance. They are inverse
-        Gaussian for that family and gamma for the others; a lognormal fit draws normal errors
-        with ``retransform="normal"`` and resamples its own residuals otherwise. A truncated family
-        draws from its own distribution.
+        Parameters
+        ----------
+        exog : DataFrame, optional
+        method : {"parametric", "residuals"}
+            "parametric" gives positive amounts the predicted mean and the family's variance. They
+            are inverse Gaussian for that family and gamma for the others; a lognormal fit draws
+            normal errors with ``retransform="normal"`` and resamples its own residuals otherwise.
+            A truncated family draws from its own distribution. It warns if such draws miss a
+            quartile of the sample's amounts by a factor of two, as with skewed spending.
+
+            "residuals" multiplies the predicted amount by one of the sample's ratios of observed
+            to predicted amount, scaled to a mean of 1. It assumes that the distribution of this
+            ratio does not depend on the regressors. It needs the sample, and is not for counts.
+        seed : int or Generator, optional
         """
+        check_choice("method", method, DrawMethod)
+        fit = self._fit
+        problem = fit.problem
         rng = np.random.default_rng(seed)
-        if isinstance(self._fit.problem, TruncatedProblem):
-            return draw_truncated(self._fit.problem, self._fit.extended, exog, rng)
-        return draw_outcomes(self._fit, exog, rng)
+        counts = isinstance(problem, TruncatedProblem) and problem.family != "truncated_normal"
+        if method == "residuals" and counts:
+            raise SpecificationError(
+                f"method='residuals' would not draw whole numbers, as family={problem.family!r} "
+                "does. Leave method= out, or fit family='poisson'."
+            )
+        if method == "residuals":
+            return draw_outcomes(fit, exog, rng, method)
+        draw = (
+            partial(draw_truncated, problem, fit.extended)
+            if isinstance(problem, TruncatedProblem)
+            else partial(draw_outcomes, fit)
+        )
+        drawn = draw(exog, rng)
+        remedy = "Fit family='poisson', and use simulate(method='residuals')."
+        if problem.retransform in (None, "normal"):  # the others resample residuals already
+            warn_of_unlike_draws(
+                problem, drawn, partial(draw, None), remedy if counts else USE_RESIDUALS
+            )
+        return drawn
 
     def alpha_test(self) -> NestedTest:
         """Test alpha = 0, the truncated Poisson, in a fit with ``family="truncated_negbin"``.

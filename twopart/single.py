@@ -17,6 +17,7 @@ from twopart.base.report.summary import Fact
 from twopart.base.results import announced
 from twopart.base.types import Array, CovOptions, CovType, NewData, Params, Seed
 from twopart.demand.endogeneity import fit_at, weakness
+from twopart.parts.resemblance import warn_of_unlike_draws
 from twopart.pricing import DemandResults
 from twopart.sisters.single import OUTCOME, SingleProblem
 
@@ -26,6 +27,8 @@ R = TypeVar("R", bound="SingleResults")
 
 class SingleResults(DemandResults[S]):
     """The results of a model with one equation."""
+
+    _draws_remedy = "Fit TwoPart, and use its simulate(method='residuals')."
 
     @property
     def nobs_positive(self) -> int:
@@ -41,10 +44,17 @@ class SingleResults(DemandResults[S]):
         return "" if equation == OUTCOME else super()._block_title(equation)
 
     def simulate(self, exog: NewData | None = None, *, seed: Seed = None) -> pd.Series:
-        """Draw one outcome for each row of the sample, or of new data, from the fitted model."""
-        surface, where = self._fit.problem.surface_on(exog, "mean")
+        """Draw one outcome for each row of the sample, or of new data, from the fitted model.
+
+        It warns if the model's draws miss the sample's share of zeros or its quartiles by much.
+        """
+        problem = self._fit.problem
+        surface, where = problem.surface_on(exog, "mean")
         drawn = self._draw(surface, np.random.default_rng(seed))
-        return where.labelled(drawn, self._fit.problem.outcome)
+        warn_of_unlike_draws(
+            problem, drawn, lambda rng: self._draw(self._fit.surface(), rng), self._draws_remedy
+        )
+        return where.labelled(drawn, problem.outcome)
 
     @abstractmethod
     def _draw(self, mean: Surface, rng: np.random.Generator) -> Array:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Literal
+
 import numpy as np
 import pandas as pd
 
@@ -10,9 +12,31 @@ from twopart.base.types import Array, NewData
 from twopart.parts.estimation import TwoPartFit
 from twopart.parts.families import FAMILIES
 
+DrawMethod = Literal["parametric", "residuals"]
+USE_RESIDUALS = (
+    "simulate(method='residuals') keeps the predicted means, and takes the shape of the "
+    "distribution from the estimation sample, which the results must still hold."
+)
+
+
+def draw_ratios(
+    observed: Array, fitted: Array, weights: Array, size: int, rng: np.random.Generator
+) -> Array:
+    """`size` draws from the sample's ratios `observed` / `fitted`, in proportion to `weights`.
+
+    The ratios are scaled to a mean of 1, so that a prediction times a draw has the predicted mean.
+    """
+    usable = fitted > 0
+    ratios = observed[usable] / fitted[usable]
+    shares = weights[usable] / weights[usable].sum()
+    return rng.choice(ratios / (shares @ ratios), size, p=shares)
+
 
 def draw_outcomes(
-    fit: TwoPartFit, exog: NewData | None, rng: np.random.Generator
+    fit: TwoPartFit,
+    exog: NewData | None,
+    rng: np.random.Generator,
+    method: DrawMethod = "parametric",
 ) -> pd.Series | Array:
     """One outcome for each row of `exog`, or of the sample."""
     problem = fit.problem
@@ -25,7 +49,13 @@ def draw_outcomes(
         raise DataError("The absorbed effects give some rows no prediction, so none can be drawn.")
     mean = np.where(prob > 0, mean, 1.0) if np.isnan(mean).any() else mean
     dispersion = fit.figures["dispersion"]
-    if problem.retransform == "normal":
+    if method == "residuals":
+        _refuse_non_positive(mean, where.index[where.complete])
+        fitted = fit.surface("conditional").values(fit.extended)
+        buys = problem.endog > 0
+        sample = problem.endog[buys], fitted[buys], problem.weights[buys]
+        amounts = mean * draw_ratios(*sample, len(mean), rng)
+    elif problem.retransform == "normal":
         amounts = mean * rng.lognormal(-dispersion / 2, np.sqrt(dispersion), len(mean))
     elif problem.retransform is not None:
         rows = problem.likelihood.rows
@@ -38,15 +68,19 @@ def draw_outcomes(
     return where.labelled(np.where(rng.random(len(prob)) < prob, amounts, 0.0), problem.outcome)
 
 
-def _draw_amounts(
-    mean: Array, index: pd.Index, power: float, dispersion: float, rng: np.random.Generator
-) -> Array:
-    """Positive draws with the given means and variance dispersion * mean ** power."""
+def _refuse_non_positive(mean: Array, index: pd.Index) -> None:
     if (mean <= 0).any():
         raise DataError(
             f"The linear part two predicts no positive amount in {describe_rows(index, mean <= 0)}"
             ", so none can be drawn. Use a family with a log link."
         )
+
+
+def _draw_amounts(
+    mean: Array, index: pd.Index, power: float, dispersion: float, rng: np.random.Generator
+) -> Array:
+    """Positive draws with the given means and variance dispersion * mean ** power."""
+    _refuse_non_positive(mean, index)
     if power == 3:
         return rng.wald(mean, 1 / dispersion)
     return _draw_gamma(mean, power, dispersion, rng)
