@@ -140,8 +140,9 @@ class Price:
             raise SpecificationError(
                 "The five methods swap the price between its level and its log, which is undefined "
                 f"when {self.column!r} enters as {listing([f.name for f in factors])}. Use "
-                "elasticity() without a method, which works for any formula, or enter the price "
-                "once as a level or a log, with any interactions written as price:x."
+                "elasticity() without a method, or tax_revenue(method='predicted'), which work for "
+                "any formula; or enter the price once as a level or a log, with any interactions "
+                "written as price:x."
             )
         return design if current == form else design.with_factor(factors[0].name, self.factor(form))
 
