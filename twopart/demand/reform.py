@@ -10,6 +10,7 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
+from twopart.base.data.frames import with_columns
 from twopart.base.data.sample import Groups, Sample
 from twopart.base.effects.surface import Surface
 from twopart.base.exceptions import (
@@ -29,7 +30,7 @@ from twopart.demand.incidence import MEASURES, QUANTITIES, TaxReform, is_summed
 from twopart.demand.passthrough import Passage, TaxSlope
 from twopart.demand.price import Price
 from twopart.demand.revenue import check_number
-from twopart.demand.tax import PriceShift, Schedule, Tax
+from twopart.demand.tax import PriceShift, Schedule, Tax, rates_differ
 
 Population: TypeAlias = float | Mapping[Label, float] | pd.Series | None
 _OUTSIDE_LIMIT = 0.1  # any rise takes the dearest rows out of range; more than this is a warning
@@ -114,11 +115,20 @@ class _Reform:
             )
         return old, new, today, prices, passage
 
-    def reach(self, low: float, high: float, problem: Problem) -> tuple[float, list[float]]:
-        """The weight of the rows whose new price is outside a range, and its two extremes."""
-        prices = self._priced(problem.sample)[3]
+    def reach(self, low: float, high: float, problem: Problem) -> tuple[float, list[float], float]:
+        """What the new prices do to some rows.
+
+        Returns the weight of those whose new price is outside a range, the lowest and the highest
+        new price, and the weight of those that would have another tax rate at their new price.
+        """
+        sample = problem.sample
+        prices = self._priced(sample)[3]
         outside = problem.weights @ ((prices > high) | (prices < low))
-        return float(outside), [prices.min(), prices.max()]
+        with np.errstate(all="ignore"):
+            column = np.log(prices) if self.price.logged else prices
+        repriced = replace(sample, frame=with_columns(sample.frame, {self.price.column: column}))
+        other_rate = problem.weights @ rates_differ(self.after, sample, repriced)
+        return float(outside), [prices.min(), prices.max()], float(other_rate)
 
     def quantities(self, sized: bool, problem: Problem) -> Statistic:
         """Both regimes' rows; if `sized`, after a column of ones."""
@@ -211,11 +221,21 @@ def _fills_a_cluster(analysis: Analysis, groups: Groups) -> bool:
     return False
 
 
-def _range_notes(analysis: Analysis, reform: _Reform) -> list[str]:
+def _price_notes(analysis: Analysis, reform: _Reform) -> list[str]:
+    """Say so if the new prices would call for other tax rates, or leave the observed range."""
     today = analysis.price.nominal(analysis.sample.frame)
-    outside, prices = analysis.problem.total(partial(reform.reach, today.min(), today.max()))
+    reach = partial(reform.reach, today.min(), today.max())
+    outside, prices, other_rate = analysis.problem.total(reach)
+    notes = []
+    if other_rate:
+        notes.append(
+            f"A new rate is a function of {analysis.price.column}, and is taken at today's price. "
+            f"For {100 * other_rate / analysis.sample.nobs:.3g}% of people it would differ at the "
+            "price after the reform, so these results do not hold for a tax that is set on that "
+            "price. For a share of it, give ad_valorem= with base='retail'."
+        )
     if not outside:
-        return []
+        return notes
     share = outside / analysis.sample.nobs
     note = (
         f"For {100 * share:.3g}% of people the new {analysis.price.label} leaves the range of the "
@@ -225,7 +245,7 @@ def _range_notes(analysis: Analysis, reform: _Reform) -> list[str]:
     )
     if share > _OUTSIDE_LIMIT:
         warn(note, ExtrapolationWarning)
-    return [note]
+    return [*notes, note]
 
 
 def _unit_note(population: Population, quantities: Sequence[str]) -> str:
@@ -283,7 +303,7 @@ def tax_reform(
     notes = [
         f"Before: {before}. After: {after}. {passed}",
         _unit_note(population, quantities),
-        *_range_notes(analysis, reform),
+        *_price_notes(analysis, reform),
     ]
     shared = groups is not None and population is not None and len(heads) < len(groups)
     if shared and groups is not None and _fills_a_cluster(analysis, groups):

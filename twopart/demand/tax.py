@@ -9,7 +9,13 @@ import numpy as np
 
 from twopart.base.data.frames import as_numbers
 from twopart.base.data.sample import Sample
-from twopart.base.exceptions import DataError, SpecificationError, check_choice, describe_rows
+from twopart.base.exceptions import (
+    DataError,
+    SpecificationError,
+    check_choice,
+    collected_warnings,
+    describe_rows,
+)
 from twopart.base.types import Array, Column
 
 Base = Literal["net", "retail"]
@@ -27,7 +33,9 @@ class Tax:
 
     The retail price is ``p = (n + specific + ad_valorem * B) * (1 + vat)``, where n is the price
     net of tax. Each rate is a number, or has a value for each row: the name of a column, a Series,
-    an array or a function of the frame.
+    an array or a function of the frame. A function sees the data as they are, so one that reads
+    the price gets today's price, not the price after the reform. For a share of the new retail
+    price, give ``ad_valorem`` with ``base="retail"``.
 
     Parameters
     ----------
@@ -147,6 +155,21 @@ def _by_row(rate: Column, name: str, sample: Sample) -> Array:
             "be zero or more; if those are codes for missing, fill in the rates."
         )
     return values
+
+
+def rates_differ(tax: Tax, sample: Sample, repriced: Sample) -> Array:
+    """The rows in which a rate that is a function has another value in `repriced`, or none."""
+    differ = np.zeros(len(sample), dtype=bool)
+    for name in _RATES:
+        if not callable(rate := getattr(tax, name)):
+            continue
+        today = _by_row(rate, name, sample)
+        try:
+            with collected_warnings(), np.errstate(all="ignore"):
+                differ |= ~np.isclose(_by_row(rate, name, repriced), today, rtol=1e-9, atol=0)
+        except Exception:  # the user's function may know only today's prices
+            differ[:] = True
+    return differ
 
 
 @dataclass(frozen=True)

@@ -86,6 +86,19 @@ def formats(frames: Sequence[pd.DataFrame]) -> list[str]:
     return out
 
 
+def _lost_digits(estimate: Cell, error: Cell, text: str) -> bool:
+    """Whether an estimate without a standard error is misstated by its `text`.
+
+    A column's decimals follow its standard errors, which say nothing of such an estimate: a tax of
+    0.30 stands beside a revenue in millions.
+    """
+    if not isinstance(estimate, float) or not 1e-9 < abs(estimate) < np.inf:
+        return False
+    if isinstance(error, float) and error > 1e-9 * abs(estimate):
+        return False
+    return abs(float(text.replace(",", "")) / estimate - 1) > 0.005
+
+
 def cells(frame: pd.DataFrame, corner: str = "", specs: Sequence[str] = ()) -> list[list[str]]:
     """A frame as rows of strings, header first. `specs` are the `formats` of its columns."""
 
@@ -96,7 +109,14 @@ def cells(frame: pd.DataFrame, corner: str = "", specs: Sequence[str] = ()) -> l
         return text if text.strip("-0.") else text.removeprefix("-")
 
     specs = specs or formats([frame])
-    body = [[str(label), *map(cell, row, specs)] for label, *row in frame.itertuples(name=None)]
+    error = next((j for j, name in enumerate(frame.columns) if str(name) in _ERRORS), 0)
+    body = []
+    for label, *row in frame.itertuples(name=None):
+        texts = list(map(cell, row, specs))
+        if error and _lost_digits(row[error - 1], row[error], texts[error - 1]):
+            estimate = row[error - 1]  # which its limits repeat if its standard error is zero
+            texts = [number(v) if v == estimate else t for v, t in zip(row, texts, strict=True)]
+        body.append([str(label), *texts])
     return [[corner, *map(str, frame.columns)], *body]
 
 
