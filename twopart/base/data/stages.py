@@ -23,6 +23,7 @@ from twopart.base.exceptions import (
 from twopart.base.types import Array, Column, Label
 
 Reader = Callable[[Column, str], pd.Series]  # (column, role) -> its value in every row of the data
+_VARIANCE_RATIO = 1.6  # by which replicate weights may miss the variance that their method implies
 
 
 @dataclass(frozen=True)
@@ -183,9 +184,46 @@ def _read_replicates(design: SurveyDesign, read: Reader, kept: Array) -> Replica
     whole = usable.all()
     values = np.array([as_numbers(c if whole else c[usable], "The replicate") for c in columns])
     _check_whole_weights(values, weights[usable], [c.name for c in columns], main.name)
+    if design.scale is None:
+        _check_method(design, values, weights[usable], [c.name for c in columns])
     factors = values if kept[usable].all() else values[:, kept[usable]]
     factors /= weights[kept]
     return ReplicateWeights(factors, design.multipliers(), design.mse, design.method)
+
+
+def _check_method(design: SurveyDesign, values: Array, weights: Array, names: list[Label]) -> None:
+    """Question a method that contradicts how far the replicates move each row's weight.
+
+    With f a row's factor in a replicate and c the method's multiplier, sum c (f - 1)^2 over the
+    replicates is 1 for every method: a total to which one row alone contributes has a variance
+    equal to its square. Calibration and certainty units move it for some rows, so only a sum that
+    is far from 1 in three quarters of them counts. `values` are replicates by rows.
+    """
+    sums = np.zeros(len(weights))
+    for replicate, multiplier in zip(values, design.multipliers(), strict=True):
+        sums += multiplier * (replicate / weights - 1) ** 2
+    lower, median, upper = np.quantile(sums, [0.25, 0.5, 0.75])
+    subject = f"The replicate weights ({listing(names, 2)})"
+    if design.method == "brr" and values.min() > 0 and upper < 0.95:
+        low = float(np.median(values.min(axis=0) / weights))
+        raise DataError(
+            f"{subject} are declared as method='brr', which gives half of the rows no weight in "
+            f"each replicate, but none is zero: they fall to about {low:.2f} times the full "
+            f"weight. The standard errors would be about {np.sqrt(median):.2f} times the right "
+            f"ones. If the survey's guide names Fay's method, give method='fay' with its rho=, "
+            f"which looks like {1 - np.sqrt(median):.1f}. Otherwise give the method or the scale= "
+            "that it states."
+        )
+    if upper < 1 / _VARIANCE_RATIO or lower > _VARIANCE_RATIO:
+        rho = "" if design.rho is None else f" with rho={design.rho:g}"
+        warn(
+            f"{subject} vary {'less' if median < 1 else 'more'} than those of "
+            f"method={design.method!r}{rho} do, so the standard errors may be about "
+            f"{np.sqrt(median):.2g} times the right ones. Check the method in the survey's guide. "
+            "If it is right, as when the weights hold a finite population correction, give its "
+            f"multiplier as scale={design.multipliers()[0]:.6g}{rho and ', without rho='}.",
+            InferenceWarning,
+        )
 
 
 def _check_whole_weights(values: Array, weights: Array, names: list[Label], main: Label) -> None:

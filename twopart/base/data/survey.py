@@ -16,7 +16,7 @@ from twopart.base.exceptions import SpecificationError, check_choice, check_coun
 from twopart.base.types import Array, Column, Columns, is_single
 
 Lonely = Literal["raise", "certainty", "adjust", "average"]
-ReplicateMethod = Literal["brr", "fay", "jk1", "jkn", "sdr", "bootstrap"]
+ReplicateMethod = Literal["brr", "fay", "jk1", "jk2", "jkn", "sdr", "bootstrap"]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -47,8 +47,10 @@ class SurveyDesign:
     replicates : list of columns, DataFrame or 2-D array, optional
         Replicate weights, in place of `psu`, `strata` and `fpc`. They are whole weights, not
         factors of `weights`.
-    method : {"brr", "fay", "jk1", "jkn", "sdr", "bootstrap"}, optional
-        How the replicates were made. "fay" needs `rho`, and "jkn" needs `scale`.
+    method : {"brr", "fay", "jk1", "jk2", "jkn", "sdr", "bootstrap"}, optional
+        How the replicates were made. "fay" needs `rho`, and "jkn" needs `scale`. "jk2" is the
+        paired jackknife, with one replicate for each stratum. Weights that contradict the method
+        get a warning, and Fay's weights declared as "brr" are an error.
     rho : float, optional
         Fay's coefficient.
     scale : float or one per replicate, optional
@@ -142,7 +144,7 @@ class SurveyDesign:
         if self.method is None:
             raise SpecificationError(
                 "Say how the replicate weights were made, as the survey's guide does: method= one "
-                "of 'brr', 'fay', 'jk1', 'jkn', 'sdr' and 'bootstrap', or scale=."
+                "of 'brr', 'fay', 'jk1', 'jk2', 'jkn', 'sdr' and 'bootstrap', or scale=."
             )
         if self.method == "jkn":
             raise SpecificationError(
@@ -156,6 +158,7 @@ class SurveyDesign:
             "brr": 1 / count,
             "fay": 1 / (count * (1 - rho) ** 2),
             "jk1": (count - 1) / count,
+            "jk2": 1.0,
             "sdr": 4 / count,
             "bootstrap": 1 / (count - 1),
         }
