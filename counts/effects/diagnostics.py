@@ -61,10 +61,21 @@ def overdispersion_notes(objective: Objective, params: Array) -> list[str]:
     dispersion = squares / (objective.weights.sum() - len(params))
     return [
         "The counts are overdispersed: entry shocks would raise twice the log-likelihood by "
-        f"{ratio:,.1f}, and the Pearson dispersion is {dispersion:,.2f}. This fit reads the excess "
-        "variance as turnover, which tends to overstate both rates. Try heterogeneity='entry' or "
-        "'independent', and see heterogeneity_tests()."
+        f"{ratio:,.1f}, and the Pearson dispersion is {dispersion:,.2f}. {_harm(objective)} Try "
+        "heterogeneity='entry' or 'independent', and see heterogeneity_tests()."
     ]
+
+
+def _harm(objective: Objective) -> str:
+    """What overdispersion does to a fit. It moves the rates only if turnover is inferred."""
+    recorded = np.zeros(1, bool) if objective.recorded is None else objective.recorded >= 0
+    held = np.split(objective.is_fixed, [objective.entry.matrix.width])
+    if recorded.all() or any(rate.all() for rate in held):
+        return "This fit's forecast intervals are likely to be too narrow."
+    where = "Where the flows are not recorded, this" if recorded.any() else "This"
+    return (
+        f"{where} fit reads the excess variance as turnover, which tends to overstate both rates."
+    )
 
 
 def pit_histogram(below: Array, at_most: Array, weights: Array, bins: int) -> pd.Series:

@@ -283,3 +283,24 @@ def test_rates_far_from_the_records_warn_until_entry_follows_the_count(reference
     assert "In the rows with records" not in str(lagged.summary())
     exits = lagged.flows()["exits"]
     assert exits.sum() == pytest.approx(states["exits"][exits.index].sum(), rel=0.1)
+
+
+def test_overdispersion_is_read_as_turnover_only_where_flows_are_not_recorded():
+    rng = np.random.default_rng(1)
+    before = rng.poisson(5, 600)
+    closed = rng.binomial(before, 0.15)
+    after = before - closed + rng.poisson(rng.gamma(0.5, 2, 600))
+    panel = pd.DataFrame({"n": np.r_[before, after], "closed": np.r_[before * np.nan, closed]})
+    panel = panel.assign(county=panel.index % 600, year=panel.index // 600)
+
+    def summary(recorded):
+        options = {"entity": "county", "time": "year", "recorded_exits": recorded}
+        results = EntryExit.from_formula("n ~ 1", panel, **options).fit()
+        return results, " ".join(str(results.summary()).split())
+
+    results, text = summary("closed")
+    assert_allclose(results.predict(which="exits").sum(), closed.sum(), rtol=1e-6)
+    assert "overdispersed" in text and "overstate" not in text
+    results, text = summary(panel.closed.where(panel.county % 2 == 0))
+    assert results.predict(which="exits").sum() > closed.sum()
+    assert "Where the flows are not recorded, this fit reads" in text
