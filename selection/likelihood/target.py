@@ -52,12 +52,18 @@ class Target:
     prior: Prior | None = None
 
     def __call__(self, point: Array, order: int = 2) -> Evaluation:
+        """A point so extreme that the value or the gradient overflows gets -inf."""
+        with np.errstate(all="ignore"):
+            value, gradient, hessian = self._evaluate(point, order)
+        finite = math.isfinite(value) and np.isfinite(gradient).all()
+        return Evaluation(value if finite else -math.inf, gradient, hessian)
+
+    def _evaluate(self, point: Array, order: int) -> Evaluation:
         layout = self.likelihood.layout
         params = to_params(layout, point)
-        with np.errstate(all="ignore"):  # a wild trial point gets -inf, and is turned down
-            value, gradient, hessian = self.likelihood.evaluate(params, order)
-            if not (math.isfinite(value) and np.isfinite(gradient).all()):
-                return Evaluation(-math.inf, gradient, hessian)
+        value, gradient, hessian = self.likelihood.evaluate(params, order)
+        if not (math.isfinite(value) and np.isfinite(gradient).all()):
+            return Evaluation(-math.inf, gradient, hessian)
         scales = layout.scales
         rho = params[RHO]
         if self.prior is not None:
