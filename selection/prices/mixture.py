@@ -8,6 +8,7 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from pandas.api.types import is_list_like
 
 from selection.prices import plots, quadrature
 from selection.prices.distribution import MOMENTS, PriceDistribution
@@ -37,6 +38,17 @@ ByKey: TypeAlias = float | Mapping[Label, float] | pd.Series
 
 def _index(labels: Sequence[Label]) -> pd.Index:
     return pd.Index(labels, tupleize_cols=False)
+
+
+def _check_names(variable: object, market: object) -> None:
+    if is_list_like(variable):
+        raise SpecificationError("variable= takes one name: that of the price in the formula.")
+    if is_list_like(market):
+        raise SpecificationError(
+            "market= takes the name of one column. For markets such as states in years, join the "
+            "columns in both the price table and the model's data, as with "
+            "df['market'] = df['state'].astype(str) + ' ' + df['year'].astype(str)."
+        )
 
 
 def _labels(frame: pd.DataFrame, name: str, source: str) -> Array:
@@ -97,6 +109,7 @@ class PriceMixture:
     def __init__(
         self, table: Data, variable: str = "price", market: str = "market", *, nodes: int = 8
     ) -> None:
+        _check_names(variable, market)
         check_count("nodes", nodes, 2)
         if nodes > 64:
             raise SpecificationError(f"nodes={nodes} is more than the rule supports. Use 2 to 64.")
@@ -171,6 +184,7 @@ class PriceMixture:
         -----
         A product bought once in a market has a price deviation of zero there.
         """
+        _check_names(variable, market)
         frame = as_frame(purchases)
         source = "purchase table"
         records = pd.DataFrame(

@@ -218,3 +218,14 @@ def test_only_the_redraw_shrinks_the_price_coefficient():
     )
     assert updated == pytest.approx(ml.params["outcome.price"], abs=0.04)
     assert redrawn == pytest.approx(-0.19, abs=0.03)
+
+
+def test_several_market_columns_are_refused_with_a_way_to_join_them():
+    df = TABLE.rename(columns={"market": "state"}).assign(year=2020, price=5.0)
+    for make in (PriceMixture, PriceMixture.from_purchases):
+        with pytest.raises(SpecificationError, match="one column") as raised:
+            make(df, market=["state", "year"])
+    exec(str(raised.value).split("as with ")[1].rstrip("."), {"df": df})
+    assert list(PriceMixture(df).summary_frame().index) == ["a 2020", "b 2020", "c 2020"]
+    with pytest.raises(SpecificationError, match="one name"):
+        PriceMixture.from_purchases(df, product=["product", "year"])
