@@ -14,6 +14,7 @@ from twopart import (
     OnePart,
     SeparationError,
     SpecificationError,
+    SpecificationWarning,
     Tax,
     Tobit,
     TwoPart,
@@ -58,7 +59,9 @@ def test_a_level_where_nobody_buys_leaves_the_fit_and_stays_in_the_means(power):
     )
     assert_allclose([whole.params, whole.bse], [rest.params, rest.bse], rtol=1e-6)
     assert not whole.predict()[data.state == 3].any()
-    assert not whole.simulate(seed=0)[data.state == 3].any()
+    with pytest.warns(SpecificationWarning, match="not distributed like real ones"):
+        assert not whole.simulate(seed=0)[data.state == 3].any()
+    assert not whole.simulate(method="residuals", seed=0)[data.state == 3].any()
     assert whole.fixed_effects()["state"].loc[3].item() == -np.inf
     assert whole.get_margeff("x", method="eydx").estimate == pytest.approx(rest.params["x"])
     share = (data.state != 3).mean()
