@@ -381,7 +381,12 @@ def _dropped_notes(
             sample.count(above),
             Wording(f"{name} {listing([lowest])}", f"{name} above {listing([lowest])}"),
         )
-    wording = Wording(f"the selection ({event}) fails", f"the selection ({event}) holds")
+    wording = Wording(
+        f"the selection ({event}) fails",
+        f"the selection ({event}) holds",
+        "Fill in the missing values, or leave an incomplete regressor out of the model. Rows whose "
+        "outcome is missing can instead be counted as not selected.",
+    )
     return notes or DroppedOutcomes.count(intake, is_selected).notes(
         sample.count(~selected), sample.count(selected), wording
     )

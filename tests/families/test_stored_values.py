@@ -77,6 +77,15 @@ def test_long_ids_from_a_database_keep_their_digits():
     assert_allclose(ours.bse, USES_OF_IDS["cluster"](DATA.assign(id=DATA.unit)).bse)
 
 
+@pytest.mark.parametrize("dtype", ["Int64", object])
+def test_long_ids_keep_their_digits_beside_a_missing_one(dtype):
+    """Only the selected need a group in the outcome equation, so the gap stays in the sample."""
+    gap = DATA.index == DATA.access.idxmin()
+    ids = LONG.astype(dtype).mask(gap)
+    (grouping,) = USES_OF_IDS["random"](DATA.assign(id=ids))._problem.groupings
+    assert grouping.levels == sorted(set(LONG))
+
+
 def test_rounded_ids_get_no_prediction_from_a_neighbours_effect():
     results = OnePart.from_formula("stores ~ income | id", DATA.assign(id=LONG)).fit()
     with pytest.raises(DataError, match="'id' was fitted as integers"):

@@ -187,6 +187,7 @@ def normalize(column: pd.Series) -> pd.Series:
     """The same values as float64, int64, bool, dates, a categorical or Python objects.
 
     Integers and booleans with gaps become floats, so normalise after dropping incomplete rows.
+    Integers that a float would round, as long ids are, stay nullable integers.
     """
     column = plain_column(column)
     dtype = column.dtype
@@ -202,6 +203,8 @@ def normalize(column: pd.Series) -> pd.Series:
             return column
         gaps = dtype.kind == "f" or column.isna().any()
         values = column.to_numpy(float, na_value=np.nan) if gaps else column.to_numpy(plain)
+        if gaps and dtype.kind in "iu" and (np.abs(values) >= 2**53).any():
+            return column
         return pd.Series(values, index=column.index, name=column.name, copy=False)
     if isinstance(dtype, pd.ArrowDtype) and dtype.kind == "M":
         return pd.to_datetime(column.astype(object))
@@ -222,6 +225,9 @@ def _from_objects(column: pd.Series) -> pd.Series:
             dtype = bool
         elif complete and _are_integers(present):
             dtype = np.int64
+        elif _are_integers(present) and any(abs(v) >= 2**53 for v in present):
+            ids = pd.array([None if v is np.nan else int(v) for v in [*values, np.nan]], "Int64")
+            return pd.Series(ids[codes], index=column.index, name=column.name)
     table = pd.Series([*values, 0 if complete else np.nan], dtype=object).to_numpy(dtype)
     return pd.Series(table[codes], index=column.index, name=column.name, dtype=dtype, copy=False)
 
