@@ -8,6 +8,7 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from pandas.api.types import is_list_like
 
 from selection.prices import plots, quadrature
 from selection.prices.distribution import MOMENTS, PriceDistribution
@@ -19,7 +20,7 @@ from twopart.base.data.frames import (
     is_missing,
     normalize,
 )
-from twopart.base.data.ids import warn_of_split_ids
+from twopart.base.data.ids import check_ids
 from twopart.base.exceptions import (
     DataError,
     MissingDataError,
@@ -37,6 +38,17 @@ ByKey: TypeAlias = float | Mapping[Label, float] | pd.Series
 
 def _index(labels: Sequence[Label]) -> pd.Index:
     return pd.Index(labels, tupleize_cols=False)
+
+
+def _check_names(variable: object, market: object) -> None:
+    if is_list_like(variable):
+        raise SpecificationError("variable= takes one name: that of the price in the formula.")
+    if is_list_like(market):
+        raise SpecificationError(
+            "market= takes the name of one column. For markets such as states in years, join the "
+            "columns in both the price table and the model's data, as with "
+            "df['market'] = df['state'].astype(str) + ' ' + df['year'].astype(str)."
+        )
 
 
 def _labels(frame: pd.DataFrame, name: str, source: str) -> Array:
@@ -97,6 +109,7 @@ class PriceMixture:
     def __init__(
         self, table: Data, variable: str = "price", market: str = "market", *, nodes: int = 8
     ) -> None:
+        _check_names(variable, market)
         check_count("nodes", nodes, 2)
         if nodes > 64:
             raise SpecificationError(f"nodes={nodes} is more than the rule supports. Use 2 to 64.")
@@ -109,7 +122,7 @@ class PriceMixture:
         ids = ids.infer_objects()
         amounts = [_amounts(frame, name, source) for name in MOMENTS]
         for key, name in keys.items():
-            warn_of_split_ids(name, ids[key].unique().tolist(), f"{source}'s")
+            check_ids(name, ids[key].unique().tolist(), f"{source}'s")
         if (repeated := ids.duplicated(keep=False)).any():
             raise DataError(
                 f"The price table repeats a market and product in "
@@ -171,6 +184,7 @@ class PriceMixture:
         -----
         A product bought once in a market has a price deviation of zero there.
         """
+        _check_names(variable, market)
         frame = as_frame(purchases)
         source = "purchase table"
         records = pd.DataFrame(
@@ -182,7 +196,7 @@ class PriceMixture:
                 "quantity": 1.0 if quantity is None else _amounts(frame, quantity, source),
             }
         )
-        warn_of_split_ids(buyer, records["buyer"].unique().tolist(), f"{source}'s")
+        check_ids(buyer, records["buyer"].unique().tolist(), f"{source}'s")
         bought = records.groupby(["market", "buyer", "product"])["quantity"].sum().unstack()
         shares = bought.fillna(0).div(bought.sum(axis=1), axis=0).groupby("market")
         prices = records.groupby(["market", "product"])["price"]
