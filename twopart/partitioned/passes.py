@@ -135,7 +135,8 @@ class Passes:
         while len(level) > 1 or level is leaves:
             starts = range(0, len(level), _FAN)
             level = [delayed(_joined)(joining, *level[j : j + _FAN]) for j in starts]
-        with progress_bar(len(parts), f"Pass {self.count}", self.progress, "partition") as bar:
+        bar = progress_bar(len(parts), f"Pass {self.count}", self.progress, "partition")
+        with bar, serial_blas():  # a limit set by the user may keep other threads from setting it
             answer = cast("_Answer[T]", _computed(level[0], leaves, bar))
         message = partial(
             merged, located=not self.data.known_divisions and len(parts) == self.data.npartitions

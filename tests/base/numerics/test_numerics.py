@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize
-from threadpoolctl import threadpool_info, threadpool_limits
 
 from twopart import InferenceWarning
 from twopart.base.exceptions import warn
@@ -11,7 +10,6 @@ from twopart.base.numerics.derivatives import Block, RowMatrix
 from twopart.base.numerics.linalg import group_grams
 from twopart.base.numerics.optimize import maximize
 from twopart.base.numerics.parallel import replicate
-from twopart.base.numerics.threads import serial_blas
 
 rng = np.random.default_rng(0)
 
@@ -76,18 +74,3 @@ def test_tasks_get_their_own_draws_and_their_warnings_come_home():
         with pytest.warns(InferenceWarning, match=r"odd \(3 of 6 runs\)"):
             runs.append(replicate(task, range(6), seed=np.random.default_rng(1), n_jobs=n_jobs))
     assert runs[0] == runs[1] and len(set(runs[0])) == 6
-
-
-@threadpool_limits.wrap(2, "blas")
-def test_the_thread_limit_is_lifted_by_the_last_to_leave():
-    def threads():
-        return [pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"]
-
-    before, first, second = threads(), serial_blas(), serial_blas()
-    first.__enter__()
-    second.__enter__()
-    first.__exit__()
-    assert set(threads()) == {1}
-    second.__exit__()
-    assert threads() == before
-    assert set(before) == {2}

@@ -14,47 +14,32 @@ import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, ExitStack
+from contextlib import AbstractContextManager
 from typing import ParamSpec, TypeVar
 
 import joblib
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from twopart.base.numerics.blas import BlasLimit
 from twopart.base.types import Array
 
 T = TypeVar("T")
 Args = ParamSpec("Args")
 
 PASS_ROWS = 32768
-
-
-class _Limit:
-    """The limit is the whole process's, so the last thread to leave is the one that lifts it."""
-
-    def __init__(self) -> None:
-        self._controller = ThreadpoolController()
-        self._lock = threading.Lock()
-        self._holders = 0
-        self._limit = ExitStack()
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if not self._holders:
-                self._limit.enter_context(self._controller.limit(limits=1, user_api="blas"))
-            self._holders += 1
-
-    def __exit__(self, *_: object) -> None:
-        with self._lock:
-            self._holders -= 1
-            if not self._holders:
-                self._limit.close()
+_FIRST_USE = threading.Lock()  # two threads must not each make a limit
 
 
 @functools.cache
+def _blas_limit() -> BlasLimit:
+    return BlasLimit(ThreadpoolController())
+
+
 def serial_blas() -> AbstractContextManager[None]:
-    """A context with one BLAS thread."""
-    return _Limit()
+    """A context with one BLAS thread. Each thread that computes must enter it itself."""
+    with _FIRST_USE:
+        return _blas_limit().held()
 
 
 def on_serial_blas(function: Callable[Args, T]) -> Callable[Args, T]:
@@ -99,7 +84,7 @@ def map_chunks(
         floating_point = np.geterr()
 
         def run(rows: slice) -> T:
-            with np.errstate(**floating_point):
+            with np.errstate(**floating_point), serial_blas():
                 return task(rows)
 
         pool = ThreadPoolExecutor(workers)
