@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-import os
 import re
 import sys
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path, PurePosixPath
+
+import psutil
 
 from twopart.base.exceptions import DataError
 
@@ -50,10 +51,10 @@ def _left_under_ulimit() -> Iterator[int]:
 
 
 def memory_limit() -> float:
-    """The bytes that the machine, the job and ``ulimit`` allow; 64 GB where nothing says."""
-    machine = 64e9
-    with suppress(AttributeError, OSError, ValueError):
-        machine = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    """The bytes that the machine, the container or batch job, and ``ulimit`` allow."""
+    machine = sys.maxsize
+    with suppress(OSError):  # a Linux system without /proc does not say
+        machine = psutil.virtual_memory().total
     return min([machine, *cgroup_limits(), *_left_under_ulimit()])
 
 
