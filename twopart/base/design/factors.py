@@ -30,6 +30,7 @@ from twopart.base.data.labels import (
 from twopart.base.data.once import warn_once
 from twopart.base.data.transport import plain_literals, plain_value
 from twopart.base.design.formula import Expression
+from twopart.base.design.frequencies import WeightedTransform, takes_frequencies
 from twopart.base.design.habits import refuse_bitwise
 from twopart.base.design.namespace import Namespace
 from twopart.base.design.splines import Overrun, Spline
@@ -40,7 +41,7 @@ from twopart.base.exceptions import (
     describe_rows,
     listing,
 )
-from twopart.base.numerics.memory import check_dense
+from twopart.base.numerics.memory import check_repeated_rows
 from twopart.base.saving.captured import Unavailable
 from twopart.base.types import Array, Label
 
@@ -292,19 +293,27 @@ def with_state(expression: Expression, frame: pd.DataFrame, repeats: Array | Non
     if expression.taught is not None:
         factor.transforms.update(expression.taught)
         return factor
-    if repeats is not None and state["pass_bins"]:
-        check_dense(int(repeats.sum()), 4 * len(factor.variables))
+    transforms = state["transforms"]
+    if repeats is not None and not all(
+        takes_frequencies(transform, state["memorize_code"][key], factor.columns)
+        for key, transform in transforms.items()
+    ):
+        check_repeated_rows(int(repeats.sum()), len(factor.variables), name)
         frame = frame[factor.variables].iloc[np.repeat(np.arange(len(frame)), repeats.astype(int))]
-    for names in state["pass_bins"]:
-        for transform in names:
-            factor.run(state["memorize_code"][transform], frame, state["transforms"])
+        repeats = None
+    for keys in state["pass_bins"]:
+        for key in keys:
+            transform = transforms[key]
+            if repeats is not None:
+                transform = WeightedTransform(transform, name, repeats)
+            factor.run(state["memorize_code"][key], frame, {**transforms, key: transform})
             try:
-                state["transforms"][transform].memorize_finish()
+                transform.memorize_finish()
             except (TypeError, ValueError) as error:
                 for column in factor.variables:
                     refuse_non_numbers(frame[column])
                 raise SpecificationError(f"The term {name!r} cannot be built: {error}") from None
-    for key, transform in state["transforms"].items():
+    for key, transform in transforms.items():
         factor.transforms[key] = (type(transform), vars(transform))
     return factor
 

@@ -87,6 +87,16 @@ def check_dense(rows: int, columns: int) -> None:
         )
 
 
+def check_repeated_rows(rows: int, columns: int, term: str) -> None:
+    """A term that cannot be weighted must see the rows that frequency weights stand for."""
+    if shortage := _shortage(8.0 * 8 * rows * columns):
+        raise DataError(
+            f"The term {term!r} must see all {rows:,} rows that freq_weights stand for, which "
+            f"{shortage}. Give its options, such as knots=, as numbers; or compute a transform of "
+            "your own as a column first."
+        )
+
+
 def check_estimates(count: int) -> None:
     """Derived estimates have a joint covariance, which is built from a few matrices of its size."""
     if shortage := _shortage(8.0 * 3 * count**2):
