@@ -20,6 +20,7 @@ from twopart.base.data.groups import column_specs
 from twopart.base.data.heaps import warn_of_codes
 from twopart.base.data.sample import Sample
 from twopart.base.design.absorb import Term, split_bar
+from twopart.base.design.copying import Copier
 from twopart.base.design.design import Design
 from twopart.base.design.factors import learn_factor, outcome_of, unboxed, with_state
 from twopart.base.design.formula import Expression, Formula, parse_formula
@@ -200,7 +201,8 @@ def pilot_problem(order: Order, frame: object, progress: bool | None) -> PilotPr
         check_query(subset, "subset", rule.variables, probe.select_dtypes("number").head(0))
     elif subset is not None and not callable(subset):
         refuse("subset= as a vector", "Give a condition: 'age >= 21', or data['age'] >= 21.")
-    rule = cloudpickle.loads(cloudpickle.dumps(rule))  # with the values that its names have now
+    # The rule keeps the values that its names have now.
+    rule = cloudpickle.loads(cloudpickle.dumps(Copier().copy(rule)))
     check_named(weights, "weights")
     request = replace(order.request, weighting=replace(weighting, weights=weights))
     order = replace(order, request=request, subset=cast("Condition | None", subset))

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import re
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass, field
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -29,6 +30,13 @@ from twopart.base.data.labels import (
 )
 from twopart.base.data.once import warn_once
 from twopart.base.data.transport import plain_literals, plain_value
+from twopart.base.design.checksums import (
+    Checksum,
+    made_up_rows,
+    may_change,
+    sample_rows,
+    weighted_sums,
+)
 from twopart.base.design.formula import Expression
 from twopart.base.design.frequencies import WeightedTransform, takes_frequencies
 from twopart.base.design.habits import refuse_bitwise
@@ -43,6 +51,7 @@ from twopart.base.exceptions import (
 )
 from twopart.base.numerics.memory import check_repeated_rows
 from twopart.base.saving.captured import Unavailable
+from twopart.base.saving.values import is_plain
 from twopart.base.types import Array, Label
 
 # What the code of a factor gives: numbers, levels, or either inside the box that C() makes.
@@ -58,6 +67,7 @@ class Factor:
     the class and state of each stateful transform (``center``, ``bs``). `levels` is None for a
     numeric factor. `rowwise` is False if a row's value depends on other rows. `orders` keeps the
     categories of the categorical columns in an expression, and whether they are ordered.
+    `checksums` record what an expression with the user's objects gave when the model was built.
     """
 
     name: str
@@ -69,6 +79,7 @@ class Factor:
     width: int = 1
     rowwise: bool = True
     orders: Namespace = field(default_factory=Namespace)
+    checksums: tuple[Checksum, ...] = ()
 
     @classmethod
     def of_column(cls, column: Label) -> Factor:
@@ -88,7 +99,53 @@ class Factor:
         if self.code is None:
             return frame[self.variables[0]]
         self._require_restored()
+        if not self._is_unchanged():
+            raise SpecificationError(
+                f"The term {self.name!r} no longer gives the values that the model was built on, "
+                f"so this result would be wrong. Either {listing(self.namespace)} or something "
+                "that it reads, such as a module's variable or an object's attribute, has changed. "
+                "Set it back, or build the model again. In a loop, pass what varies as an "
+                "argument in the formula, as in 'boxcox(price, lam)'."
+            )
         return self.run(self.code, frame, self.scope(), overruns)
+
+    def record_checksums(self, frame: pd.DataFrame) -> None:
+        """Remember the values on some rows of the sample `frame`, and on rows like them."""
+        frame = frame[self.variables]
+        checksums = []
+        for rows, made_up in ((sample_rows(frame), False), (made_up_rows(frame), True)):
+            if rows is not None and is_plain(rows):
+                values = self._as_numbers(rows)
+                if values is not None:
+                    checksums.append(Checksum(rows, weighted_sums(values), made_up))
+        self.checksums = tuple(checksums)
+
+    def without_rows(self) -> Factor:
+        """The factor with no checksum on real rows. If it has changed, it refuses from then on."""
+        if all(checksum.made_up for checksum in self.checksums):
+            return self
+        with suppress(SpecificationError):  # what was not restored cannot be tried
+            self._require_restored()
+            if not self._is_unchanged():
+                never_agrees = Checksum(pd.DataFrame(), np.full(3, np.nan), made_up=True)
+                return replace(self, checksums=(never_agrees,))
+        return replace(self, checksums=tuple(c for c in self.checksums if c.made_up))
+
+    def _is_unchanged(self) -> bool:
+        if not self.checksums:
+            return True
+        values = self._as_numbers(self.checksums[0].rows)
+        return values is not None and self.checksums[0].agrees(values)
+
+    def _as_numbers(self, rows: pd.DataFrame) -> Array | None:
+        """The values or the positions of the levels on `rows`; None if they cannot be computed."""
+        try:
+            value = self.run(self.code or "", rows, self.scope())
+            if self.levels is None:
+                return _as_matrix(value, self, rows)
+            return self._level_positions(unboxed(value))[0].astype(float)
+        except (KeyError, TypeError, ValueError):
+            return None
 
     def scope(self) -> dict[str, object]:
         """The `transforms` as objects."""
@@ -231,12 +288,17 @@ class Factor:
             if frame[column].dtype.kind == "f":
                 as_numbers(frame[column])
 
-    def _codes(self, value: Evaluated, frame: pd.DataFrame) -> Array:
+    def _level_positions(self, value: Evaluated) -> tuple[Array, list[Label]]:
+        """Each row's position in `levels`, or -1; and the values that are not among them."""
         codes, found = categories_of(value)
         known = {plain_value(level): j for j, level in enumerate(self.levels or [])}
-        codes_now = np.array([*(known.get(level, -1) for level in found), -1])[codes]
+        positions = np.array([*(known.get(level, -1) for level in found), -1])[codes]
+        return positions, [level for level in found if level not in known]
+
+    def _codes(self, value: Evaluated, frame: pd.DataFrame) -> Array:
+        codes_now, unseen = self._level_positions(value)
         if (codes_now < 0).any():
-            unseen = [level for level in found if level not in known]
+            known = [plain_value(level) for level in self.levels or []]
             problem = f"the level {listing(unseen)}" if unseen else "no level"
             raise DataError(
                 f"{self.name!r} has {problem} in {describe_rows(frame.index, codes_now < 0)}, but "
@@ -367,6 +429,8 @@ def learn_factor(
             f"The term {factor.name!r} depends on other rows, and would not count freq_weights. "
             "Compute it as a column first, or use center() or standardize()."
         )
+    if factor.rowwise and factor.variables and may_change(factor.namespace.values()):
+        factor.record_checksums(frame)
     return factor, values, value.contrast if _is_boxed(value) else None
 
 

@@ -20,6 +20,7 @@ from twopart.base.data.conditions import check_comparisons
 from twopart.base.data.frames import get_column, has_column, suggestion
 from twopart.base.data.transport import plain_column, plain_literals, remember
 from twopart.base.design import habits
+from twopart.base.design.copying import Copier
 from twopart.base.design.expansion import check_expansion
 from twopart.base.design.namespace import Namespace
 from twopart.base.design.offsets import find_offsets
@@ -125,8 +126,9 @@ def _parse(
     if not terms:
         raise SpecificationError(f"The formula {text!r} has no terms. Write 1 for a constant.")
     offsets = find_offsets(text, terms, env.namespace)
-    factors = {c: _resolve(offsets.get(c, c), frame, env) for term in terms for c in term}
-    explained = _resolve(left[0], frame, env) if left else None
+    copier = Copier()
+    factors = {c: _resolve(offsets.get(c, c), frame, env, copier) for term in terms for c in term}
+    explained = _resolve(left[0], frame, env, copier) if left else None
     return Formula(text, explained, terms, factors, tuple(offsets))
 
 
@@ -154,7 +156,9 @@ def _names(code: str) -> tuple[list[str], list[str], set[str]]:
     return [n.id for n in names if n.id not in bound], quoted, called
 
 
-def _resolve(code: str, frame: pd.DataFrame, env: patsy.EvalEnvironment) -> Expression:
+def _resolve(
+    code: str, frame: pd.DataFrame, env: patsy.EvalEnvironment, copier: Copier
+) -> Expression:
     habits.refuse_dotted_names(code, frame, env.namespace)
     free, quoted, called = _names(code)
     # Python normalises the accents in identifiers, so match the columns in that form too.
@@ -177,7 +181,7 @@ def _resolve(code: str, frame: pd.DataFrame, env: patsy.EvalEnvironment) -> Expr
             if _adopt(name, env.namespace[name], frame):
                 columns[name] = name
             else:
-                namespace[name] = env.namespace[name]
+                namespace[name] = copier.copy(env.namespace[name])
         elif name == "np":
             namespace[name] = np
         elif name == code or not (hasattr(patsy.builtins, name) or hasattr(builtins, name)):

@@ -11,7 +11,7 @@ import io
 import pickle
 import sys
 import sysconfig
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from types import CodeType, ModuleType
@@ -116,13 +116,21 @@ def pickled(value: object, replace: Callable[[object], object]) -> bytes:
     return file.getvalue()
 
 
+def is_library(module_globals: Mapping[str, object]) -> bool:
+    """Whether the module with these globals is Python's, ours or installed, and not the user's."""
+    package = str(module_globals.get("__name__")).partition(".")[0]
+    path = str(module_globals.get("__file__"))
+    installed = path.startswith(sysconfig.get_path("stdlib")) or "-packages" in path
+    return package != "__main__" and (
+        installed or package in (*PACKAGES, *sys.builtin_module_names)
+    )
+
+
 def _is_users(module: ModuleType | None) -> bool:
     """Whether a module is a file of the user's, which another process may not be able to import."""
-    path = getattr(module, "__file__", None)
-    if module is None or path is None or module.__name__.split(".")[0] in (*PACKAGES, "__main__"):
+    if module is None or getattr(module, "__file__", None) is None or is_library(vars(module)):
         return False
-    installed = path.startswith(sysconfig.get_path("stdlib")) or "-packages" in path
-    return not installed and module.__name__ not in cloudpickle.list_registry_pickle_by_value()
+    return module.__name__ not in ("__main__", *cloudpickle.list_registry_pickle_by_value())
 
 
 class _Pickler(cloudpickle.Pickler):
