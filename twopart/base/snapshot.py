@@ -135,7 +135,8 @@ def _holds_rows(finder: RowFinder, value: object) -> bool:
 
 def _sealed(fit: F, finder: RowFinder) -> F:
     seal = partial(Namespace.without_rows, finder=finder)
-    return replace(fit, problem=records.changed(fit.problem, Namespace, seal))
+    problem = records.changed(fit.problem, Factor, Factor.without_rows)
+    return replace(fit, problem=records.changed(problem, Namespace, seal))
 
 
 def _warn_of_withheld(problem: Problem) -> None:
