@@ -23,6 +23,7 @@ NEW = DATA.dropna().iloc[:20]
 CHANGED = "no longer gives the values"
 
 PROGRAM = """
+import patsy
 def power(x): return x**lam
 def nested(x): return pd.Series([power(v) for v in x], x.index)
 def recursive(x, depth=2): return recursive(x, depth - 1) if depth else x**lam
@@ -46,6 +47,7 @@ def locked(x):
     with lock: return x**lam
 def quoted(x): return x ** eval("lam")
 def queried(x): return x.to_frame("x").eval("x ** @lam")
+def coded(x): return np.asarray(patsy.dmatrix("0 + I(x ** lam)"))
 def configured(x): return x**settings.lam
 vectorized = np.vectorize(power)
 """
@@ -72,6 +74,7 @@ REFUSED = {
     "instance.reads_global(income)": "lam = 2.0",
     "quoted(income)": "del lam",
     "queried(income)": "lam = 2.0",
+    "coded(income)": "lam = 2.0",
     "vectorized(income)": "lam = 2.0",
     "curve(income)": "curve.y[-1] = 9.0",
     "I(income > 4 * settings.lam)": "settings.lam = 0.7",

@@ -24,11 +24,13 @@ from twopart.base.saving.captured import is_library
 
 T = TypeVar("T")
 _SCALARS = (int, float, str, bytes, np.number, type(None))
+# A function that calls one of these is shared, since its code does not show which globals it reads.
+_READ_ANY_GLOBAL = ("globals", "eval", "exec", "query")
 _MODULE_NAMES = ("__builtins__", "__name__", "__package__", "__file__", "__spec__")
 
 
 class _Globals(dict[str, object]):
-    """Copied globals. A name that only a string mentions, as in a query, is read from `live`."""
+    """Copied globals. A name that only a string mentions, as in a formula, comes from `live`."""
 
     def __init__(self, live: dict[str, object]) -> None:
         super().__init__({name: live[name] for name in _MODULE_NAMES if name in live})
@@ -97,9 +99,12 @@ class Copier:
 
     def _function(self, original: FunctionType) -> FunctionType:
         live = original.__globals__
-        names = set(_global_names(original.__code__))
-        if is_library(live) or not names.isdisjoint(("globals", "eval", "exec")):
+        if is_library(live):
             return original
+        instructions = list(_instructions(original.__code__))
+        if any(i.opcode in dis.hasname and i.argval in _READ_ANY_GLOBAL for i in instructions):
+            return original
+        names = {i.argval for i in instructions if i.opname in ("LOAD_GLOBAL", "LOAD_NAME")}
         namespace = self._globals.setdefault(id(live), _Globals(live))
         cells = original.__closure__ or ()
         new_cells = [cell for cell in cells if id(cell) not in self._copies]
@@ -117,14 +122,12 @@ class Copier:
         return copied
 
 
-def _global_names(code: CodeType) -> Iterator[str]:
-    """The global variables that a function, or one defined inside it, reads."""
-    for instruction in dis.get_instructions(code):
-        if instruction.opname in ("LOAD_GLOBAL", "LOAD_NAME"):
-            yield instruction.argval
+def _instructions(code: CodeType) -> Iterator[dis.Instruction]:
+    """Those of a function, and of the functions defined inside it."""
+    yield from dis.get_instructions(code)
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
-            yield from _global_names(constant)
+            yield from _instructions(constant)
 
 
 def _is_users_instance(value: object) -> bool:
