@@ -35,6 +35,7 @@ from twopart.base.types import Array, Collinear, Column, Condition, Label, is_si
 from twopart.demand.reading import Reading, Request
 from twopart.partitioned import pilot as pilots
 from twopart.partitioned.cells import Key
+from twopart.partitioned.columns import selectable
 from twopart.partitioned.glance import Scout
 from twopart.partitioned.passes import Passes
 from twopart.partitioned.pilot import Pilot
@@ -186,7 +187,8 @@ def pilot_problem(order: Order, frame: object, progress: bool | None) -> PilotPr
     refuse_given(
         {"survey": weighting.survey}, "Give weights=, and cov_kwds={'groups': ..., 'strata': ...}."
     )
-    data, weights = _assigned(cast("DataFrame", frame).copy(), weighting.weights, "weights")
+    data = selectable(cast("DataFrame", frame)).copy()
+    data, weights = _assigned(data, weighting.weights, "weights")
     data, subset = _assigned(data, order.subset, "subset")
     label = data.index.name
     texts = f"{order.formula} {order.extensive or ''}"

@@ -16,6 +16,7 @@ from twopart.base.exceptions import DataError, listing
 from twopart.base.types import Array, Label
 from twopart.partitioned.cells import Key, crossed, firsts, key_columns
 from twopart.partitioned.reading import Reader, given_weights
+from twopart.partitioned.requests import refuse_dependence_on_other_rows
 from twopart.partitioned.sums import added
 from twopart.partitioned.witnesses import evenly, outsiders, witnesses
 
@@ -29,20 +30,15 @@ class Glance:
 
     The `ledger` has a line for each of the rows. It says how many rows one that was drawn evenly
     stands for, and has the weight and the count of each cell's buyers, and of its other rows, at
-    one of those.
+    one of those. `amount` is the outcome's total.
     """
 
     rows: pd.DataFrame
     ledger: Array
     dropped: Counter[str]
-    fingerprint: Array
+    amount: float
     notes: tuple[str, ...] = ()
     heaps: Heaps | None = None
-
-    @property
-    def amount(self) -> float:
-        """The outcome's total."""
-        return float(self.fingerprint[1])
 
 
 def _stacked(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
@@ -73,7 +69,7 @@ class Scout:
         sample, dropped = self.reader.read(frame)
         y = np.empty(0) if sample is None else self.reader.amounts(sample)
         lost = Counter(dropped.value_counts().to_dict())
-        found = Glance(frame, np.zeros((len(frame), 3)), lost, self.reader.fingerprint(frame, y))
+        found = Glance(frame, np.zeros((len(frame), 3)), lost, float(y.sum()))
         if sample is None:
             return self._thinned(found, None, y)
         rows = sample.positions
@@ -91,11 +87,15 @@ class Scout:
             _stacked([glance.rows for glance in glances]),
             np.concatenate([glance.ledger for glance in glances]),
             sum((glance.dropped for glance in glances), Counter()),
-            added(*(glance.fingerprint for glance in glances)),
+            added(*(glance.amount for glance in glances)),
             next((glance.notes for glance in glances if glance.notes), ()),
             added(*(glance.heaps for glance in glances)),
         )
         sample = self.reader.read(found.rows)[0]
+        # The rows now have other neighbors, which must not have moved any out of the sample.
+        counted = np.flatnonzero(found.ledger.any(axis=1))
+        if not np.isin(counted, [] if sample is None else sample.positions).all():
+            refuse_dependence_on_other_rows("subset=")
         y = np.empty(0) if sample is None else self.reader.amounts(sample)
         return self._thinned(found, sample, y)
 

@@ -15,6 +15,7 @@ from twopart.base.exceptions import among_some_rows, check_choice
 from twopart.base.fit import Fit
 from twopart.base.types import Label
 from twopart.demand.elasticity import Which
+from twopart.partitioned.columns import selectable
 from twopart.partitioned.pilot import Pilot
 from twopart.partitioned.probing import probe_of
 from twopart.partitioned.reading import Reader
@@ -56,7 +57,7 @@ class Source:
         names += [name for e in equations if e.effects for name in e.effects.variables]
         probe = probe_of(rows)
         found = (c for name in names for c in columns_of(name, "model's", probe))
-        self.data = rows[list(dict.fromkeys(found))]
+        self.data = selectable(rows)[list(dict.fromkeys(found))]
 
     def mapped(self, task: Callable[[pd.DataFrame], Rows], meta: Rows) -> DataFrame:
         reader = self.reader

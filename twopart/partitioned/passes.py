@@ -17,11 +17,14 @@ from twopart.base.exceptions import (
     SpecificationError,
     among_some_rows,
     collected_warnings,
+    listing,
 )
 from twopart.base.numerics.parallel import progress_bar
 from twopart.base.numerics.threads import serial_blas
 from twopart.base.types import Label
+from twopart.partitioned.cells import changed_data
 from twopart.partitioned.complaints import Complaint, merged
+from twopart.partitioned.fingerprint import Fingerprint
 from twopart.partitioned.sums import added
 
 if TYPE_CHECKING:
@@ -35,6 +38,7 @@ _FAN = 8  # how many answers one task joins
 @dataclass(frozen=True)
 class _Answer(Generic[T]):
     value: T | None
+    fingerprint: Fingerprint
     errors: list[Complaint] = field(default_factory=list)
     warnings: list[Complaint] = field(default_factory=list)
 
@@ -42,21 +46,24 @@ class _Answer(Generic[T]):
 def _answer(work: bytes, number: int, frame: pd.DataFrame) -> _Answer[object]:
     """Each partition unpickles its own task, so that threads share none of pandas' lazy tables."""
     with collected_warnings() as heard, among_some_rows(False), serial_blas():
+        fingerprint = Fingerprint.of(frame)
         try:
             value = cloudpickle.loads(work)(frame)
         except (DataError, SpecificationError) as error:
-            return _Answer(None, [Complaint.of(error, number)])
+            return _Answer(None, fingerprint, [Complaint.of(error, number)])
     firsts = {own.opening: own for own in (Complaint.of(w, number) for w in reversed(heard))}
-    return _Answer(value, [], [own for own in firsts.values() if own.count])
+    return _Answer(value, fingerprint, [], [own for own in firsts.values() if own.count])
 
 
 def _joined(join: bytes, *answers: _Answer[T]) -> _Answer[T]:
+    fingerprint = added(*(answer.fingerprint for answer in answers))
     errors = [error for answer in answers for error in answer.errors]
     if errors:
-        return _Answer(None, errors)
+        return _Answer(None, fingerprint, errors)
     with collected_warnings(), serial_blas():
         value = cloudpickle.loads(join)(*(answer.value for answer in answers))
-    return _Answer(value, [], [warning for answer in answers for warning in answer.warnings])
+    warnings = [warning for answer in answers for warning in answer.warnings]
+    return _Answer(value, fingerprint, [], warnings)
 
 
 def _finished(_: object) -> None:
@@ -95,6 +102,7 @@ class Passes:
         self.progress = progress
         self.count = 0
         self._known: dict[Hashable, object] = {}
+        self._fingerprints: dict[tuple[Label, ...], Fingerprint] = {}
 
     def __reduce__(self) -> NoReturn:
         raise TypeError("A task must not refer to the model, which holds the whole Dask frame.")
@@ -138,6 +146,7 @@ class Passes:
         bar = progress_bar(len(parts), f"Pass {self.count}", self.progress, "partition")
         with bar, serial_blas():  # a limit set by the user may keep other threads from setting it
             answer = cast("_Answer[T]", _computed(level[0], leaves, bar))
+        self._check_unchanged(answer.fingerprint)
         message = partial(
             merged, located=not self.data.known_divisions and len(parts) == self.data.npartitions
         )
@@ -147,3 +156,14 @@ class Passes:
             alike = [own for own in answer.warnings if own.opening == opening]
             warn_once(opening, message(alike), cast(type[Warning], alike[0].kind))
         return cast(T, answer.value)
+
+    def _check_unchanged(self, fingerprint: Fingerprint) -> None:
+        """Compare the columns that a pass read with every earlier pass that read them."""
+        for earlier in self._fingerprints.values():
+            if fingerprint.nobs != earlier.nobs:
+                raise changed_data(
+                    f"{fingerprint.nobs:,} rows where an earlier one found {earlier.nobs:,}"
+                )
+            if changed := earlier.changed_columns(fingerprint):
+                raise changed_data(f"other values of {listing(changed)} than an earlier one did")
+        self._fingerprints.setdefault(fingerprint.names, fingerprint)

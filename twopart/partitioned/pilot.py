@@ -13,14 +13,15 @@ import pandas as pd
 
 from twopart.base.data.groups import Groups
 from twopart.base.data.sample import Census, Sample
-from twopart.base.exceptions import DataError, collected_warnings, warn
+from twopart.base.exceptions import DataError, SpecificationError, collected_warnings, warn
 from twopart.base.problem import Problem
 from twopart.base.types import Array, Label
-from twopart.partitioned.cells import Cells, Key, changed_data, firsts
+from twopart.partitioned.cells import Cells, Key, firsts
 from twopart.partitioned.complaints import counts_rows
 from twopart.partitioned.glance import Picker, Scout
 from twopart.partitioned.passes import Passes
 from twopart.partitioned.reading import PartSample, Reader, given_weights, recast
+from twopart.partitioned.requests import AS_A_COLUMN
 from twopart.partitioned.sums import Keyed, Present
 from twopart.partitioned.witnesses import evenly, witnesses
 
@@ -63,11 +64,12 @@ class Splitter:
         part = recast(sample, PartSample, weights=weights, scale=self.unit, overview=self.outline)
         return Piece(part, self.reader.amounts(sample), self.cells)
 
-    def counted(self, task: Callable[[Piece], T], frame: pd.DataFrame) -> tuple[Array, T | None]:
+    def counted(
+        self, task: Callable[[Piece], T], frame: pd.DataFrame
+    ) -> tuple[int, float, T | None]:
+        """The number of the sample's rows in a partition, their total outcome, and their `task`."""
         piece = self.piece(frame)
-        if piece is None:
-            return self.reader.fingerprint(frame, np.empty(0)), None
-        return self.reader.fingerprint(frame, piece.y), task(piece)
+        return (0, 0.0, None) if piece is None else (len(piece.y), piece.y.sum(), task(piece))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -154,26 +156,30 @@ class Pilot:
     def total(self, task: Callable[[Piece], T], warns: bool = False) -> T:
         """The sum of `task` over the pieces: one pass."""
         counted = partial(self.splitter.counted, task)
-        fingerprint, found = self.passes.total(self.columns, counted, warns=warns)
-        self._check(fingerprint)
+        nobs, amount, found = self.passes.total(self.columns, counted, warns=warns)
+        self._check_same_sample(nobs, amount)
         return cast(T, found)
 
-    def _check(self, fingerprint: Array) -> None:
-        if (count := fingerprint[0]) != self.nobs:
-            raise changed_data(f"{count:,.0f} rows where the first found {self.nobs:,}")
-        if not np.allclose(fingerprint, self.glance.fingerprint, rtol=1e-10, atol=0):
-            raise changed_data("other values than the first did")
+    def _check_same_sample(self, nobs: int, amount: float) -> None:
+        """`passes` has compared the columns, so a difference comes from the user's functions."""
+        if nobs != self.nobs or not np.isclose(amount, self.glance.amount, rtol=1e-10, atol=0):
+            raise SpecificationError(
+                f"The sample now has {nobs:,} rows and a total outcome of {amount:,.10g}, but it "
+                f"had {self.nobs:,} and {self.glance.amount:,.10g} when the model was built. The "
+                "function in subset= or in the outcome is random, or reads something that has "
+                f"changed. {AS_A_COLUMN}"
+            )
 
     def _redrawn(self, columns: Sequence[Label], scout: Scout) -> Pilot:
         found = Pilot(self.passes, columns, scout)
-        self._check(found.glance.fingerprint)
+        self._check_same_sample(found.nobs, found.glance.amount)
         return found
 
     def filled(self) -> Pilot:
         """A larger pilot, if the sample lies in so few partitions that this one is too small."""
         pilot = self
         while (drawn := np.count_nonzero(pilot.glance.ledger[:, 0])) < PILOT_ROWS // 4:
-            if pilot.is_whole:
+            if pilot.is_whole or pilot.scout.quota >= pilot.nobs:
                 break
             quota = pilot.scout.quota * PILOT_ROWS // int(drawn)
             pilot = self._redrawn(self.columns, replace(self.scout, quota=quota))

@@ -6,7 +6,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import TypeVar
 
-import numpy as np
 import pandas as pd
 
 from twopart.base.data.frames import with_columns
@@ -31,16 +30,6 @@ def recast(record: object, kind: type[R], **more: object) -> R:
     """The fields that `kind` shares with a dataclass, as a `kind`."""
     own = {f.name: getattr(record, f.name) for f in fields(kind) if hasattr(record, f.name)}  # type: ignore[arg-type]
     return kind(**{**own, **more})
-
-
-def _squares(column: pd.Series) -> float:
-    """The sum of the squares, without the gaps. Plain numbers are not copied."""
-    if isinstance(column.dtype, np.dtype):
-        numbers = column.to_numpy()
-        if np.isfinite(total := np.einsum("i,i", numbers, numbers, dtype=float)):
-            return float(total)
-    with np.errstate(over="ignore"):
-        return float(np.nansum(column.to_numpy(float, na_value=np.nan) ** 2))
 
 
 @dataclass(frozen=True)
@@ -74,14 +63,6 @@ class Reader:
                 raise
             return None, intake.dropped()
         return sample, sample.dropped
-
-    def fingerprint(self, frame: pd.DataFrame, y: Array) -> Array:
-        """Sums that every pass must repeat: the sample's size and total, and columns' squares."""
-        found = [len(y), y.sum()]
-        for name in dict.fromkeys([*self.required, self.weights]):
-            numeric = name in frame.columns and frame[name].dtype.kind in "biuf"
-            found.append(_squares(frame[name]) if numeric else 0.0)
-        return np.array(found)
 
     def amounts(self, sample: Sample) -> Array:
         outcome = outcome_of(self.outcome, sample.frame)

@@ -102,4 +102,8 @@ def columns_of(spec: Column, role: str, probe: pd.DataFrame) -> list[Label]:
 def check_rowwise(function: RowFunction, role: str, frame: pd.DataFrame) -> None:
     """Refuse a function under which a row's value depends on the other rows of its partition."""
     if not is_rowwise(function, frame):
-        refuse(f"{role} that depends on other rows, as a mean or a quantile does,", AS_A_COLUMN)
+        refuse_dependence_on_other_rows(role)
+
+
+def refuse_dependence_on_other_rows(role: str) -> NoReturn:
+    refuse(f"{role} that depends on other rows, as a mean or a quantile does,", AS_A_COLUMN)
