@@ -177,3 +177,8 @@ def model_of(kind: type[M], problem: Problem) -> M:
     model = kind.__new__(kind)
     model._attach(problem)
     return model
+
+
+def problem_of(model: Model[P]) -> P:
+    """The problem that a model holds."""
+    return model._problem
