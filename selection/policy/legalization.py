@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, overload
 
 import numpy as np
 import pandas as pd
@@ -36,8 +36,39 @@ class Legalization(Estimates):
     """
 
     _amount: str | None = None  # the name of a continuous outcome
+    _captions: list[str] | None = None
+    _groups: tuple[str, Sequence[Label]] | None = None
 
+    @overload
     def __init__(
+        self,
+        params: Array,
+        cov: Array,
+        names: Sequence[Label] | pd.Index,
+        *,
+        df: Array | float | None = None,
+        title: str = "",
+        notes: Sequence[str] = (),
+        extra: pd.DataFrame | None = None,
+    ) -> None: ...
+
+    @overload
+    def __init__(
+        self,
+        shares: Estimates,
+        spreads: Array,
+        captions: list[str],
+        groups: Groups | None,
+        amount: str | None = None,
+    ) -> None: ...
+
+    def __init__(self, *args: object, **kwargs: object) -> None:
+        """Takes the arguments of `Estimates`, or the estimated `shares` with their captions."""
+        from_shares = isinstance(args[0], Estimates) if args else "shares" in kwargs
+        build: Callable[..., None] = self._from_shares if from_shares else super().__init__
+        build(*args, **kwargs)
+
+    def _from_shares(
         self,
         shares: Estimates,
         spreads: Array,
@@ -76,8 +107,9 @@ class Legalization(Estimates):
     def plot(self, alpha: float = 0.05, *, ax: Axes | None = None) -> Axes:
         """Draw the scenarios as bars with their intervals, and return the matplotlib axes."""
         values = np.column_stack([self.params, self.conf_int(alpha)])
-        values = values.reshape(-1, len(self._captions), 3)
-        return plots.scenarios(values, self._captions, self._groups, self._amount, alpha, ax)
+        captions = self._captions or [str(name) for name in self.params.index]
+        values = values.reshape(-1, len(captions), 3)
+        return plots.scenarios(values, captions, self._groups, self._amount, alpha, ax)
 
 
 @dataclass(frozen=True)
