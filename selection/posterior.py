@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import NoReturn
+from typing import NoReturn, overload
 
 import numpy as np
 import pandas as pd
@@ -12,13 +12,17 @@ import pandas as pd
 from selection import plots
 from selection.fitted import FittedSelection
 from selection.mcmc import arviz, chains
-from selection.mcmc.fit import LEAST_ESS, MOST_RHAT, PosteriorFit, Sampler
+from selection.mcmc.fit import LEAST_ESS, MOST_RHAT, Mixing, PosteriorFit, Sampler
 from selection.ml.normality import Comparison
+from selection.ml.problem import LikelihoodProblem
+from selection.ml.twostep import recast
 from selection.priors import Priors
 from twopart.base.data.frames import suggestion
 from twopart.base.exceptions import ConvergenceWarning, SpecificationError, check_count, warn
 from twopart.base.inference.estimates import Estimates, from_draws
 from twopart.base.inference.hypotheses import critical_value
+from twopart.base.model import Model, problem_of
+from twopart.base.numerics.optimize import Optimum
 from twopart.base.report.summary import Fact
 from twopart.base.report.tables import interval_headers
 from twopart.base.results import wrapped
@@ -61,6 +65,67 @@ class PosteriorResults(FittedSelection[PosteriorFit]):
 
     _method = "MCMC"
     _heading = "{}: Posterior"
+
+    @overload
+    def __init__(self, model: Model, fit: PosteriorFit, *, use_t: bool = False) -> None: ...
+
+    @overload
+    def __init__(
+        self,
+        model: Model,
+        draws: Array,
+        *,
+        priors: Priors,
+        sampler: Sampler,
+        burn: int,
+        acceptance: pd.DataFrame,
+        seed: int,
+        notes: Sequence[str],
+    ) -> None: ...
+
+    def __init__(self, model: Model, *args: object, **kwargs: object) -> None:
+        """Takes a fit, or `draws` of shape (chains, draws, parameters) and how they were made."""
+        has_draws = not isinstance(args[0], PosteriorFit) if args else "draws" in kwargs
+        build: Callable[..., None] = self._from_draws if has_draws else super().__init__
+        build(model, *args, **kwargs)
+
+    def _from_draws(
+        self,
+        model: Model,
+        draws: Array,
+        *,
+        priors: Priors,
+        sampler: Sampler,
+        burn: int,
+        acceptance: pd.DataFrame,
+        seed: int,
+        notes: Sequence[str],
+    ) -> None:
+        problem = recast(problem_of(model), LikelihoodProblem)
+        problem.refuse_groupings("A posterior built from draws")
+        draws = np.array(draws, dtype=float)
+        if draws.ndim != 3 or draws.shape[2] != len(problem.names):
+            raise SpecificationError(
+                f"draws has the shape {draws.shape}, and must have the shape (chains, draws, "
+                f"{len(problem.names)}), with the parameters in the order of model.exog_names."
+            )
+        mean = draws.mean(axis=(0, 1))
+        held = np.array([name == "rho" and problem.fixed_rho is not None for name in problem.names])
+        mixing = Mixing.of(draws, held)
+        fit = PosteriorFit(
+            problem=problem,
+            optimum=Optimum(mean, np.nan, mixing.converged, draws.shape[1], held),
+            extended=mean,
+            notes=tuple(notes),
+            chains=draws,
+            mixing=mixing,
+            priors=priors,
+            sampler=sampler,
+            burn=burn,
+            acceptance=acceptance.to_dict("records"),
+            seed=seed,
+        )
+        super().__init__(model, fit)
 
     def _named(self, name: str, values: Array) -> pd.Series:
         return pd.Series(values, self._fit.problem.names, name=name, copy=True)
