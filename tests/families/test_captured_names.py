@@ -162,6 +162,14 @@ def test_a_file_holds_what_the_fit_used_and_notices_later_changes(names, remove_
         loaded.predict(NEW)
 
 
+@pytest.mark.parametrize("on_dask", [False, True])
+def test_neither_loading_nor_a_pass_freezes_the_globals_of_a_users_class(names, on_dask):
+    data = dd.from_pandas(DATA, npartitions=2) if on_dask else DATA
+    reloaded(fit("TwoPart", data, "instance.reads_global(income)", eval_env=names))
+    names["lam"] = 2.0
+    assert names["instance"].reads_global(3) == 9
+
+
 def test_removing_the_data_removes_the_remembered_rows_but_not_a_known_change(names):
     data = DATA.assign(who=[f"secret{j}" for j in range(len(DATA))], exact=DATA.far + 9)
     right = "power(exact) + I(who.str.len() ** settings.lam)"

@@ -31,6 +31,7 @@ from twopart.base.exceptions import (
     collected_warnings,
     warn,
 )
+from twopart.base.saving.unpickling import load_function
 from twopart.base.types import Array, Collinear, Column, Condition, Label, is_single
 from twopart.demand.reading import Reading, Request
 from twopart.partitioned import pilot as pilots
@@ -203,8 +204,8 @@ def pilot_problem(order: Order, frame: object, progress: bool | None) -> PilotPr
         check_query(subset, "subset", rule.variables, probe.select_dtypes("number").head(0))
     elif subset is not None and not callable(subset):
         refuse("subset= as a vector", "Give a condition: 'age >= 21', or data['age'] >= 21.")
-    # The rule keeps the values that its names have now.
-    rule = cloudpickle.loads(cloudpickle.dumps(Copier().copy(rule)))
+    if rule is not None:  # it keeps the values that its names have now
+        rule = cast(RowFunction, load_function(cloudpickle.dumps(Copier().copy(rule))))
     check_named(weights, "weights")
     request = replace(order.request, weighting=replace(weighting, weights=weights))
     order = replace(order, request=request, subset=cast("Condition | None", subset))

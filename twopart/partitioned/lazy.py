@@ -13,6 +13,7 @@ import pandas as pd
 from twopart.base.design.design import variables_of
 from twopart.base.exceptions import among_some_rows, check_choice
 from twopart.base.fit import Fit
+from twopart.base.saving.unpickling import load_function
 from twopart.base.types import Label
 from twopart.demand.elasticity import Which
 from twopart.partitioned.columns import selectable
@@ -31,8 +32,8 @@ _COLUMNS = ["estimate", "se", "statistic", "pvalue", "ci_lower", "ci_upper"]
 
 def _run(work: bytes, meta: Rows, frame: pd.DataFrame) -> Rows:
     with among_some_rows(False):
-        found = cloudpickle.loads(work)(frame) if len(frame) else None
-    return meta.set_axis(frame.index[:0]) if found is None else found
+        found = load_function(work)(frame) if len(frame) else None
+    return meta.set_axis(frame.index[:0]) if found is None else cast(Rows, found)
 
 
 def _mapped(data: DataFrame, task: Callable[[pd.DataFrame], Rows | None], meta: Rows) -> DataFrame:

@@ -21,6 +21,7 @@ from twopart.base.exceptions import (
 )
 from twopart.base.numerics.parallel import progress_bar
 from twopart.base.numerics.threads import serial_blas
+from twopart.base.saving.unpickling import load_function
 from twopart.base.types import Label
 from twopart.partitioned.cells import changed_data
 from twopart.partitioned.complaints import Complaint, merged
@@ -48,7 +49,7 @@ def _answer(work: bytes, number: int, frame: pd.DataFrame) -> _Answer[object]:
     with collected_warnings() as heard, among_some_rows(False), serial_blas():
         fingerprint = Fingerprint.of(frame)
         try:
-            value = cloudpickle.loads(work)(frame)
+            value = load_function(work)(frame)
         except (DataError, SpecificationError) as error:
             return _Answer(None, fingerprint, [Complaint.of(error, number)])
     firsts = {own.opening: own for own in (Complaint.of(w, number) for w in reversed(heard))}
@@ -61,9 +62,9 @@ def _joined(join: bytes, *answers: _Answer[T]) -> _Answer[T]:
     if errors:
         return _Answer(None, fingerprint, errors)
     with collected_warnings(), serial_blas():
-        value = cloudpickle.loads(join)(*(answer.value for answer in answers))
+        value = load_function(join)(*(answer.value for answer in answers))
     warnings = [warning for answer in answers for warning in answer.warnings]
-    return _Answer(value, fingerprint, [], warnings)
+    return _Answer(cast(T, value), fingerprint, [], warnings)
 
 
 def _finished(_: object) -> None:

@@ -25,6 +25,7 @@ from pandas.api.extensions import ExtensionArray
 from twopart.base.exceptions import PACKAGES
 from twopart.base.saving import transforms
 from twopart.base.saving.scalars import UnstorableError
+from twopart.base.saving.unpickling import Unpickler
 from twopart.base.saving.values import is_plain
 
 _KEPT_OUTSIDE = (np.ndarray, np.generic, ExtensionArray, pd.Index, pd.Series, pd.DataFrame)
@@ -142,7 +143,7 @@ class _Pickler(cloudpickle.Pickler):
         return self._replace(part)
 
 
-class _Unpickler(pickle.Unpickler):
+class _Unpickler(Unpickler):
     def __init__(self, saved: Frozen) -> None:
         self._tables = saved.tables
         super().__init__(io.BytesIO(saved.content))
