@@ -20,6 +20,7 @@ from twopart.base.data.groups import column_specs
 from twopart.base.data.heaps import warn_of_codes
 from twopart.base.data.sample import Sample
 from twopart.base.design.absorb import Term, split_bar
+from twopart.base.design.copying import Copier
 from twopart.base.design.design import Design
 from twopart.base.design.factors import learn_factor, outcome_of, unboxed, with_state
 from twopart.base.design.formula import Expression, Formula, parse_formula
@@ -30,10 +31,12 @@ from twopart.base.exceptions import (
     collected_warnings,
     warn,
 )
+from twopart.base.saving.unpickling import load_function
 from twopart.base.types import Array, Collinear, Column, Condition, Label, is_single
 from twopart.demand.reading import Reading, Request
 from twopart.partitioned import pilot as pilots
 from twopart.partitioned.cells import Key
+from twopart.partitioned.columns import selectable
 from twopart.partitioned.glance import Scout
 from twopart.partitioned.passes import Passes
 from twopart.partitioned.pilot import Pilot
@@ -186,7 +189,8 @@ def pilot_problem(order: Order, frame: object, progress: bool | None) -> PilotPr
     refuse_given(
         {"survey": weighting.survey}, "Give weights=, and cov_kwds={'groups': ..., 'strata': ...}."
     )
-    data, weights = _assigned(cast("DataFrame", frame).copy(), weighting.weights, "weights")
+    data = selectable(cast("DataFrame", frame)).copy()
+    data, weights = _assigned(data, weighting.weights, "weights")
     data, subset = _assigned(data, order.subset, "subset")
     label = data.index.name
     texts = f"{order.formula} {order.extensive or ''}"
@@ -201,7 +205,8 @@ def pilot_problem(order: Order, frame: object, progress: bool | None) -> PilotPr
         check_query(subset, "subset", rule.variables, probe.select_dtypes("number").head(0))
     elif subset is not None and not callable(subset):
         refuse("subset= as a vector", "Give a condition: 'age >= 21', or data['age'] >= 21.")
-    rule = cloudpickle.loads(cloudpickle.dumps(rule))  # with the values that its names have now
+    if rule is not None:  # it keeps the values that its names have now
+        rule = cast(RowFunction, load_function(cloudpickle.dumps(Copier().copy(rule))))
     check_named(weights, "weights")
     request = replace(order.request, weighting=replace(weighting, weights=weights))
     order = replace(order, request=request, subset=cast("Condition | None", subset))
