@@ -125,7 +125,8 @@ class Chain:
                 remedy += f", or write np.log1p({self.lag}), with a coefficient below 1 for entry"
             raise SpecificationError(
                 f"Simulated counts explode in {describe_rows(self.frames[0].index[rows], exploded)}"
-                f": the fitted entry rate grows without limit. {remedy}."
+                f": the fitted entry rate grows without limit. {remedy}.",
+                rows=self.frames[0].index[rows][exploded],
             )
 
 

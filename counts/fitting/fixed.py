@@ -82,7 +82,8 @@ def _refuse_flows(rate: str, never: Array, objective: Objective, index: pd.Index
     if (seen & never).any():
         raise DataError(
             f"fixed= declares that there is no {rate}, but the counts or records show some in "
-            f"{describe_rows(index, seen & never)}. Correct those rows, or estimate the rate."
+            f"{describe_rows(index, seen & never)}. Correct those rows, or estimate the rate.",
+            rows=index[seen & never],
         )
 
 

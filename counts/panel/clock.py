@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from twopart.base.data.frames import is_iso_date, normalize
+from twopart.base.data.frames import is_iso_date, normalize, unreadable_cells
 from twopart.base.exceptions import DataError, SpecificationWarning, describe_rows, listing, warn
 from twopart.base.types import Array
 
@@ -77,7 +77,8 @@ class Clock:
         if (odd := ~np.isfinite(values)).any():
             raise DataError(
                 f"The time column {column.name!r} is infinite in "
-                f"{describe_rows(column.index, odd)}. Correct it, or remove the rows."
+                f"{describe_rows(column.index, odd)}. Correct it, or remove the rows.",
+                rows=column.index[odd],
             )
         return values
 
@@ -116,13 +117,15 @@ def plain_times(column: pd.Series) -> pd.Series:
     remedy = "Convert it with pd.to_numeric, pd.to_datetime or pd.PeriodIndex."
     if labelled:
         remedy += " If these are value labels, read the file with convert_categoricals=False."
-    text = column.map(lambda value: isinstance(value, str)).to_numpy(bool)
-    odd = text if text.any() else np.ones(len(column), dtype=bool)
-    if (undated := odd & ~column.map(is_iso_date).to_numpy(bool)).any():
-        odd = undated
+    dates = column.map(lambda v: is_iso_date(v) or isinstance(v, datetime.date)).to_numpy(bool)
+    numbers = ~unreadable_cells(column)
+    # The cells to correct are those unlike most. If all are alike, the column needs converting.
+    odd = ~max(dates, numbers, key=np.count_nonzero)
+    odd |= not odd.any()
     raise DataError(
         f"The time column {column.name!r} holds {listing(column[odd].unique()[:3])}, which do not "
-        f"count periods, in {describe_rows(column.index, odd)}. {remedy}"
+        f"count periods, in {describe_rows(column.index, odd)}. {remedy}",
+        rows=column.index[odd],
     )
 
 
@@ -132,7 +135,8 @@ def _from_iso(column: pd.Series) -> pd.Series:
         raise DataError(
             f"The time column {column.name!r} holds {listing(column[impossible].unique()[:3])}, "
             f"which is no date, in {describe_rows(column.index, impossible)}. Correct it. For a "
-            "fiscal year such as '2019-20', give the number of its first year."
+            "fiscal year such as '2019-20', give the number of its first year.",
+            rows=column.index[impossible],
         )
     if len(months := column.unique()) > 1 and all(_is_fiscal_year(text) for text in months):
         raise DataError(

@@ -102,7 +102,8 @@ class History:
             lacking = [v for v in variables_of(designs) if is_missing(get_column(source, v)).any()]
             raise MissingDataError(
                 f"The forecast needs {listing(lacking)}, which is missing in "
-                f"{describe_rows(index, ~complete)}. Give exog with a value in every row."
+                f"{describe_rows(index, ~complete)}. Give exog with a value in every row.",
+                rows=index[~complete],
             )
         first = np.diff(origin[order], prepend=-1) != 0
         before = np.where(first, self.panel.ticks[origin[order]], np.roll(ticks[order], 1))
@@ -173,7 +174,8 @@ class History:
                 f"There is no count to start from for {entities.name} "
                 f"{listing(entities[new].unique())}, in {describe_rows(source.index, new)}"
                 " of exog. Ids must match in spaces, case and type. Correct them, remove those "
-                "rows, or pass history= with their counts."
+                "rows, or pass history= with their counts.",
+                rows=source.index[new],
             )
         return last[found]
 
@@ -187,14 +189,16 @@ class History:
         if (gaps := is_missing(times)).any():
             raise MissingDataError(
                 f"The time column {times.name!r} of exog is missing in "
-                f"{describe_rows(source.index, gaps)}. Fill it in, or remove the rows."
+                f"{describe_rows(source.index, gaps)}. Fill it in, or remove the rows.",
+                rows=source.index[gaps],
             )
         ticks = self.panel.clock.ticks(times)
         if (past := ticks <= since).any():
             raise DataError(
                 f"{times.name!r} is not after the entity's last count in "
                 f"{describe_rows(source.index, past)} of exog. Give future rows only, or pass "
-                "history= to start from earlier counts."
+                "history= to start from earlier counts.",
+                rows=source.index[past],
             )
         return ticks
 

@@ -166,7 +166,8 @@ class Layout:
             if bad.any():
                 raise DataError(
                     f"The count {self.name!r} is {problem} in {describe_rows(index, bad)}, where "
-                    f"it is {listing(np.unique(values[bad]), 3)}. {remedy}"
+                    f"it is {listing(np.unique(values[bad]), 3)}. {remedy}",
+                    rows=index[bad],
                 )
         counts = np.full(len(frame), np.nan)
         counts[present] = values
@@ -184,7 +185,8 @@ class Layout:
                 raise MissingDataError(
                     f"The {role} column {column.name!r} is missing in "
                     f"{describe_rows(frame.index, lost)}, so those counts cannot be placed in the "
-                    "panel. Fill it in, or remove the rows."
+                    "panel. Fill it in, or remove the rows.",
+                    rows=frame.index[lost],
                 )
             rows &= ~gaps
         clock = self.clock or Clock.learn(times[rows])
@@ -222,5 +224,6 @@ class Layout:
             remedy = "The two dates fall in one period; for a finer one, use pandas periods."
         raise DataError(
             f"An entity and time are repeated in {describe_rows(frame.index, repeated)}; the first "
-            f"is {example}. {remedy}"
+            f"is {example}. {remedy}",
+            rows=frame.index[repeated],
         )

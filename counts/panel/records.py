@@ -99,7 +99,8 @@ def _refuse(rows: Array, index: pd.Index, what: str, values: Array, remedy: str)
     if rows.any():
         raise DataError(
             f"{what} in {describe_rows(index, rows)}, where it is "
-            f"{listing([int(v) if v % 1 == 0 else v for v in values[rows]], 3)}. {remedy}"
+            f"{listing([int(v) if v % 1 == 0 else v for v in values[rows]], 3)}. {remedy}",
+            rows=index[rows],
         )
 
 
@@ -268,7 +269,8 @@ def _refuse_partial_groups(
     if lost.any():
         raise DataError(
             f"{roles} covers {describe_rows(sample.source.index, lost)} that the fit drops for "
-            "missing values. Fill those in, or leave out the totals of their groups."
+            "missing values. Fill those in, or leave out the totals of their groups.",
+            rows=sample.source.index[lost],
         )
     if (outside := totalled & (panel.entities < 0)).any():
         warn(
@@ -283,5 +285,6 @@ def _refuse_partial_groups(
         raise DataError(
             f"The transitions to {describe_rows(sample.index, across)} span gaps, so their flows "
             f"do not belong to one group of {roles}. Leave out the totals of those rows' groups, "
-            "or give the rows after each gap a new entity id and take their flows off the totals."
+            "or give the rows after each gap a new entity id and take their flows off the totals.",
+            rows=sample.index[across],
         )

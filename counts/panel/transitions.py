@@ -85,7 +85,8 @@ def _repeating(sample: Sample, entities: Groups, name: Label) -> Sample:
         raise DataError(
             f"The freq_weights column {name!r} varies within an entity in "
             f"{describe_rows(sample.index, varying)}. In a panel it counts identical entities, so "
-            "give all of an entity's rows the same number."
+            "give all of an entity's rows the same number.",
+            rows=sample.index[varying],
         )
     return replace(sample, blocks=entities)
 
@@ -104,7 +105,8 @@ def choose_transitions(
     if intake.missing != "drop" and (gaps := wanted & ~counted).any():
         raise MissingDataError(
             f"The count {layout.name!r} is missing in {describe_rows(source.index, gaps)}"
-            ". Fill it in, or pass missing='drop' to treat those periods as gaps."
+            ". Fill it in, or pass missing='drop' to treat those periods as gaps.",
+            rows=source.index[gaps],
         )
     opening = counted & (panel.origin < 0)
     followed = np.zeros(len(source), dtype=bool)
@@ -135,7 +137,8 @@ def choose_transitions(
             f"The count {layout.name!r} never changes: it equals the entity's count before in "
             f"{describe_rows(sample.index, np.ones(len(sample), dtype=bool))}, which is all of "
             "them. Entry and exit are inferred from changes, so check the column, and entity= and "
-            "time=."
+            "time=.",
+            rows=sample.index,
         )
     _warn_of_codes(panel, layout.name, source.index)
     positives = sample.count(transitions.counts > 0)

@@ -80,7 +80,8 @@ def binary(column: pd.Series, role: str, remedy: str = "") -> tuple[Array, list[
     if (other := (values != 0) & (values != 1)).any():
         raise DataError(
             f"{role} {column.name!r} must be 0 or 1, but is {listing(np.unique(values[other]))} in "
-            f"{describe_rows(column.index, other)}. Recode it as 0/1 or True/False: {advice}."
+            f"{describe_rows(column.index, other)}. Recode it as 0/1 or True/False: {advice}.",
+            rows=column.index[other],
         )
     return values.astype(np.intp), [0, 1]
 
@@ -100,7 +101,9 @@ def logged(values: Array, column: pd.Series) -> Array:
         raise DataError(
             f"log=True needs a positive outcome, but {column.name!r} is zero or less in "
             f"{describe_rows(column.index, values <= 0)} among the selected. If those people "
-            f"have none of it, select on the amount: selection='I({quote(column.name)} > 0) ~ ...'."
+            f"have none of it, select on the amount: "
+            "selection='I({quote(column.name)} > 0) ~ ...'.",
+            rows=column.index[values <= 0],
         )
     return np.log(values)
 

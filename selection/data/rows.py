@@ -406,7 +406,8 @@ def _selected_outcome(
         raise MissingDataError(
             f"The outcome {outcome.name!r} is undefined in "
             f"{describe_rows(rows.index, gaps)} that {indicator!r} marks as selected. Correct it, "
-            "mark those rows as not selected, or leave them out with subset=."
+            "mark those rows as not selected, or leave them out with subset=.",
+            rows=rows.index[gaps],
         )
     others = frame[left.variables[0]][~selected] if left.variables else outcome[:0]
     return outcome, others.dropna().unique()[:2].tolist()

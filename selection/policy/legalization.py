@@ -193,7 +193,8 @@ def _amounts(problem: SelectionProblem, value: Column, role: str) -> Array:
     if (amounts < 0).any():
         raise DataError(
             f"{role} is negative in {describe_rows(sample.index, amounts < 0)}. It "
-            "must be zero or more."
+            "must be zero or more.",
+            rows=sample.index[amounts < 0],
         )
     return amounts
 

@@ -165,7 +165,8 @@ class _Group:
                 f"The coefficient of {self.price!r} has the wrong sign: use does not fall as the "
                 f"price rises in {describe_rows(surface.frame.index, speed >= 0)}, where the slope "
                 f"of the index is up to {speed.max():.3g}. No price can offset the change. Check "
-                "the price terms of the formula, or leave those people out with where=."
+                "the price terms of the formula, or leave those people out with where=.",
+                rows=surface.frame.index[speed >= 0],
             )
 
 

@@ -95,7 +95,8 @@ def price_variable(problem: SelectionProblem, price: Label, purpose: str) -> Lab
     if (negative := (problem.sample.frame[name] < 0).to_numpy()).any():
         raise DataError(
             f"The price {name!r} is negative in {describe_rows(problem.sample.index, negative)}. "
-            "If it is a log, give the data the price itself and write np.log() in the formula."
+            "If it is a log, give the data the price itself and write np.log() in the formula.",
+            rows=problem.sample.index[negative],
         )
     return name
 
@@ -110,12 +111,14 @@ def _require_regressors(
         for reason, rows in reasons.items()
         if (rows & needed).any()
     ]
+    lacking = any_of(reasons.values(), len(frame))
     if gaps:
         raise MissingDataError(
             f"People who are given access need the outcome's regressors, but {'; '.join(gaps)}. "
-            f"Fill them in before building the model, or {remedy}."
+            f"Fill them in before building the model, or {remedy}.",
+            rows=frame.index[lacking & needed],
         )
-    return ~any_of(reasons.values(), len(frame))
+    return ~lacking
 
 
 def _nodes(
@@ -149,7 +152,8 @@ def _nodes(
     if (negative := (prices < 0).any(axis=0)).any():
         raise DataError(
             f"The change makes {price!r} negative in {describe_rows(sample.index, negative)}. "
-            "Prices must be zero or more."
+            "Prices must be zero or more.",
+            rows=sample.index[negative],
         )
     if (prices == prices[0]).all():
         return Nodes.certain(price, prices[0])

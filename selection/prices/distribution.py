@@ -50,7 +50,8 @@ class PriceDistribution(Cached):
                 f"The price table has no market {listing(markets[absent].unique())}, which column "
                 f"{self.market!r} holds in {describe_rows(markets.index, absent)}. Its markets are "
                 f"{listing(self.markets)}. Spell them alike, spaces and case included, add the "
-                "missing ones, or leave those rows out."
+                "missing ones, or leave those rows out.",
+                rows=markets.index[absent],
             )
         return codes
 

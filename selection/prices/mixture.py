@@ -56,7 +56,8 @@ def _labels(frame: pd.DataFrame, name: str, source: str) -> Array:
     if (gaps := is_missing(column)).any():
         raise MissingDataError(
             f"Column {name!r} of the {source} is missing in {describe_rows(frame.index, gaps)}. "
-            "Fill it in, or remove those rows."
+            "Fill it in, or remove those rows.",
+            rows=frame.index[gaps],
         )
     return normalize(column).to_numpy(object)
 
@@ -68,7 +69,8 @@ def _amounts(frame: pd.DataFrame, name: str, source: str) -> Array:
         raise DataError(
             f"Column {name!r} of the {source} is negative in "
             f"{describe_rows(frame.index, values < 0)}. Prices, shares, quantities and standard "
-            "deviations must be zero or more: correct those values."
+            "deviations must be zero or more: correct those values.",
+            rows=frame.index[values < 0],
         )
     return values
 
@@ -127,7 +129,8 @@ class PriceMixture:
             raise DataError(
                 f"The price table repeats a market and product in "
                 f"{describe_rows(frame.index, repeated)}. Keep one row for each, or build the "
-                "mixture from records with PriceMixture.from_purchases."
+                "mixture from records with PriceMixture.from_purchases.",
+                rows=frame.index[repeated],
             )
         # Sorted, so that the order of the table's rows has no effect on the integration.
         rows, markets = pd.factorize(ids["market"], sort=True)

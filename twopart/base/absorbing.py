@@ -7,6 +7,7 @@ index the sample does not identify, and it predicts NaN wherever it needs one of
 
 from __future__ import annotations
 
+import copy
 from abc import abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -103,9 +104,9 @@ class AbsorbingProblem(Problem):
         return 0
 
     @property
-    def unidentified(self) -> str:
+    def unidentified(self) -> DataError | None:
         """Why no mean over the rows can be estimated, if that is so."""
-        return ""
+        return None
 
     @cached_property
     def effect_slices(self) -> dict[str, slice]:
@@ -155,7 +156,7 @@ class AbsorbingProblem(Problem):
         if self.sample.is_part or not (lost := undefined & (statistic.weights > 0)).any():
             return found
         if self.unidentified:
-            raise DataError(self.unidentified)
+            raise copy.copy(self.unidentified)
         note = (
             f"The means cover the {self.sample.count(found.weights > 0):,} rows that have this "
             f"prediction. The other {self.sample.count(lost):,} are in levels with no positive "
@@ -201,7 +202,8 @@ class AbsorbingProblem(Problem):
 
     def remarks(self, optimum: Optimum, spec: CovSpec | None) -> list[str]:
         notes = [note for name, part in self.absorbed.items() for note in self.describe(name, part)]
-        return [*notes, *filter(None, [self.unidentified]), *super().remarks(optimum, spec)]
+        notes += [str(self.unidentified)] if self.unidentified else []
+        return [*notes, *super().remarks(optimum, spec)]
 
     def describe(self, name: str, part: Absorbed) -> list[str]:
         """A line for each factor of an equation."""
@@ -312,7 +314,8 @@ class AbsorbingFit(Fit[A_co]):
             if undefined.any():
                 raise DataError(
                     "The absorbed effects give no prediction in "
-                    f"{describe_rows(where.index, undefined)}. Leave them out before averaging."
+                    f"{describe_rows(where.index, undefined)}. Leave them out before averaging.",
+                    rows=where.index[undefined],
                 )
         each = None if average else Groups("row", np.arange(size), range(size))
 

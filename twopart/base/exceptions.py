@@ -18,8 +18,20 @@ PACKAGES = ("twopart", "selection", "counts")
 _BETWEEN = (*PACKAGES, "functools", "contextlib")  # what stands between a warning and the user
 
 
-class DataError(ValueError):
-    """The data cannot be used as they are."""
+class _InputError(ValueError):
+    def __init__(self, *args: object, rows: pd.Index | None = None) -> None:
+        super().__init__(*args)
+        self.rows = rows
+
+
+class DataError(_InputError):
+    """The data cannot be used as they are.
+
+    Attributes
+    ----------
+    rows : pandas.Index or None
+        If the message is about some rows, the labels of all of them. It lists only the first five.
+    """
 
 
 class MissingDataError(DataError, sm.MissingDataError):
@@ -34,8 +46,8 @@ class SeparationError(DataError, sm.PerfectSeparationError):
     """Regressors predict a discrete outcome perfectly, so that no finite estimate exists."""
 
 
-class SpecificationError(ValueError):
-    """A formula or an option asks for something that is not defined."""
+class SpecificationError(_InputError):
+    """A formula or an option asks for something that is not defined. See `DataError.rows`."""
 
 
 class UnknownOptionError(SpecificationError, TypeError):
@@ -132,7 +144,10 @@ def listing(items: Iterable[object], most: int = 5) -> str:
 
 
 def describe_rows(index: pd.Index, mask: ArrayLike) -> str:
-    """Count and name the rows where `mask` holds: "2 rows (4, 17)"."""
+    """Count and name the rows where `mask` holds: "2 rows (4, 17)".
+
+    An exception with this phrase must also be given those rows, as ``rows=index[mask]``.
+    """
     labels = index[np.asarray(mask)]
     count = "1 row" if len(labels) == 1 else f"{len(labels):,} rows"
     count = f"at least {count}" if is_among_some_rows() else count

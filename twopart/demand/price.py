@@ -76,7 +76,7 @@ class Price:
             "If it is a log, name it with log_price=. If those mean missing, set them to NaN."
         )
         if prices.mean() <= 0:
-            raise DataError(problem)
+            raise DataError(problem, rows=frame.index[prices < 0])
         warn(problem, SpecificationWarning)
 
     def moved(self, surface: Surface, prices: Array) -> Surface:
@@ -84,12 +84,14 @@ class Price:
         if self.logged and (prices <= 0).any():
             raise DataError(
                 f"The log price {self.column!r} is undefined where the new price is not positive: "
-                f"in {describe_rows(surface.frame.index, prices <= 0)}. Make a smaller change."
+                f"in {describe_rows(surface.frame.index, prices <= 0)}. Make a smaller change.",
+                rows=surface.frame.index[prices <= 0],
             )
         if (negative := (prices < 0) & (self.nominal(surface.frame) >= 0)).any():
             raise DataError(
                 f"The change makes the price {self.column!r} negative in "
-                f"{describe_rows(surface.frame.index, negative)}. Make a smaller change."
+                f"{describe_rows(surface.frame.index, negative)}. Make a smaller change.",
+                rows=surface.frame.index[negative],
             )
         column = np.log(prices) if self.logged else prices
         return surface.changed(with_columns(surface.frame, {self.column: column}), [self.column])

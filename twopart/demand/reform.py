@@ -96,7 +96,8 @@ class _Reform:
             raise DataError(
                 f"The tax before the reform is larger than the price {price.label!r} in "
                 f"{describe_rows(sample.index, excess)}. The price must include the tax, and "
-                "specific= must be in the price's units."
+                "specific= must be in the price's units.",
+                rows=sample.index[excess],
             )
         shift = PriceShift.between(old, new, today)
         passage = None
@@ -111,7 +112,8 @@ class _Reform:
             raise DataError(
                 f"With passthrough={shown} the tax after the reform is larger than the new "
                 f"price in {describe_rows(sample.index, excess)}, so sellers would pay to sell. "
-                "Bring passthrough nearer to 1, or make a smaller change."
+                "Bring passthrough nearer to 1, or make a smaller change.",
+                rows=sample.index[excess],
             )
         return old, new, today, prices, passage
 

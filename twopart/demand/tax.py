@@ -108,7 +108,8 @@ class Schedule:
         if (vat >= 1).any():
             raise DataError(
                 f"The VAT {role} the reform is 100% or more in "
-                f"{describe_rows(sample.index, vat >= 1)}. {_SHARES}"
+                f"{describe_rows(sample.index, vat >= 1)}. {_SHARES}",
+                rows=sample.index[vat >= 1],
             )
         gross = 1 + vat
         if tax.base == "net":
@@ -118,7 +119,8 @@ class Schedule:
             raise DataError(
                 f"The ad valorem excise and VAT {role} the reform take the whole retail price in "
                 f"{describe_rows(sample.index, left <= 0)}. {_SHARES} For a rate on the price "
-                "before tax, give base='net'."
+                "before tax, give base='net'.",
+                rows=sample.index[left <= 0],
             )
         return cls(specific * gross / left, gross / left, vat, gross / left)
 
@@ -152,7 +154,8 @@ def _by_row(rate: Column, name: str, sample: Sample) -> Array:
         label = f"{name}={rate!r}" if isinstance(rate, str) else f"The {name} rate"
         raise DataError(
             f"{label} is negative or undefined in {describe_rows(sample.index, wrong)}. Rates must "
-            "be zero or more; if those are codes for missing, fill in the rates."
+            "be zero or more; if those are codes for missing, fill in the rates.",
+            rows=sample.index[wrong],
         )
     return values
 

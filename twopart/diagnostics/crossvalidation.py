@@ -90,16 +90,19 @@ def _choose_folds(
             unscored |= held_out & unseen_rows(rest)[pieces.rows]
     if unscored.mean() <= 0.5:
         return pieces, unscored
-    where = describe_rows(sample.index[pieces.rows], unscored)
+    index = sample.index[pieces.rows]
+    where = describe_rows(index, unscored)
     if units is None:
         raise DataError(
             f"The other folds lack the levels of {where}, which is too many to leave unscored. "
-            "Raise folds=, or merge the rare levels."
+            "Raise folds=, or merge the rare levels.",
+            rows=index[unscored],
         )
     if asked:
         raise SpecificationError(
             f"Folds of whole groups of {units.name!r} hold out whole levels of the model, so "
-            f"{where} could not be predicted. Leave out groups=, or remove those dummies."
+            f"{where} could not be predicted. Leave out groups=, or remove those dummies.",
+            rows=index[unscored],
         )
     return _choose_folds(problems, None, False, folds, seed)
 
@@ -114,7 +117,8 @@ def _held_out_errors(problem: DemandProblem, pieces: _Pieces, label: str) -> Arr
         except DataError as error:
             raise DataError(
                 f"The model cannot be fitted without fold {fold + 1}; rare levels cause this. "
-                f"{error}"
+                f"{error}",
+                rows=error.rows,
             ) from None
         if not optimum.converged:
             warn(

@@ -6,6 +6,8 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import pandas as pd
+
 _ROWS = re.compile(r"(?:at least )?(\d[\d,]*) rows? \(((?:[^()]|\([^()]*\))*)\)")
 _EXAMPLES = 5
 
@@ -20,6 +22,7 @@ class Complaint:
     count: int = 0
     examples: str = ""
     closing: str = ""
+    rows: pd.Index | None = None
 
     @classmethod
     def of(cls, raised: Exception, partition: int = 0) -> Complaint:
@@ -29,7 +32,9 @@ class Complaint:
         count = int(found[1].replace(",", ""))
         examples = found[2].removesuffix(", ...")
         opening = text[: found.start()]
-        return cls(type(raised), partition, opening, count, examples, text[found.end() :])
+        closing = text[found.end() :]
+        rows = getattr(raised, "rows", None)
+        return cls(type(raised), partition, opening, count, examples, closing, rows)
 
 
 def counts_rows(raised: Exception) -> bool:
@@ -57,3 +62,13 @@ def merged(complaints: Sequence[Complaint], located: bool) -> str:
     count = "at least " * (len(alike) < len(complaints)) + f"{total:,} row{'s' * (total > 1)}"
     where = f" The first is in partition {first.partition}." if located else ""
     return f"{first.opening}{count} ({examples}){first.closing}{where}"
+
+
+def merged_error(complaints: Sequence[Complaint], located: bool) -> Exception:
+    """The exception with the `merged` message, and the labels of the rows that it counts."""
+    first, *others = complaints
+    error = first.kind(merged(complaints, located))
+    if first.rows is not None:
+        alike = [own.rows for own in others if own.opening == first.opening]
+        vars(error)["rows"] = first.rows.append([rows for rows in alike if rows is not None])
+    return error

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
-from functools import partial
 from typing import TYPE_CHECKING, Generic, NoReturn, TypeVar, cast
 
 import cloudpickle
@@ -24,7 +23,7 @@ from twopart.base.numerics.threads import serial_blas
 from twopart.base.saving.unpickling import load_function
 from twopart.base.types import Label
 from twopart.partitioned.cells import changed_data
-from twopart.partitioned.complaints import Complaint, merged
+from twopart.partitioned.complaints import Complaint, merged, merged_error
 from twopart.partitioned.fingerprint import Fingerprint
 from twopart.partitioned.sums import added
 
@@ -148,14 +147,12 @@ class Passes:
         with bar, serial_blas():  # a limit set by the user may keep other threads from setting it
             answer = cast("_Answer[T]", _computed(level[0], leaves, bar))
         self._check_unchanged(answer.fingerprint)
-        message = partial(
-            merged, located=not self.data.known_divisions and len(parts) == self.data.npartitions
-        )
+        located = not self.data.known_divisions and len(parts) == self.data.npartitions
         if answer.errors:
-            raise answer.errors[0].kind(message(answer.errors))
+            raise merged_error(answer.errors, located)
         for opening in dict.fromkeys(own.opening for own in answer.warnings if warns):
             alike = [own for own in answer.warnings if own.opening == opening]
-            warn_once(opening, message(alike), cast(type[Warning], alike[0].kind))
+            warn_once(opening, merged(alike, located), cast(type[Warning], alike[0].kind))
         return cast(T, answer.value)
 
     def _check_unchanged(self, fingerprint: Fingerprint) -> None:

@@ -141,7 +141,8 @@ def _notes(
         if (bad := pupil.undefined).any():
             raise DataError(
                 f"The term {code!r} is undefined in {describe_rows(sample.index, bad)}. Correct "
-                "those values, leave the rows out, or change the term."
+                "those values, leave the rows out, or change the term.",
+                rows=sample.index[bad],
             )
         found[code, name] = [pupil.note]
     return found

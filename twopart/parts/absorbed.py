@@ -13,7 +13,7 @@ from twopart.base.absorbed import Absorbed, checked_within
 from twopart.base.absorbing import AbsorbingProblem
 from twopart.base.design.separation import find_separation
 from twopart.base.effects.surface import Surface
-from twopart.base.exceptions import describe_rows, listing
+from twopart.base.exceptions import DataError, describe_rows, listing
 from twopart.base.inference.projection import Stages
 from twopart.base.numerics.derivatives import RowMatrix
 from twopart.base.numerics.links import LINKS
@@ -176,14 +176,14 @@ class AbsorbedTwoPart(AbsorbingProblem, TwoPartProblem):
     # Predictions
 
     @cached_property
-    def unidentified(self) -> str:
+    def unidentified(self) -> DataError | None:
         if "intensive" not in self.absorbed:
-            return ""
+            return None
         lacking = self.undefined["intensive"] & (self.weights > 0)
         if (one := self.absorbed.get("extensive")) is not None:
             lacking &= one.informative
         if not lacking.any():
-            return ""
+            return None
         two = self.absorbed["intensive"]
         crossing = two.effects.crossing
         reasons = []
@@ -195,11 +195,12 @@ class AbsorbedTwoPart(AbsorbingProblem, TwoPartProblem):
                 reasons.append(f"nobody buys in {factor.describe(codes[unsold])}")
         if (crossing.matrix @ (1.0 * ~two.known.fitted) == 0)[lacking].any():
             reasons.append(f"no purchases link their levels of {listing(two.effects.names)}")
-        return (
+        return DataError(
             f"In {describe_rows(self.sample.index, lacking)} the chance of a purchase is above "
             f"zero, but no purchases tell the amount ({'; '.join(reasons)}), so mean demand "
             "is not identified. Absorb the same factors in both parts, absorb coarser ones, or "
-            "leave those rows out."
+            "leave those rows out.",
+            rows=self.sample.index[lacking],
         )
 
     def unidentified_rows(self) -> Array | bool:

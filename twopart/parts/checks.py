@@ -31,7 +31,8 @@ def as_amounts(outcome: pd.Series) -> Array:
         raise DataError(
             f"The outcome {name!r} is infinite or undefined in "
             f"{describe_rows(outcome.index, undefined)}. Give the outcome in levels, zeros "
-            "included; family='lognormal' takes the log."
+            "included; family='lognormal' takes the log.",
+            rows=outcome.index[undefined],
         )
     if outcome.dtype.kind not in "biuf":
         _refuse_yes_no(outcome)
@@ -40,7 +41,8 @@ def as_amounts(outcome: pd.Series) -> Array:
         raise DataError(
             f"The outcome {name!r} is negative in {describe_rows(outcome.index, y < 0)}, and "
             "the model needs zeros and positive amounts. If those are codes for missing, set "
-            "them to NaN; otherwise correct them or leave the rows out."
+            "them to NaN; otherwise correct them or leave the rows out.",
+            rows=outcome.index[y < 0],
         )
     return y
 
@@ -110,16 +112,20 @@ def check_levels(
     """Refuse a factor level that has no positive outcome, or in part one no zero."""
     absorb = "absorb the factor as in 'y ~ x | county', " if can_absorb else ""
     remedy = f"Merge it with another level, leave its rows out, {absorb}or remove the factor from"
-    if level := absent_levels(two, frame, y > 0):
+    if absent := absent_levels(two, frame, y > 0):
+        level, labels = absent
         raise DataError(
             f"{level} has no positive outcome {name!r}, so part two cannot estimate its effect. "
-            f"{remedy} the formula."
+            f"{remedy} the formula.",
+            rows=labels,
         ) from None
     for rows, what in ((y > 0, "no positive outcome"), (y == 0, "no zero outcome")):
-        if level := absent_levels(one, frame, rows):
+        if absent := absent_levels(one, frame, rows):
+            level, labels = absent
             raise SeparationError(
                 f"Perfect separation: {level[0].lower()}{level[1:]} has {what} {name!r}, so no "
-                f"finite coefficient exists. {remedy} part one with extensive=."
+                f"finite coefficient exists. {remedy} part one with extensive=.",
+                rows=labels,
             ) from None
 
 

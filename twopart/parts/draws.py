@@ -72,7 +72,8 @@ def _refuse_non_positive(mean: Array, index: pd.Index) -> None:
     if (mean <= 0).any():
         raise DataError(
             f"The linear part two predicts no positive amount in {describe_rows(index, mean <= 0)}"
-            ", so none can be drawn. Use a family with a log link."
+            ", so none can be drawn. Use a family with a log link.",
+            rows=index[mean <= 0],
         )
 
 

@@ -227,7 +227,8 @@ class TwoPartProblem(DemandProblem):
                 f"The amount in {describe_rows(self.sample.index, two.undetermined)} is not "
                 f"estimable: no row like them has a positive outcome {self.outcome!r}, and part "
                 f"two omits {listing(two.design.omitted)}. Leave those rows out with subset=, "
-                "merge their levels with others, or pass the other rows to predict()."
+                "merge their levels with others, or pass the other rows to predict().",
+                rows=self.sample.index[two.undetermined],
             )
         return surface
 

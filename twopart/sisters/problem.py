@@ -217,7 +217,8 @@ def check_counts(family: str | None, y: Array, name: str, index: pd.Index) -> No
         raise DataError(
             f"The outcome {name!r} is not a whole number in {describe_rows(index, broken)}, and "
             f"family={family!r} is for counts. Correct those rows, or use family='poisson' or "
-            "'gamma', which take any amount."
+            "'gamma', which take any amount.",
+            rows=index[broken],
         )
 
 

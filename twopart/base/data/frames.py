@@ -46,6 +46,10 @@ _MOVE_MINUS = (
     r" First move each trailing minus to the front, with .str.replace(r'^(.*)-\s*$', r'-\1', "
     "regex=True)."
 )
+_CORRECT_CELLS = (
+    "Read the file with decimal=, thousands= and na_values=, or correct those cells and convert "
+    "the column with pd.to_numeric."
+)
 _ISO_DATE = re.compile(r"\d{4}-\d\d(-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?Z?)?)?")
 _MISSING_MARK = re.compile(r"\s*(\.[a-z]?|\.\.+|-+|\?|na|n/a|#n/a|nan|null|none|missing)\s*", re.I)
 
@@ -244,6 +248,11 @@ def _are_integers(values: Sequence[float | Decimal]) -> bool:
     return whole and largest < 2**63 and (largest >= 2**53 or not decimals)
 
 
+def unreadable_cells(column: pd.Series) -> Array:
+    """Where a column of text or mixed objects has a value that does not spell a number."""
+    return (pd.to_numeric(column, errors="coerce").isna() & column.notna()).to_numpy()
+
+
 def refuse_numeric_text(column: pd.Series, *, regressor: bool = True) -> None:
     """Refuse text that is mostly numbers, such as "1,5" or "$3.20" with "." for missing."""
     if not is_text(column):
@@ -256,14 +265,15 @@ def refuse_numeric_text(column: pd.Series, *, regressor: bool = True) -> None:
         numeric |= signed
     if counts.empty or max(numeric.mean(), counts[numeric].sum() / counts.sum()) <= 0.5:
         return
-    unreadable = (pd.to_numeric(column, errors="coerce").isna() & column.notna()).to_numpy()
+    unreadable = unreadable_cells(column)
     shown = unreadable if unreadable.any() else column.notna().to_numpy()
     raise DataError(
         f"Column {column.name!r} is text that looks like numbers, such as "
         f"{listing(column[shown].unique()[:3])}, in {describe_rows(column.index, shown)}. "
-        "Convert it with pd.to_numeric, or read the file with decimal=, thousands= and na_values=."
+        + (_CORRECT_CELLS if unreadable.any() else "Convert it with pd.to_numeric.")
         + (_MOVE_MINUS if signed.any() else "")
-        + (f" If the values are categories, write C({quote(column.name)})." if regressor else "")
+        + (f" If the values are categories, write C({quote(column.name)})." if regressor else ""),
+        rows=column.index[shown],
     )
 
 
@@ -299,15 +309,21 @@ def as_numbers(column: pd.Series, role: str = "Column") -> Array:
     column = normalize(column)
     if column.dtype.kind not in "biuf":
         refuse_non_numbers(column, regressor=False)
+        bad = column.notna().to_numpy()
+        if column.dtype.kind == "O" and (unreadable := unreadable_cells(column)).any():
+            bad = unreadable
         raise DataError(
             f"{role} {column.name!r} must be numeric, but holds "
-            f"{listing(column.dropna().unique()[:3])}. Recode it as numbers."
+            f"{listing(column[bad].unique()[:3])} in {describe_rows(column.index, bad)}. Recode "
+            "it as numbers.",
+            rows=column.index[bad],
         )
     values = column.to_numpy(float)
     if np.isinf(values).any():
         raise DataError(
             f"{role} {column.name!r} is infinite in {describe_rows(column.index, np.isinf(values))}"
-            ". Correct those values, or set them to NaN to have the rows dropped."
+            ". Correct those values, or set them to NaN to have the rows dropped.",
+            rows=column.index[np.isinf(values)],
         )
     return values
 

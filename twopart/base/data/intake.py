@@ -92,7 +92,8 @@ class Intake:
         if gaps.any() and self.missing != "drop":
             raise MissingDataError(
                 f"Column {column.name!r} is missing in {describe_rows(self.source.index, gaps)}. "
-                "Fill it in, or pass missing='drop' to leave those rows out."
+                "Fill it in, or pass missing='drop' to leave those rows out.",
+                rows=self.source.index[gaps],
             )
         if gaps.any():
             self.gaps[column.name] = gaps | self.gaps.get(column.name, False)
@@ -146,7 +147,8 @@ class Intake:
         if (weights < 0).any():
             raise DataError(
                 f"The {role} column {column.name!r} is negative in "
-                f"{describe_rows(column.index, weights < 0)}. Weights must be zero or more."
+                f"{describe_rows(column.index, weights < 0)}. Weights must be zero or more.",
+                rows=column.index[weights < 0],
             )
         self.drop(self.keep & (weights == 0), zero)
         return pd.Series(weights, column.index, name=column.name)
@@ -157,7 +159,8 @@ class Intake:
             raise DataError(
                 f"The freq_weights column {column.name!r} is not a whole number in "
                 f"{describe_rows(column.index, broken)}. Frequencies count identical rows; give "
-                "sampling weights as weights=."
+                "sampling weights as weights=.",
+                rows=column.index[broken],
             )
         return column.to_numpy()
 

@@ -45,7 +45,8 @@ def _problem(column: pd.Series, term: str | None) -> str:
 def refuse_partly_labelled(column: pd.Series, term: str | None = None) -> None:
     """Refuse such a column where numbers are needed. `term` is its spelling as a regressor."""
     if is_partly_labelled(column):
-        raise DataError(_problem(column, term))
+        labelled = column.isin(split_levels(column)[1])
+        raise DataError(_problem(column, term), rows=column.index[labelled])
 
 
 def check_undeclared_factor(column: pd.Series, term: str) -> None:

@@ -195,7 +195,8 @@ class Sample:
         if (gaps := is_missing(column)).any():
             raise MissingDataError(
                 f"The {role} column {column.name!r} is missing in {describe_rows(self.index, gaps)}"
-                ". Fill it in, or leave those rows out of the data before building the model."
+                ". Fill it in, or leave those rows out of the data before building the model.",
+                rows=self.index[gaps],
             )
         return column
 

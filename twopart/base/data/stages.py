@@ -128,7 +128,8 @@ def _placed(column: pd.Series | None, role: str, kept: Array) -> Array:
         raise MissingDataError(
             f"The {role} column {column.name!r} is missing in "
             f"{describe_rows(column.index, gaps & kept)}. Fill it in, or leave those rows out of "
-            "the data before building the model."
+            "the data before building the model.",
+            rows=column.index[gaps & kept],
         )
     return ~gaps
 

@@ -113,7 +113,8 @@ class AbsorbedFactor:
             raise DataError(
                 f"The absorbed factor {self.term.name!r} has the level "
                 f"{listing(keys[unseen].unique())} in {describe_rows(frame.index, unseen)}. The "
-                "sample lacks it, so it has no effect to predict with. Leave those rows out."
+                "sample lacks it, so it has no effect to predict with. Leave those rows out.",
+                rows=frame.index[unseen],
             )
         return Categorical(codes, len(self.levels))
 
@@ -128,7 +129,8 @@ def _refuse_rounded(column: pd.Series) -> None:
         raise DataError(
             f"The absorbed factor {column.name!r} was fitted as integers, but here it holds floats "
             f"beyond 2**53 in {describe_rows(column.index, rounded)}, so the last digits of those "
-            "ids are lost. Read the column again as integers, with dtype_backend='numpy_nullable'."
+            "ids are lost. Read the column again as integers, with dtype_backend='numpy_nullable'.",
+            rows=column.index[rounded],
         )
 
 

@@ -89,5 +89,6 @@ class Aliases:
             f"estimable: it needs a coefficient for "
             f"{listing([self.names[j] for j in self.omitted[broken]])}, which collinear='drop' "
             "omitted. Keep to the combinations of values that the model was fitted on (where= "
-            "confines a counterfactual), or refit without the terms that made it redundant."
+            "confines a counterfactual), or refit without the terms that made it redundant.",
+            rows=index[rows],
         )

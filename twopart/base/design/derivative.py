@@ -63,7 +63,8 @@ def factor_derivative(
     if bad.any():
         raise DataError(
             f"The term {factor.name!r} has no finite slope in {variable!r} in "
-            f"{describe_rows(part.index, bad)}. Use counterfactual() for a finite change."
+            f"{describe_rows(part.index, bad)}. Use counterfactual() for a finite change.",
+            rows=part.index[bad],
         )
     return out
 

@@ -249,7 +249,8 @@ class Factor:
             raise DataError(
                 f"{column.name!r} has the level {listing(column[unseen].unique())} in "
                 f"{describe_rows(column.index, unseen)}, but the model knows only "
-                f"{listing(categories, 12)}. Recode it, or leave those rows out."
+                f"{listing(categories, 12)}. Recode it, or leave those rows out.",
+                rows=column.index[unseen],
             )
         return column.astype("category").cat.set_categories(categories, ordered)
 
@@ -284,7 +285,8 @@ class Factor:
                     f"{c!r} is {listing(frame[c][bad].unique(), 3)}" for c in self.variables
                 )
                 + (". A log needs positive values" if "log" in self.name else "")
-                + ". Correct those values, leave the rows out, or change the term."
+                + ". Correct those values, leave the rows out, or change the term.",
+                rows=frame.index[bad],
             )
         return numbers
 
@@ -308,7 +310,8 @@ class Factor:
             raise DataError(
                 f"{self.name!r} has {problem} in {describe_rows(frame.index, codes_now < 0)}, but "
                 f"the model knows only {listing(known, 12)}. Recode {listing(self.variables)}, or "
-                "leave those rows out."
+                "leave those rows out.",
+                rows=frame.index[codes_now < 0],
             )
         return codes_now
 

@@ -170,8 +170,8 @@ def _basis(r: Array, dummies: Array, last: Array) -> Array:
     return basis
 
 
-def absent_levels(design: Design, frame: pd.DataFrame, rows: Array) -> str | None:
-    """Name the levels of a factor that never occur among `rows`, with the rows that hold them."""
+def absent_levels(design: Design, frame: pd.DataFrame, rows: Array) -> tuple[str, pd.Index] | None:
+    """Name the levels of a factor that never occur among `rows`, and give their own rows."""
     for factor in design.factors.values():
         if factor.levels is not None and factor.rowwise:
             codes = factor.values(frame)
@@ -179,7 +179,7 @@ def absent_levels(design: Design, frame: pd.DataFrame, rows: Array) -> str | Non
             if absent.any():
                 levels = listing([factor.levels[j] for j in np.flatnonzero(absent)])
                 where = describe_rows(frame.index, absent[codes])
-                return f"Level {levels} of {factor.name!r}, in {where},"
+                return f"Level {levels} of {factor.name!r}, in {where},", frame.index[absent[codes]]
     return None
 
 
@@ -219,7 +219,8 @@ def separation_error(
         f"Perfect separation: {culprit} predicts {outcome} without error in "
         f"{describe_rows(frame.index, rows)}, so no finite coefficient exists. Remove the term "
         "from that equation, merge its levels, or leave those rows out and pass "
-        "collinear='drop', which omits any column that is then empty."
+        "collinear='drop', which omits any column that is then empty.",
+        rows=frame.index[rows],
     )
 
 

@@ -75,7 +75,8 @@ def changed_frame(
         if (gaps := is_missing(new) & rows & ~is_missing(old)).any():
             raise MissingDataError(
                 f"The change to {name!r} is missing in {describe_rows(sample.index, gaps)}. Give "
-                "every row a value, or use where= to change only some rows."
+                "every row a value, or use where= to change only some rows.",
+                rows=sample.index[gaps],
             )
         if old.dtype.kind in "biuf":
             as_numbers(new[rows], "The new value of")
@@ -100,7 +101,8 @@ def like(old: pd.Series, new: pd.Series) -> pd.Series:
             raise DataError(
                 f"{old.name!r} has no level {listing(new[unseen].unique())}, which is asked for in "
                 f"{describe_rows(old.index, unseen)}. Use one of "
-                f"{listing(old.dropna().unique(), 12)}."
+                f"{listing(old.dropna().unique(), 12)}.",
+                rows=old.index[unseen],
             )
         return new.astype(old.dtype)
     return new

@@ -55,7 +55,8 @@ class Placement:
         if not self.complete.all():
             raise MissingDataError(
                 f"The new data have missing values in {describe_rows(self.index, ~self.complete)}. "
-                "Fill them in or drop them before averaging."
+                "Fill them in or drop them before averaging.",
+                rows=self.index[~self.complete],
             )
 
 
