@@ -101,8 +101,8 @@ def logged(values: Array, column: pd.Series) -> Array:
         raise DataError(
             f"log=True needs a positive outcome, but {column.name!r} is zero or less in "
             f"{describe_rows(column.index, values <= 0)} among the selected. If those people "
-            f"have none of it, select on the amount: "
-            "selection='I({quote(column.name)} > 0) ~ ...'.",
+            "have none of it, select on the amount: "
+            f"selection='I({quote(column.name)} > 0) ~ ...'.",
             rows=column.index[values <= 0],
         )
     return np.log(values)

@@ -81,6 +81,7 @@ def test_codes_in_the_count_are_told_from_a_large_entity():
         build(city)
 
 
+@pytest.mark.filterwarnings("ignore::twopart.ExtrapolationWarning")
 def test_effects_that_hold_a_twin_fixed_say_so():
     panel = PANEL.assign(size=np.log(PANEL["pop"]), sizesq=np.log(PANEL["pop"]) ** 2)
     results = fit(panel, formula="stores ~ size + sizesq", exit="1")

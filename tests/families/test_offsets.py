@@ -78,6 +78,7 @@ def test_two_steps_match_a_probit_and_least_squares(data):
 @pytest.mark.parametrize(
     "name", ["TwoPart", "OrderedProbitSelection", "Heckman", "twostep", "EntryExit"]
 )
+@pytest.mark.filterwarnings("ignore::twopart.ExtrapolationWarning")
 def test_an_offset_in_the_span_of_the_regressors_only_moves_their_coefficients(data, name):
     plain = fit(name, data, PLAIN, weights="w")
     res = fit(name, data, SHIFTED, weights="w")

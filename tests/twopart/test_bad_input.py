@@ -185,6 +185,7 @@ def test_impossible_changes(categorical):
         results.predict(DATA.drop(columns="age"))
 
 
+@pytest.mark.filterwarnings("ignore::twopart.ExtrapolationWarning")
 def test_a_term_that_depends_on_other_rows_is_not_recomputed():
     results = TwoPart.from_formula("y ~ price + I(age - age.mean())", DATA).fit()
     assert results.counterfactual({"price": 5}).estimate < 0

@@ -208,11 +208,13 @@ class Absorbed:
             return
         used = np.zeros(len(frame), bool)
         used[self.rows[~certain]] = True
-        if (aliases := aliases_within(Absorbed(self.equation, used))) is None:
+        rest = Absorbed(self.equation, used)
+        if (aliases := aliases_within(rest)) is None:
             return
         x = self.equation.matrix
         rows = self.informative & ~used
-        marked = rows & aliases.undetermined(aliases.less_effects(x, frame))
+        marked = aliases.undetermined(aliases.less_effects(x, frame))
+        marked = rows & (marked | ~rest.known.has_index(self.effects.crossing))
         involved = np.asarray(aliases.relations.any(axis=1))
         rows = marked if marked.any() else rows
         event += ", together with the absorbed effects,"

@@ -7,7 +7,9 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
+import pandas as pd
 
+from twopart.base.data.sample import Sample
 from twopart.base.effects.counterfactual import check_used
 from twopart.base.effects.extrapolation import change_notes
 from twopart.base.effects.margins import discrete_change
@@ -150,8 +152,15 @@ def finite_elasticity(
         raise SpecificationError(
             "Give one nonzero price change: increase= in the price's units, or percent=."
         )
+
+    def raised(prices: Array) -> Array:
+        return prices * (1 + size / 100) if increase is None else prices + size
+
+    def change(rows: Sample) -> pd.DataFrame:
+        return price.with_prices(rows.frame, raised(price.nominal(rows.frame)))
+
     old = price.nominal(sample.frame)
-    new = old * (1 + size / 100) if increase is None else old + size
+    new = raised(old)
     surfaces = target.surfaces
     moved = [price.moved(surface, new) for surface in surfaces]
     split = bool(target.surface.margins)
@@ -176,6 +185,6 @@ def finite_elasticity(
     kind = "Arc" if arc else "Incremental"
     of = "" if target.which == "mean" else f" of {QUESTIONS[target.which]}"
     title = f"{kind} elasticity{of} for a change of {what} in {price.label}, in every row"
-    outside = change_notes(target.surface.designs, sample, [price.column], moved[0].frame)
+    outside = change_notes(target.surface.designs, sample, [price.column], moved[0].frame, change)
     notes = [*target.notes, *outside]
     return Statistic(target.names, rows, sample.weights, None, combine, title, notes)

@@ -93,8 +93,11 @@ class Price:
                 f"{describe_rows(surface.frame.index, negative)}. Make a smaller change.",
                 rows=surface.frame.index[negative],
             )
-        column = np.log(prices) if self.logged else prices
-        return surface.changed(with_columns(surface.frame, {self.column: column}), [self.column])
+        return surface.changed(self.with_prices(surface.frame, prices), [self.column])
+
+    def with_prices(self, frame: pd.DataFrame, prices: Array) -> pd.DataFrame:
+        """The frame at other nominal prices."""
+        return with_columns(frame, {self.column: np.log(prices) if self.logged else prices})
 
     def direction(
         self, surface: Surface, proportional: bool, sample: pd.DataFrame

@@ -10,7 +10,6 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
-from twopart.base.data.frames import with_columns
 from twopart.base.data.sample import Groups, Sample
 from twopart.base.effects.surface import Surface
 from twopart.base.exceptions import (
@@ -127,8 +126,7 @@ class _Reform:
         prices = self._priced(sample)[3]
         outside = problem.weights @ ((prices > high) | (prices < low))
         with np.errstate(all="ignore"):
-            column = np.log(prices) if self.price.logged else prices
-        repriced = replace(sample, frame=with_columns(sample.frame, {self.price.column: column}))
+            repriced = replace(sample, frame=self.price.with_prices(sample.frame, prices))
         other_rate = problem.weights @ rates_differ(self.after, sample, repriced)
         return float(outside), [prices.min(), prices.max()], float(other_rate)
 

@@ -82,6 +82,13 @@ class PilotSample(Sample):
         dropped = dict(self.pilot.glance.dropped.most_common())
         return Census(self.nobs, self.weighted, dropped, self.notes, partitioned=True)
 
+    @property
+    def is_whole(self) -> bool:
+        return self.pilot.is_whole
+
+    def total(self, task: Callable[[Sample], T]) -> T:
+        return self.pilot.total(lambda piece: task(piece.sample))
+
     def centres(self, names: Sequence[Label], at: str, groups: Groups) -> dict[Label, Array]:
         assert at == "mean"
         table = self.pilot.by_cell(groups.codes)

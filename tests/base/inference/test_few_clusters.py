@@ -98,6 +98,7 @@ def test_a_level_inside_one_cluster_has_no_error_even_as_the_base(level):
 @pytest.mark.parametrize(
     ("treated", "coding"), [([19], "law"), ([3], "repeal"), ([3, 12], "law"), ([3, 12], "tax")]
 )
+@pytest.mark.filterwarnings("ignore::twopart.ExtrapolationWarning")
 def test_a_policy_that_changes_in_one_or_two_clusters_has_no_error(treated, coding):
     law = 1.0 * (DATA.state.isin(treated) & (DATA.year >= 2))
     tax = 0.5 * law + np.sqrt(DATA.state) + 0.1 * DATA.year**2

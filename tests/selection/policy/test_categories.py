@@ -69,6 +69,7 @@ def test_an_offsetting_price_holds_the_highest_category(market, market_fit):
         market_fit.offsetting_price(category=1)
 
 
+@pytest.mark.filterwarnings("ignore::twopart.ExtrapolationWarning")
 def test_intervals_for_shares_stay_between_zero_and_one():
     survey = make_survey(200)
     res = build("use", survey).fit()

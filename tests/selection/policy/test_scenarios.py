@@ -70,6 +70,7 @@ def test_scenarios_and_revenue_cover_the_truth(request, market, choices, kind):
 
 
 @pytest.mark.parametrize("exact", [True, False])
+@pytest.mark.filterwarnings("ignore::twopart.ExtrapolationWarning")
 def test_closed_form_equals_drawing_the_selection_error(survey, outcome, exact):
     res = build(outcome, survey).fit()
     if outcome == "amount" and not exact:
@@ -189,6 +190,7 @@ def test_a_mixture_can_replace_an_observed_price(market):
 
 
 @pytest.mark.parametrize("terms", ["price + age", "np.log(price) * teen + I(price**2) + male"])
+@pytest.mark.filterwarnings("ignore::twopart.ExtrapolationWarning")
 def test_offsetting_prices_return_the_target(market, terms):
     data = market.data.assign(w=1 + market.data.city, young=market.data.age < 30)
     res = OrderedProbitSelection.from_formula(

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
@@ -32,6 +33,8 @@ from twopart.base.exceptions import (
     describe_rows,
 )
 from twopart.base.types import Array, Column, Columns, Condition, Label, is_single
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -111,6 +114,15 @@ class Sample:
     def is_part(self) -> bool:
         """Whether this is one partition of a larger sample, which has been checked as a whole."""
         return False
+
+    @property
+    def is_whole(self) -> bool:
+        """False if these rows only stand for those of some partitions."""
+        return True
+
+    def total(self, task: Callable[[Sample], T]) -> T:
+        """The sum of `task` over the partitions of the rows, as in `Problem.total`."""
+        return task(self)
 
     @property
     def outline(self) -> pd.DataFrame:

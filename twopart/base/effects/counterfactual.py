@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -121,7 +122,8 @@ def counterfactual(
 ) -> Statistic:
     """The mean of `surface` before and after `changes`."""
     check_movable(surface, changes if isinstance(changes, Mapping) else ())
-    after = surface.changed(changed_frame(sample, changes, surface.variables, where), list(changes))
+    change = partial(changed_frame, changes=changes, variables=surface.variables, where=where)
+    after = surface.changed(change(sample), list(changes))
 
     def rows(params: Array, gradients: bool) -> Iterator[RowValues]:
         unshifted = surface.unshifted(params)
@@ -132,6 +134,6 @@ def counterfactual(
     title = f"Counterfactual for {surface.label}: a change in {', '.join(map(str, changes))}"
     twins = twin_notes(surface.designs, sample, list(changes), after.frame)
     notes = [*where_notes(sample, where), *surface.notes]
-    notes += change_notes(surface.designs, sample, changes, after.frame)
+    notes += change_notes(surface.designs, sample, changes, after.frame, change)
     notes += twins or by_notes(surface.designs, list(changes), by, sample.frame, groups)
     return Statistic(CONTRAST, rows, sample.weights, groups, contrast, title, notes)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -10,8 +10,9 @@ import pandas as pd
 from twopart.base.data.sample import Sample
 from twopart.base.design.design import Design
 from twopart.base.exceptions import ExtrapolationWarning, warn
-from twopart.base.types import Label
+from twopart.base.types import Array, Label
 
+Range = tuple[Label, float, float]  # a column, and its lowest and highest value
 _NOTED_SHARE = 0.05  # of the changed rows; any rise in a price takes the dearest few outside
 _WARNED_SHARE = 0.5
 _WARNED_DISTANCE = 0.1  # their mean distance from the range, over its width
@@ -19,7 +20,7 @@ _WARNED_DISTANCE = 0.1  # their mean distance from the range, over its width
 
 def _ranges(
     designs: Sequence[Design], frame: pd.DataFrame, names: Iterable[Label]
-) -> Iterator[tuple[Label, float, float]]:
+) -> Iterator[Range]:
     """The range of each numeric column that has a coefficient. An offset's is not estimated."""
     for name in names:
         estimated = any(design.holding([name]) for design in designs)
@@ -41,32 +42,52 @@ def grid_notes(
     return notes
 
 
+def _excess(
+    ranges: Sequence[Range], after: pd.DataFrame, sample: Sample
+) -> dict[Label, tuple[Array, list[float]]]:
+    """For each column, sums over the changed rows, and their lowest and highest new value.
+
+    The sums are of the weights, of those outside the range, and of the distances from it.
+    """
+    found = {}
+    for name, low, high in ranges:
+        old, new = (frame[name].to_numpy(float) for frame in (sample.frame, after))
+        changed = (new != old) & np.isfinite(new + old)
+        new = new[changed]
+        distance = np.abs(new - new.clip(low, high)) / (high - low)
+        sums = np.array([np.ones(len(new)), distance > 1e-6, distance]) @ sample.weights[changed]
+        found[name] = sums, [new.min(), new.max()] if len(new) else []
+    return found
+
+
 def change_notes(
-    designs: Sequence[Design], sample: Sample, moved: Iterable[Label], after: pd.DataFrame
+    designs: Sequence[Design],
+    sample: Sample,
+    moved: Iterable[Label],
+    after: pd.DataFrame,
+    change: Callable[[Sample], pd.DataFrame] | None = None,
 ) -> list[str]:
     """Name the columns that a change takes outside their range, and warn if it goes far.
 
-    `after` is the sample's frame after the change. A replicate or a partition is not checked again.
+    `after` is the sample's frame after the change, and `change` gives the same for a partition of
+    a Dask frame. A replicate or a partition is not checked again.
     """
     if sample.draws is not None or sample.is_part:
         return []
+    ranges = list(_ranges(designs, sample.frame, moved))
+    found = _excess(ranges, after, sample)
+    if change is not None and not sample.is_whole and any(sums[1] for sums, _ in found.values()):
+        found = sample.total(lambda part: _excess(ranges, change(part), part))
     notes = []
-    for name, low, high in _ranges(designs, sample.frame, moved):
-        old, new = (frame[name].to_numpy(float) for frame in (sample.frame, after))
-        changed = (new != old) & np.isfinite(new + old) & (sample.weights > 0)
-        if not changed.any():
-            continue
-        new = new[changed]
-        distance = np.abs(new - new.clip(low, high)) / (high - low)
-        weights = sample.weights[changed]
-        share = np.average(distance > 1e-6, weights=weights)
-        far = share > _WARNED_SHARE or np.average(distance, weights=weights) > _WARNED_DISTANCE
-        if far or share > _NOTED_SHARE:
+    for name, low, high in ranges:
+        (weight, outside, distance), new = found[name]
+        most = outside > _WARNED_SHARE * weight
+        far = most or distance > _WARNED_DISTANCE * weight
+        if far or outside > _NOTED_SHARE * weight:
             notes.append(
-                f"{'Most' if share > _WARNED_SHARE else 'Some'} new values of {name} lie outside "
-                f"the observed range ({low:.4g} to {high:.4g}; the new ones run from "
-                f"{new.min():.4g} to {new.max():.4g}). Predictions there rest on the model's "
-                "functional form alone."
+                f"{'Most' if most else 'Some'} new values of {name} lie outside the observed range "
+                f"({low:.4g} to {high:.4g}; the new ones run from {min(new):.4g} to "
+                f"{max(new):.4g}). Predictions there rest on the model's functional form alone."
             )
         if far:
             warn(notes[-1], ExtrapolationWarning)

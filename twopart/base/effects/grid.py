@@ -6,6 +6,7 @@ import itertools
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import cast
 
 from twopart.base.data.frames import with_columns
@@ -115,7 +116,8 @@ def predictive_margins(
 ) -> Statistic:
     """The mean of `surface` over the sample at each point of the grid."""
     check_used(grid.columns, surface.variables)
-    others = changed_frame(sample, grid.others, surface.variables)
+    change = partial(changed_frame, changes=grid.others, variables=surface.variables)
+    others = change(sample)
     start = with_columns(surface.frame, {name: others[name] for name in grid.others})
     # A posterior asks for the same surfaces at every draw, but a long grid must not pile up.
     kept: dict[tuple[Label, ...], Surface] = {}
@@ -148,7 +150,7 @@ def predictive_margins(
     twins = twin_notes(surface.designs, sample, moved, at(points[-1]).frame)
     groups = None if by is None else sample.groups(by, "by")
     notes = grid_notes(surface.designs, surface.frame, grid.axes)
-    notes += [*change_notes(surface.designs, sample, grid.others, others), *surface.notes]
+    notes += [*change_notes(surface.designs, sample, grid.others, others, change), *surface.notes]
     notes += twins or by_notes(surface.designs, grid.columns, by, sample.frame, groups)
     if grid.others:
         notes.append(f"Changed in every row: {', '.join(map(str, grid.others))}.")
