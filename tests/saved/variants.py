@@ -1,7 +1,7 @@
 """Write a file for each option that changes what results hold, with its figures.
 
-`write.py` calls this for the current format. For format 1, put release 0.1.0 on PYTHONPATH and run
-this file. Either is run once with the oldest supported libraries and once with pandas 3 and
+`write.py` calls this for the current format. For a released format, put the commit that released it
+on PYTHONPATH and run this file. Either is run once with the oldest supported libraries and once with pandas 3 and
 pyarrow. Existing files are left alone. The files are gzipped, and their rows are simulated.
 """
 
@@ -27,6 +27,8 @@ from twopart.base.persistence import FORMAT_VERSION
 FOLDER = Path(__file__).parent / "variants"
 PANDAS_3 = int(pd.__version__.split(".")[0]) >= 3
 KINDS = ("none", "entry", "exit", "independent", "correlated")
+ABSORBED = "price + income | region + year"
+TAXES = "I(state * 7 % 10 // 2)"  # an instrument
 TAX = {"tax": 0.5, "quantity": 100.0}
 
 # Made by eval, a function that is saved by value carries no path of the machine that saved it.
@@ -139,15 +141,15 @@ def partitioned():
     return results
 
 
-def single(kind, **options):
-    return getattr(twopart, kind).from_formula("spend ~ price + income", people(), **options).fit()
+def single(kind, right="price + income", **options):
+    return getattr(twopart, kind).from_formula(f"spend ~ {right}", people(), **options).fit()
 
 
-def hurdle(power):
+def hurdle(power, family="truncated_negbin"):
     """A high power spreads the counts until alpha is infinite."""
     rows = people()
     rows["spend"] = np.ceil(rows.spend**power)
-    return demand(data=lambda: rows, family="truncated_negbin")
+    return demand(data=lambda: rows, family=family)
 
 
 def surveyed(**design):
@@ -240,7 +242,19 @@ RESULTS = {
     "replicates": partial(surveyed, replicates=[f"r{j}" for j in range(10)], method="jk1"),
     "frequencies": partial(demand, data=gaps, freq_weights="w"),
     "absorbed": partial(demand, "price + income | region + year", market="state"),
-    "instruments": partial(demand, instruments="I(state * 7 % 10 // 2)", market="state"),
+    "instruments": partial(demand, instruments=TAXES, market="state"),
+    "absorbed-instruments": partial(demand, ABSORBED, instruments=TAXES, market="state"),
+    "absorbed-duan": partial(demand, ABSORBED, family="lognormal", extensive="price | 0"),
+    "absorbed-bootstrap": partial(
+        demand, ABSORBED, fit=clustered("unit", "bootstrap", reps=30, seed=1)
+    ),
+    "one-part-absorbed": partial(single, "OnePart", ABSORBED, market="state"),
+    "one-part-instruments": partial(single, "OnePart", instruments=TAXES, market="state"),
+    "one-part-absorbed-instruments": partial(single, "OnePart", ABSORBED, instruments=TAXES),
+    "truncated-poisson": partial(hurdle, 1, "truncated_poisson"),
+    "truncated-normal": partial(
+        demand, data=lambda: people().eval("spend = spend**0.3"), family="truncated_normal"
+    ),
     "partitioned": partitioned,
     "heckman-weights": lambda: selected(Heckman, "wage", weights="w").fit(**clustered("unit")),
     "heckman-arrays": partial(selected_arrays, Heckman, "wage"),
@@ -288,6 +302,9 @@ WITHOUT_DATA = [
     "transforms",
     "replicates",
     "absorbed",
+    "absorbed-instruments",
+    "one-part-absorbed-instruments",
+    "logarithmic",
     "heckman-weights",
     "twostep-dropped",
     "probit-prices",
@@ -317,6 +334,25 @@ OBJECTS = {
     "Heckman": partial(selected, Heckman, "wage"),
     "EntryExit": lambda: stores().model,
 }
+OBJECTS_SINCE_FORMAT_2 = {
+    "stack": lambda: twopart.stack({"a": demand().elasticity(), "b": demand().get_margeff()}),
+    "Parameters": lambda: demand().to_estimates(),
+    "robust-set": lambda: RESULTS["instruments"]().elasticity(),
+    "TaxReform": lambda: demand().tax_reform(twopart.Tax(), twopart.Tax(specific=0.2)),
+    **{
+        f"model-{name}": lambda name=name: RESULTS[name]().model
+        for name in (
+            "tobit",
+            "logarithmic",
+            "absorbed",
+            "absorbed-instruments",
+            "one-part-absorbed",
+            "one-part-instruments",
+            "survey",
+            "probit-prices",
+        )
+    },
+}
 
 
 def table(estimates):
@@ -341,7 +377,13 @@ def questions(results, rows):
         "names": lambda: [results.model.endog_names, results.cov_type, *results.model.exog_names],
         "effects": lambda: table(results.get_margeff()),
     }
-    if type(results.model).__name__ in ("Tobit", "OnePart") or "alpha" in results.model.exog_names:
+    if hasattr(results, "fixed_effects") and "|" in getattr(results.model, "formula", ""):
+        asked["absorbed"] = lambda: pd.concat(results.fixed_effects().values())
+    if "first.income" in results.model.exog_names:
+        asked["F"] = lambda: [results.first_stage_f, results.exogeneity_test().statistic]
+    if type(results.model).__name__ in ("Tobit", "OnePart") or "truncated" in getattr(
+        results.model, "family", ""
+    ):
         asked["elasticity"] = lambda: table(results.elasticity())
     elif isinstance(results.model, TwoPart):
         asked["elasticity"] = lambda: table(results.elasticity("UPO"))
@@ -401,10 +443,11 @@ def main():
             buffer = io.BytesIO()
             results.save(buffer, remove_data=name.endswith("-removed"))
             write(name, buffer.getvalue(), questions(results, new_rows(name)))
-    for name, make in {} if prefix else OBJECTS.items():
-        if not (FOLDER / f"object-{name}.json").exists():
+    objects = OBJECTS | OBJECTS_SINCE_FORMAT_2 if prefix else OBJECTS
+    for name, make in {} if PANDAS_3 else objects.items():
+        if not (FOLDER / f"object-{prefix}{name}.json").exists():
             kept = make()
-            write(f"object-{name}", pickle.dumps(kept), object_questions(kept))
+            write(f"object-{prefix}{name}", pickle.dumps(kept), object_questions(kept))
 
 
 if __name__ == "__main__":
