@@ -111,7 +111,7 @@ OPTIONS = {
     "dask": {"dask": True, "market": "place"},
 }
 FURTHER = {
-    "polynomial": {"right": "price + year + I(year**2) + I(year**3)"},
+    "polynomial": {"right": "price + year + I(year**2)"},
     "two-way": clustered(["place", "year"]),
     "bootstrap": {"right": "price + C(zone)", **clustered("place", "bootstrap", reps=8, seed=1)},
     "absorbed rows": {"right": ABSORBED, "fit": {"cov_type": "HC1"}},

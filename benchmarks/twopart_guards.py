@@ -20,8 +20,8 @@ from twopart.base.effects.twins import twin_notes
 from twopart.base.exceptions import collected_warnings
 from twopart.base.results import fit_of
 from twopart.demand.scale import scale_notes
-from twopart.parts.estimation import misfit_notes
-from twopart.parts.soundness import error_ratio, least_squares_problem, mean_ratio
+from twopart.estimation.family_checks import error_ratio, least_squares_problem, mean_ratio
+from twopart.estimation.fit import misfit_notes
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from tests.twopart.real import MEPS, PRICES, RAND, SOUND, load
@@ -49,9 +49,9 @@ def fits():
 
 
 def part_two(results):
-    likelihood = fit_of(results).problem.likelihood
-    params = results.params.to_numpy()[likelihood.one.matrix.width :]
-    return *likelihood.positives(), likelihood.two.to_working(params)
+    fit = fit_of(results)
+    two = fit.problem.estimators["intensive"]
+    return *two.data(), two.to_working(fit.problem.params_of("intensive", fit.params))
 
 
 def families():

@@ -25,6 +25,7 @@ from twopart.base.data.sample import Sample
 from twopart.base.data.survey import SurveyDesign, Weighting
 from twopart.base.design.arrays import gather
 from twopart.base.design.design import Design, variables_of
+from twopart.base.design.equation import Equation
 from twopart.base.design.formula import Expression, capture_environment, parse_formula
 from twopart.base.design.namespace import Namespace
 from twopart.base.exceptions import (
@@ -37,7 +38,6 @@ from twopart.base.exceptions import (
 from twopart.base.model import Model, model_of
 from twopart.base.numerics.matrix import Matrix
 from twopart.base.numerics.threads import thread_count
-from twopart.base.problem import Equation
 from twopart.base.results import announced
 from twopart.base.types import (
     Array,

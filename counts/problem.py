@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Literal
@@ -26,6 +26,7 @@ from twopart.base.data.frames import as_frame, has_column, with_columns
 from twopart.base.data.intake import Intake
 from twopart.base.data.sample import Groups
 from twopart.base.design.design import new_rows, variables_of
+from twopart.base.design.equation import Equation
 from twopart.base.effects.prediction import Placement
 from twopart.base.effects.surface import Surface
 from twopart.base.exceptions import DataError, SeparationError, SpecificationError
@@ -33,7 +34,7 @@ from twopart.base.inference.covariance import ScoreEquations
 from twopart.base.inference.options import CovSpec
 from twopart.base.numerics.derivatives import RowMatrix
 from twopart.base.numerics.optimize import Optimum, newton_step
-from twopart.base.problem import Equation, Problem
+from twopart.base.problem import Problem
 from twopart.base.types import Array, CovOptions, CovType, Data, Label, NewData, Params
 
 Quadrature = Literal["adaptive", "laguerre"]
@@ -161,7 +162,9 @@ class EntryExitProblem(Problem):
             )
         return replace(spec, jackknife=bool(spec.jackknife))
 
-    def score_equations(self, extended: Array, at_bound: Array) -> ScoreEquations:
+    def score_equations(
+        self, extended: Array, at_bound: Array, jackknifed: Sequence[Groups] = ()
+    ) -> ScoreEquations:
         found, _ = boundary.equations(self.objective, self.evaluate(extended), at_bound)
         _, concave = newton_step(np.zeros(len(found.hessian)), found.hessian)
         # Away from a maximum, as the results will say, the scores still give a readable table.

@@ -14,10 +14,10 @@ from selection.ml.problem import LikelihoodProblem
 from selection.ml.twostep import TwoStepProblem
 from selection.prices.mixture import PriceMixture, distribution_of
 from selection.priors import Priors
+from twopart.base.design.equation import Equation
 from twopart.base.format1 import Fields
 from twopart.base.numerics.matrix import Matrix
 from twopart.base.numerics.optimize import Optimum
-from twopart.base.problem import Equation
 from twopart.base.saving.legacy.reader import Old
 
 

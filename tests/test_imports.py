@@ -13,8 +13,25 @@ ROOT = Path(__file__).parents[1]
 FAMILIES = ("twopart", "selection", "counts")
 # A folder imports only those before it, and none of its package's own files but the shared ones.
 FOLDERS = {
-    "twopart.base": ["saving", "numerics", "report", "data", "design", "inference", "effects"],
-    "twopart": ["base", "demand", "parts", "sisters", "methods", "diagnostics", "partitioned"],
+    "twopart.base": [
+        "saving",
+        "numerics",
+        "report",
+        "data",
+        "design",
+        "inference",
+        "estimation",
+        "effects",
+    ],
+    "twopart": [
+        "base",
+        "families",
+        "demand",
+        "estimation",
+        "methods",
+        "diagnostics",
+        "partitioned",
+    ],
     "selection": ["normal", "prices", "data", "likelihood", "predict", "policy", "ml", "mcmc"],
     "counts": ["panel", "process", "likelihood", "fitting", "effects"],
 }

@@ -28,6 +28,7 @@ from twopart.demand.incidence import TaxReform
 from twopart.demand.laffer import RevenueCurve
 from twopart.demand.revenue import revenue_change
 from twopart.demand.tax import Tax
+from twopart.diagnostics.nested_tests import NestedTest
 from twopart.diagnostics.report import Diagnostics
 from twopart.diagnostics.specification import CalibrationTest
 from twopart.model import TwoPart
@@ -35,7 +36,6 @@ from twopart.onepart import OnePart, OnePartResults
 from twopart.plots import plot_estimates
 from twopart.results import TwoPartResults
 from twopart.simulation import bias_grid, simulate_beer, simulate_demand
-from twopart.sisters.nesting import NestedTest
 from twopart.tobit import Tobit, TobitResults
 
 _moved.install()

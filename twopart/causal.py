@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from twopart.base.absorbing import AbsorbingFit
 from twopart.base.effect_tables import effect_tables
+from twopart.base.estimation.control_function import FIRST, RESIDUAL
 from twopart.base.exceptions import SpecificationError, collected_warnings
 from twopart.base.fit import Fit
 from twopart.base.inference.hypotheses import JointTest
@@ -16,8 +16,7 @@ from twopart.base.report.summary import Fact
 from twopart.base.results import Results
 from twopart.base.types import Array
 from twopart.demand.analysis import D_co
-from twopart.demand.endogeneity import InstrumentedFit, coefficient_ratio
-from twopart.demand.first_stage import FIRST
+from twopart.demand.endogeneity import coefficient_ratio, saturated
 
 
 class CausalResults(Results[Fit[D_co]]):
@@ -38,15 +37,15 @@ class CausalResults(Results[Fit[D_co]]):
         components : bool
             Add a column ``equation.component`` that numbers the components, and do not warn.
         """
-        if not isinstance(self._fit, AbsorbingFit) or not self._fit.problem.effect_slices:
+        if not self._fit.problem.effect_slices:
             raise SpecificationError(
                 "The model absorbs no effects. Name the factors after a bar, as in 'y ~ x | state'."
             )
         return effect_tables(self._fit.problem, self._fit.extended, components)
 
     @property
-    def _instrumented(self) -> InstrumentedFit:
-        if not isinstance(self._fit, InstrumentedFit):
+    def _instrumented(self) -> Fit[D_co]:
+        if self._fit.problem.first is None:
             raise SpecificationError("The model has no instruments. Give it instruments='tax'.")
         return self._fit
 
@@ -57,24 +56,28 @@ class CausalResults(Results[Fit[D_co]]):
         It uses the fit's clusters, with the plain sandwich. Under 23 the instruments are weak. It
         is NaN too if an instrument varies in only one or two clusters.
         """
-        return self._fit.first_stage_f if isinstance(self._fit, InstrumentedFit) else float("nan")
+        return self._fit.first_stage_f
 
     def exogeneity_test(self) -> JointTest:
         """The joint test that the first stage's residual matters in no equation."""
         problem = self._instrumented.problem
-        return self.wald_test(_picking(problem.names, problem.residuals))
+        return self.wald_test(
+            _picking(
+                problem.names, [problem.parameter_name(name, RESIDUAL) for name in problem.families]
+            )
+        )
 
     def overidentification_test(self) -> JointTest:
         """Test that several instruments agree.
 
         All but the strongest join the controls, and their coefficients are tested jointly.
         """
-        saturated, others = self._instrumented.saturated
+        wider, others = saturated(self._instrumented)
         if not others:
             raise SpecificationError("With one instrument there is nothing to overidentify.")
-        problem = saturated.problem
-        added = [problem.prefixed(e, name) for e in problem.structural for name in others]
-        return self._sibling(saturated, self.use_t).wald_test(_picking(problem.names, added))
+        problem = wider.problem
+        added = [problem.parameter_name(e, name) for e in problem.structural for name in others]
+        return self._sibling(wider, self.use_t).wald_test(_picking(problem.names, added))
 
     def robust_set(self, name: str, alpha: float = 0.05) -> list[tuple[float, float]]:
         """The set that is robust to weak instruments for a coefficient of the endogenous column.
@@ -93,14 +96,14 @@ class CausalResults(Results[Fit[D_co]]):
     @property
     def _comparable_llf(self) -> float:
         """The stages of a control function have no joint likelihood, and so no AIC or BIC."""
-        return np.nan if isinstance(self._fit, InstrumentedFit) else super()._comparable_llf
+        return np.nan if self._fit.problem.first is not None else super()._comparable_llf
 
     def _facts(self) -> list[Fact]:
-        hidden = ("AIC", "BIC") if isinstance(self._fit, InstrumentedFit) else ()
+        hidden = ("AIC", "BIC") if self._fit.problem.first is not None else ()
         return [fact for fact in super()._facts() if fact[0] not in hidden]
 
     def _require_maximum(self, what: str) -> None:
-        if isinstance(self._fit, InstrumentedFit):
+        if self._fit.problem.first is not None:
             raise UndefinedError(
                 f"{what} is not defined with instruments, since the likelihood takes the first "
                 "stage as known. Use wald_test()."
@@ -109,21 +112,22 @@ class CausalResults(Results[Fit[D_co]]):
 
     def _block_title(self, equation: str) -> str:
         if equation == FIRST:
-            return f"{FIRST} stage ({self._instrumented.problem.first.observed.names[0]})"
+            return f"{FIRST} stage ({self._instrumented.problem.control.first.observed.names[0]})"
         return super()._block_title(equation)
 
     def _instrument_notes(self) -> list[str]:
         fit = self._fit
-        if not isinstance(fit, InstrumentedFit) or fit.spec is None:
+        if fit.problem.first is None or fit.spec is None:
             return []
         problem = fit.problem
-        names = [problem.designs[FIRST].names[j] for j in problem.first.columns]
+        first = problem.control.first
+        names = [problem.designs[FIRST].names[j] for j in first.columns]
         strength = f" The first stage's effective F is {fit.first_stage_f:.4g}."
-        strength = "" if fit.is_unmeasured else strength
+        strength = "" if fit.has_confined_instrument else strength
         notes = [
-            f"{problem.first.column} is instrumented by {', '.join(names)}, through a control "
+            f"{first.column} is instrumented by {', '.join(names)}, through a control "
             f"function.{strength}",
-            *fit.weakness(),
+            *fit.weak_instrument_notes(),
         ]
         tests = {"exogeneity": self.exogeneity_test}
         if len(names) > 1 and problem.has_rows:

@@ -8,7 +8,7 @@ from twopart.base.fit import Fit
 from twopart.base.format1 import Fields
 from twopart.base.saving.legacy.reader import Old
 from twopart.demand.price import Price
-from twopart.parts.problem import TwoPartProblem
+from twopart.estimation.two_part import TwoPartProblem
 
 
 def problem(model: Old, shared: Fields) -> TwoPartProblem:

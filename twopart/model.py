@@ -39,24 +39,19 @@ from twopart.base.types import (
     Missing,
     Params,
 )
-from twopart.demand.endogeneity import weakness
 from twopart.demand.reading import Reading, Request
+from twopart.estimation.checks import checked_outcome, refuse_effects
+from twopart.estimation.fit import estimate, family_notes
+from twopart.estimation.two_part import TwoPartProblem
+from twopart.families.names import FamilyName, check_family
+from twopart.families.smearing import Retransform
 from twopart.large import PartitionedResults
 from twopart.partitioned.building import Order, pilot_problem
 from twopart.partitioned.fit import PilotFit
 from twopart.partitioned.problem import PilotProblem
 from twopart.partitioned.questions import Needs
 from twopart.partitioned.requests import refuse_given
-from twopart.parts.absorbed import AbsorbedTwoPart
-from twopart.parts.checks import checked_equations, checked_outcome
-from twopart.parts.estimation import estimate, family_notes
-from twopart.parts.families import FamilyName
-from twopart.parts.instrumented import instrumented
-from twopart.parts.problem import TwoPartProblem
-from twopart.parts.retransform import Retransform
 from twopart.results import TwoPartResults
-from twopart.sisters.estimation import estimate_truncated
-from twopart.sisters.problem import LAWS, TruncatedProblem, refuse_effects, with_family
 
 
 class TwoPart(Model[TwoPartProblem]):
@@ -232,7 +227,7 @@ class TwoPart(Model[TwoPartProblem]):
     @property
     def exog_extensive(self) -> Array:
         """The design matrix of part one. `exog` is that of part two, for all rows."""
-        return self._problem.likelihood.one.matrix.dense()
+        return self._problem.equations["extensive"].matrix.dense()
 
     def score_obs(self, params: Params) -> Array:
         """The derivatives of `loglikeobs`, rows by parameters."""
@@ -284,7 +279,7 @@ class TwoPart(Model[TwoPartProblem]):
                 fit = _fitted(problem, start_params, cov_type, cov_kwds, maxiter)
                 model = self._of_pilot(cast(PilotProblem, fit.problem))
                 results = PartitionedResults.of(model, cast(PilotFit, fit), use_t)
-        for note in weakness(fit):
+        for note in fit.weak_instrument_notes():
             warn(note, InferenceWarning)
         return announced(results, disp, " With heavy tails, family='gamma' is steadier than 'nls'.")
 
@@ -298,10 +293,7 @@ def _fitted(
 ) -> Fit[TwoPartProblem]:
     spec = problem.cov_spec(cov_type, cov_kwds)
     start = None if start_params is None else problem.vector(start_params, "start_params")
-    if isinstance(problem, TruncatedProblem):
-        fit = estimate_truncated(problem, start, maxiter)
-    else:
-        fit = estimate(problem, start, maxiter)
+    fit = estimate(problem, start, maxiter)
     notes = family_notes(fit)
     for note in notes:
         warn(note, SpecificationWarning)
@@ -320,7 +312,7 @@ class _Options:
     def __post_init__(self) -> None:
         check_choice("link", self.link, LinkName)
         if self.family is not None:
-            check_choice("family", self.family, FamilyName)
+            check_family(self.family)
         if self.retransform is not None:
             check_choice("retransform", self.retransform, Retransform)
         if self.retransform not in (None, "duan") and self.family != "lognormal":
@@ -329,42 +321,27 @@ class _Options:
                 f"{self.family or 'nls'!r} already estimates the mean in levels."
             )
 
-    def check_absorbing(self) -> None:
-        if self.family in LAWS:
+    def check_absorbing(self, what: str = "absorbed effects") -> None:
+        """Refuse the options that take no absorbed effects, and so no instruments either."""
+        if self.family is not None and not check_family(self.family).takes_effects:
             refuse_effects(f"family={self.family!r}", "family='poisson'")
         if self.retransform == "heteroskedastic":
+            other = "'duan', or " if what == "instruments" else ""
             raise SpecificationError(
-                "retransform='heteroskedastic' is not available with absorbed effects. Use "
+                f"retransform='heteroskedastic' is not available with {what}. Use {other}"
                 "family='poisson', which needs no retransformation."
             )
 
     def problem(self, reading: Reading, collinear: Collinear | None = None) -> TwoPartProblem:
-        collinear = collinear or self.collinear
-        if reading.absorbs:
-            self.check_absorbing()
-        if self.family in LAWS and reading.instruments is not None:
-            refuse_effects(f"family={self.family!r}", "family='poisson'")
+        if reading.absorbs or reading.instruments is not None:
+            self.check_absorbing("absorbed effects" if reading.absorbs else "instruments")
         reading.refuse_dropped_zeros()
         y = checked_outcome(reading.outcome)
         two, one = reading.equations
-        equations = {"extensive": one, "intensive": two}
-        if not reading.absorbs:
-            left, right = ((e.design, e.matrix) for e in (one, two))
-            name = str(reading.outcome.name)
-            can_absorb = self.family not in LAWS and self.retransform != "heteroskedastic"
-            equations = checked_equations(
-                left, right, reading.sample.frame, y, name, collinear, can_absorb=can_absorb
-            )
-        kind = AbsorbedTwoPart if reading.absorbs else TwoPartProblem
-        problem = kind(
-            **reading.fields(y, equations),
-            link=self.link,
-            family=self.family or ("poisson" if two.effects else "nls"),
-            automatic=self.family is None,
-            retransform=(self.retransform or "duan") if self.family == "lognormal" else None,
-        )
-        if isinstance(problem, AbsorbedTwoPart):
-            problem = problem.checked(collinear)
-        if reading.instruments is not None:
-            problem = instrumented(problem, *reading.instruments)
-        return with_family(problem, problem.family) if problem.family in LAWS else problem
+        fields = reading.fields(y, {"extensive": one, "intensive": two})
+        problem = TwoPartProblem(**fields, link=self.link, family="nls", retransform=None)
+        problem = problem.with_family(self.family)
+        if self.family == "lognormal" and self.retransform is not None:
+            problem = replace(problem, retransform=self.retransform)
+        problem = problem.checked(collinear or self.collinear)
+        return problem.with_instruments(reading.instruments) if reading.instruments else problem

@@ -11,7 +11,6 @@ from twopart.base.design.formula import capture_environment
 from twopart.base.effects.surface import Surface
 from twopart.base.exceptions import SpecificationError, check_choice
 from twopart.base.model import model_of
-from twopart.base.problem import Equation
 from twopart.base.report.summary import Fact
 from twopart.base.types import (
     Array,
@@ -26,14 +25,12 @@ from twopart.base.types import (
     NewData,
     Seed,
 )
-from twopart.demand.instruments import with_instruments
 from twopart.demand.reading import Reading, Request
 from twopart.demand.revenue import check_number
-from twopart.parts.checks import checked_amounts
-from twopart.parts.draws import USE_RESIDUALS, DrawMethod, draw_ratios, draw_tweedie
+from twopart.estimation.checks import checked_amounts
+from twopart.estimation.one_equation import OUTCOME, OnePartProblem
+from twopart.estimation.simulate import USE_RESIDUALS, DrawMethod, draw_ratios
 from twopart.single import SingleModel, SingleResults
-from twopart.sisters.absorbed import AbsorbedOnePart, InstrumentedOnePart
-from twopart.sisters.single import OUTCOME, OnePartProblem
 
 
 class OnePartResults(SingleResults[OnePartProblem]):
@@ -99,8 +96,9 @@ class OnePartResults(SingleResults[OnePartProblem]):
 
     def _draw(self, mean: Surface, rng: np.random.Generator) -> Array:
         values = mean.values(self._fit.extended)
+        family = self._fit.problem.families[OUTCOME]
         buys = values > 0  # absorbed effects can make a mean zero, or leave it unknown
-        values[buys] = draw_tweedie(values[buys], self._fit.problem.power, self.dispersion, rng)
+        values[buys] = family.draw([mean.etas(self._fit.extended)[0][buys]], rng, self.dispersion)
         return values
 
 
@@ -200,15 +198,6 @@ def _problem(reading: Reading, power: float, collinear: Collinear) -> OnePartPro
         )
     y = checked_amounts(reading.outcome)
     (given,) = reading.equations
-    problem: OnePartProblem
-    if reading.absorbs:
-        fields = reading.fields(y, {OUTCOME: given})
-        problem = AbsorbedOnePart(**fields, power=float(power)).checked(collinear)
-    else:
-        equation = Equation.checked(
-            given.design, given.matrix, "in the sample", collinear, frame=reading.sample.frame
-        )
-        problem = OnePartProblem(**reading.fields(y, {OUTCOME: equation}), power=float(power))
-    if reading.instruments is None:
-        return problem
-    return with_instruments(InstrumentedOnePart, problem, *reading.instruments)
+    problem = OnePartProblem(**reading.fields(y, {OUTCOME: given}), power=float(power))
+    problem = problem.checked(collinear)
+    return problem.with_instruments(reading.instruments) if reading.instruments else problem

@@ -26,7 +26,6 @@ from twopart.demand.elasticity import (
     finite_elasticity,
 )
 from twopart.demand.incidence import TaxReform
-from twopart.demand.instruments import InstrumentedProblem
 from twopart.demand.laffer import RevenueCurve, revenue_curve
 from twopart.demand.passthrough import Passthrough, TaxSlope, is_estimated
 from twopart.demand.price import Price
@@ -84,7 +83,7 @@ class DemandResults(CausalResults[D_co]):
         raise SpecificationError(no_methods(method, analysis.problem))
 
     def _fit_constants(self) -> tuple[float, int]:
-        if isinstance(self._fit.problem, InstrumentedProblem):
+        if self._fit.problem.first is not None:
             raise UndefinedError(
                 "With instruments the stages have no joint likelihood, so there is no llnull, "
                 "prsquared or llr. Use wald_test()."

@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 from twopart import plots
-from twopart.base.absorbing import AbsorbingFit
 from twopart.base.data.frames import is_partitioned
 from twopart.base.exceptions import SpecificationError, check_choice
 from twopart.base.inference.estimates import Estimates
@@ -19,21 +18,19 @@ from twopart.base.types import Axes, Columns, Covariates, Label, NewData, Seed
 from twopart.demand.analysis import Analysis, PriceOptions
 from twopart.demand.elasticity import Which
 from twopart.diagnostics import crossvalidation, specification
+from twopart.diagnostics.nested_tests import NestedTest, alpha_test
 from twopart.diagnostics.report import Diagnostics, diagnostics
 from twopart.diagnostics.specification import Calibrated, CalibrationTest, Part
+from twopart.estimation.bias_correction import bias_corrected
+from twopart.estimation.simulate import USE_RESIDUALS, DrawMethod, draw_outcomes
+from twopart.estimation.simulation_check import warn_of_unlike_draws
+from twopart.estimation.two_part import TWO, TwoPartProblem
+from twopart.families.names import FamilyName
+from twopart.families.smearing import RETRANSFORMS
 from twopart.methods.protocols import Method, Protocols, method_name
 from twopart.partitioned.lazy import LazyPrediction, Source
 from twopart.partitioned.requests import refuse
-from twopart.parts.draws import USE_RESIDUALS, DrawMethod, draw_outcomes
-from twopart.parts.families import FAMILIES, FamilyName
-from twopart.parts.incidental import bias_corrected
-from twopart.parts.problem import TwoPartProblem
-from twopart.parts.resemblance import warn_of_unlike_draws
-from twopart.parts.retransform import RETRANSFORMS
 from twopart.pricing import DemandResults, no_methods
-from twopart.sisters.estimation import draw_truncated
-from twopart.sisters.nesting import NestedTest, alpha_test
-from twopart.sisters.problem import TruncatedProblem
 
 if TYPE_CHECKING:
     from dask.dataframe import DataFrame
@@ -102,24 +99,20 @@ class TwoPartResults(DemandResults[TwoPartProblem]):
         problem = self._fit.problem
         if not equation:
             return ""
-        if equation not in problem.parts:
+        if equation not in problem.families:
             return super()._block_title(equation)
         return f"{equation} ({problem.link if equation == 'extensive' else problem.family})"
 
     def _ratios(self) -> list[str]:
         problem = self._fit.problem
         odds = ["extensive"] if problem.link == "logit" else []
-        if isinstance(problem, TruncatedProblem):
-            return odds if problem.family == "truncated_normal" else [*odds, "intensive"]
-        return [*odds, "intensive"] if FAMILIES[problem.family].log_link else odds
+        return [*odds, TWO] if problem.families[TWO].log_link else odds
 
     def _summary_notes(self) -> list[str]:
         problem = self._fit.problem
         name = problem.outcome
-        if isinstance(problem, TruncatedProblem):
-            how = f"as {problem.law.description}"
-        else:
-            how = f"by {FAMILIES[problem.family].description}"
+        family = problem.families[TWO]
+        how = f"{'by' if family.quasi else 'as'} {family.description}"
         about = f"extensive: P({name} > 0). intensive: {name} where positive, {how}."
         if problem.retransform is not None:
             about += f" Predictions return to levels by {RETRANSFORMS[problem.retransform]}."
@@ -128,17 +121,17 @@ class TwoPartResults(DemandResults[TwoPartProblem]):
     def _revenue_method(self, analysis: Analysis[TwoPartProblem]) -> Method | Literal["predicted"]:
         """UPO, wherever it is defined: the price must enter as its level or its log alone."""
         problem = analysis.problem
-        if isinstance(problem, TruncatedProblem):
+        if not problem.families[TWO].quasi:
             return "predicted"
         try:
-            for equation in problem.parts_to_vary.values():
+            for equation in problem.structural.values():
                 analysis.price.in_form(equation.design, "level", analysis.sample.frame)
         except SpecificationError:
             return "predicted"
         return "UPO"
 
     def _protocols(self, analysis: Analysis[TwoPartProblem], asked: str) -> Protocols:
-        if isinstance(analysis.problem, TruncatedProblem):
+        if not analysis.problem.families[TWO].quasi:
             raise SpecificationError(no_methods(asked, analysis.problem))
         return Protocols(analysis)
 
@@ -180,10 +173,6 @@ class TwoPartResults(DemandResults[TwoPartProblem]):
         The bias is of order one over the rows per level. Elasticities, effects and revenue rightly
         use the plain coefficients. It warns below six rows per level, where it can overshoot.
         """
-        if not isinstance(self._fit, AbsorbingFit):
-            raise SpecificationError(
-                "The model absorbs no effects, so there is nothing to correct."
-            )
         return bias_corrected(self._fit)
 
     def _by_method(
@@ -274,7 +263,7 @@ class TwoPartResults(DemandResults[TwoPartProblem]):
         fit = self._fit
         problem = fit.problem
         rng = np.random.default_rng(seed)
-        counts = isinstance(problem, TruncatedProblem) and problem.family != "truncated_normal"
+        counts = problem.families[TWO].measure == "probability"
         if method == "residuals" and counts:
             raise SpecificationError(
                 f"method='residuals' would not draw whole numbers, as family={problem.family!r} "
@@ -282,11 +271,7 @@ class TwoPartResults(DemandResults[TwoPartProblem]):
             )
         if method == "residuals":
             return draw_outcomes(fit, exog, rng, method)
-        draw = (
-            partial(draw_truncated, problem, fit.extended)
-            if isinstance(problem, TruncatedProblem)
-            else partial(draw_outcomes, fit)
-        )
+        draw = partial(draw_outcomes, fit)
         drawn = draw(exog, rng)
         remedy = "Fit family='poisson', and use simulate(method='residuals')."
         if problem.retransform in (None, "normal"):  # the others resample residuals already

@@ -19,11 +19,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from twopart.base.estimation.likelihood import IndexLikelihood
 from twopart.base.exceptions import check_choice, check_count
-from twopart.base.inference.likelihood import IndexLikelihood
 from twopart.base.types import Array, Seed
-from twopart.parts.families import FAMILIES
-from twopart.parts.fitting import fit_positive
+from twopart.families.glm import LeastSquares
 
 __all__ = ["bias_grid", "simulate_beer", "simulate_demand"]
 
@@ -108,7 +107,7 @@ def _population(design: DesignName, h: float, intercept: float) -> dict[str, flo
             .params
         )
         positives = 1e6 * weights * prob / (weights @ prob)
-        b = fit_positive(FAMILIES["nls"], mean, regressors, positives, None, 200).params
+        b = LeastSquares().maximize(mean, regressors, positives, None, 200).params
         values = {
             "UPOL": of_total(special.expit(regressors @ a), np.exp(regressors @ b), a[1], b[1]),
             "UPO": of_total(prob, mean, -h, -1) * float(weights @ np.exp(z)),

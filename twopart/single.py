@@ -17,12 +17,11 @@ from twopart.base.model import Model
 from twopart.base.report.summary import Fact
 from twopart.base.results import announced
 from twopart.base.types import Array, CovOptions, CovType, NewData, Params, Seed
-from twopart.demand.endogeneity import fit_at, weakness
-from twopart.parts.resemblance import warn_of_unlike_draws
+from twopart.estimation.one_equation import OUTCOME, OneEquationProblem
+from twopart.estimation.simulation_check import warn_of_unlike_draws
 from twopart.pricing import DemandResults
-from twopart.sisters.single import OUTCOME, SingleProblem
 
-S = TypeVar("S", bound=SingleProblem)
+S = TypeVar("S", bound=OneEquationProblem)
 R = TypeVar("R", bound="SingleResults")
 
 
@@ -95,13 +94,13 @@ class SingleModel(Model[S], Generic[S, R]):
         problem = self._problem
         spec = problem.cov_spec(cov_type, cov_kwds)
         start = None if start_params is None else problem.vector(start_params, "start_params")
-        fit = fit_at(problem, problem.solve(start, maxiter))
+        fit: Fit[S] = Fit.at(problem, problem.solve(start, maxiter))
         if fit.converged and (notes := self._misfit_notes(fit)):
             fit = replace(fit, notes=(*fit.notes, *notes))
             for note in notes:
                 warn(note, SpecificationWarning)
         fit = verified(fit.under(spec))
         results = self._results(self, fit, use_t=use_t)
-        for note in weakness(fit):
+        for note in fit.weak_instrument_notes():
             warn(note, InferenceWarning)
         return announced(results, disp)

@@ -11,7 +11,6 @@ from twopart.base.effects.surface import Surface
 from twopart.base.exceptions import DataError
 from twopart.base.fit import Fit
 from twopart.base.model import model_of
-from twopart.base.problem import Equation
 from twopart.base.types import (
     Array,
     Collinear,
@@ -24,12 +23,11 @@ from twopart.base.types import (
     Missing,
 )
 from twopart.demand.reading import Reading, Request
-from twopart.parts.checks import checked_amounts
-from twopart.parts.soundness import mean_notes
+from twopart.diagnostics.nested_tests import NestedTest, cragg_test
+from twopart.estimation.checks import checked_amounts, refuse_effects
+from twopart.estimation.family_checks import mean_notes
+from twopart.estimation.one_equation import OUTCOME, TobitProblem
 from twopart.single import SingleModel, SingleResults
-from twopart.sisters.nesting import NestedTest, cragg_test
-from twopart.sisters.problem import refuse_effects
-from twopart.sisters.single import OUTCOME, TobitProblem
 
 
 class TobitResults(SingleResults[TobitProblem]):
@@ -50,8 +48,7 @@ class TobitResults(SingleResults[TobitProblem]):
         return [about, *super()._summary_notes()]
 
     def _draw(self, mean: Surface, rng: np.random.Generator) -> Array:
-        index, sigma, *_ = mean.etas(self._fit.extended)
-        return np.maximum(rng.normal(index, sigma), 0.0)
+        return self._fit.problem.families[OUTCOME].draw(mean.etas(self._fit.extended)[:2], rng)
 
     def cragg_test(self) -> NestedTest:
         """Test Tobit against Cragg's model, where who buys has coefficients of its own.
@@ -161,11 +158,8 @@ def _problem(reading: Reading, collinear: Collinear) -> TobitProblem:
             "a binary model, such as statsmodels' Probit."
         )
     (given,) = reading.equations
-    equation = Equation.checked(
-        given.design, given.matrix, "in the sample", collinear, frame=reading.sample.frame
-    )
-    if "sigma" in equation.design.names:
+    if "sigma" in given.design.names:
         raise DataError(
             "A regressor is called 'sigma', as the model's scale is. Rename the column."
         )
-    return TobitProblem(**reading.fields(y, {OUTCOME: equation}))
+    return TobitProblem(**reading.fields(y, {OUTCOME: given})).checked(collinear)

@@ -20,9 +20,9 @@ from counts.likelihood.objective import Objective, without_columns
 from counts.likelihood.transition import ARGUMENTS, RATES, Evaluation
 from counts.process.moments import entrants, survival
 from counts.process.shocks import KINDS
+from twopart.base.estimation.likelihood import Indexes
 from twopart.base.exceptions import describe_rows, listing
 from twopart.base.inference.covariance import ScoreEquations
-from twopart.base.inference.likelihood import Indexes
 from twopart.base.numerics.matrix import Matrix
 from twopart.base.numerics.optimize import newton_step
 from twopart.base.types import Array

@@ -14,12 +14,12 @@ from counts.likelihood.transition import RATES, Evaluation, evaluate
 from counts.panel.records import Totals
 from counts.process.moments import rates_over
 from counts.process.shocks import KINDS, Heterogeneity, Shocks
+from twopart.base.design.equation import Equation
 from twopart.base.design.identification import check_rank
-from twopart.base.inference.likelihood import Indexes
+from twopart.base.estimation.likelihood import Indexes
 from twopart.base.numerics.derivatives import RowHessian, RowMatrix
 from twopart.base.numerics.matrix import Matrix
-from twopart.base.problem import Cached, Equation
-from twopart.base.types import Array
+from twopart.base.types import Array, Cached
 
 ROUNDING = 0.25  # added to a total's variance, so that it is finite without hidden turnover
 

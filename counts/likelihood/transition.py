@@ -13,7 +13,7 @@ from scipy import special
 from counts.likelihood import quadrature
 from counts.likelihood.convolution import count_table
 from counts.process.shocks import NAMES, Shocks, stirling_error
-from twopart.base.inference.likelihood import Indexes
+from twopart.base.estimation.likelihood import Indexes
 from twopart.base.numerics.derivatives import RowHessian, RowMatrix
 from twopart.base.numerics.threads import map_chunks
 from twopart.base.types import Array

@@ -17,8 +17,7 @@ from twopart.base.data.intake import Intake
 from twopart.base.data.sample import Groups, Sample
 from twopart.base.data.survey import Weighting
 from twopart.base.exceptions import DataError, MissingDataError, describe_rows
-from twopart.base.problem import Cached
-from twopart.base.types import Array, Label
+from twopart.base.types import Array, Cached, Label
 
 
 @dataclass(frozen=True)

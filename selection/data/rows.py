@@ -30,6 +30,7 @@ from twopart.base.data.sample import Sample
 from twopart.base.data.survey import Weighting
 from twopart.base.design.arrays import gather
 from twopart.base.design.design import Design
+from twopart.base.design.equation import Equation
 from twopart.base.design.factors import outcome_of, unboxed
 from twopart.base.design.formula import Formula, parse_formula
 from twopart.base.design.identification import absent_levels
@@ -42,7 +43,6 @@ from twopart.base.exceptions import (
     listing,
 )
 from twopart.base.numerics.matrix import Matrix
-from twopart.base.problem import Equation
 from twopart.base.types import Array, Collinear, Label, Missing
 
 

@@ -18,7 +18,7 @@ import numpy as np
 from selection.data.layout import DF, RHO, SIGMA, Layout
 from selection.likelihood import student, terms
 from selection.prices.nodes import PricedDesign
-from twopart.base.inference.likelihood import Indexes, Terms
+from twopart.base.estimation.likelihood import Indexes, Terms
 from twopart.base.numerics.blocks import Categorical, Dense
 from twopart.base.numerics.derivatives import Block, RowMatrix
 from twopart.base.numerics.linalg import chunks

@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from selection.normal import student
-from twopart.base.inference.likelihood import Terms
+from twopart.base.estimation.likelihood import Terms
 from twopart.base.types import Array
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from selection.normal import bivariate, univariate
 from selection.normal.univariate import LOG_ROOT_2PI, exp_scalar, scaled_tail, vector_kernel
 from selection.prices.nodes import over_nodes
-from twopart.base.inference.likelihood import Terms
+from twopart.base.estimation.likelihood import Terms
 from twopart.base.types import Array
 
 FIXED = -1  # marks the channel of a threshold that is not a parameter

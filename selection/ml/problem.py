@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Real
@@ -21,6 +22,7 @@ from selection.ml.ridge import RHO_LIMIT
 from selection.normal import univariate
 from selection.predict import rows
 from selection.predict.surfaces import NodeSurface
+from twopart.base.data.sample import Groups
 from twopart.base.design.identification import check_separation
 from twopart.base.effects.prediction import Placement
 from twopart.base.exceptions import DataError, SpecificationError
@@ -94,7 +96,9 @@ class LikelihoodProblem(SelectionProblem):
         self.check_outcome(found.params)
         return found
 
-    def score_equations(self, extended: Array, at_bound: Array) -> ScoreEquations:
+    def score_equations(
+        self, extended: Array, at_bound: Array, jackknifed: Sequence[Groups] = ()
+    ) -> ScoreEquations:
         likelihood = self.likelihood
         own = self.own(extended)
         free = np.flatnonzero(~at_bound)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 
 import numpy as np
@@ -13,10 +14,11 @@ from selection.likelihood.coordinates import basis_of
 from selection.ml.fit import SelectionFit, check_exclusion, noted
 from selection.ml.problem import LikelihoodProblem
 from selection.normal import univariate
+from twopart.base.data.sample import Groups
 from twopart.base.design.identification import check_rank
+from twopart.base.estimation.likelihood import IndexLikelihood
 from twopart.base.exceptions import BoundaryWarning, SpecificationError
 from twopart.base.inference.covariance import ScoreEquations
-from twopart.base.inference.likelihood import IndexLikelihood
 from twopart.base.inference.options import CovSpec
 from twopart.base.numerics.derivatives import Block, RowMatrix
 from twopart.base.numerics.linalg import inverse
@@ -76,7 +78,9 @@ class TwoStepProblem(LikelihoodProblem):
         params = basis_of(self, len(self.scalars)) @ own
         return Optimum(params, math.nan, first.converged, first.iterations, at_bound)
 
-    def score_equations(self, extended: Array, at_bound: Array) -> ScoreEquations:
+    def score_equations(
+        self, extended: Array, at_bound: Array, jackknifed: Sequence[Groups] = ()
+    ) -> ScoreEquations:
         """The probit's score, the normal equations, and the definitions of sigma and rho."""
         own = self.own(extended)
         slope, sigma, rho = extended[LAMBDA:]

@@ -11,8 +11,7 @@ import pandas as pd
 from selection.prices import quadrature
 from twopart.base.data.frames import is_missing
 from twopart.base.exceptions import DataError, describe_rows, listing
-from twopart.base.problem import Cached
-from twopart.base.types import Array, Label, Seed
+from twopart.base.types import Array, Cached, Label, Seed
 
 MOMENTS = ("price_mean", "price_sd", "share_mean", "share_sd")
 

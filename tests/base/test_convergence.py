@@ -12,8 +12,8 @@ import selection
 from tests.counts.fees import fee_panel
 from tests.twopart.panels import state_panel
 from twopart import ConvergenceWarning, OnePart, Tobit, TwoPart
-from twopart.base.absorbed import Absorbed
 from twopart.base.convergence import largest_score
+from twopart.base.estimation.fixed_effects import Absorbed
 from twopart.base.fit import Fit
 from twopart.base.results import fit_of
 
@@ -76,9 +76,9 @@ def test_the_effects_that_predictions_use_are_checked(model, monkeypatch):
 
 def test_the_effects_are_checked_on_dask(monkeypatch):
     dd = pytest.importorskip("dask.dataframe")
-    from twopart.partitioned.problem import AbsorbedPilot
+    from twopart.partitioned.problem import PilotProblem
 
-    found = AbsorbedPilot._effects
+    found = PilotProblem.effects_at
 
     def moved(self, params):
         return {
@@ -88,7 +88,7 @@ def test_the_effects_are_checked_on_dask(monkeypatch):
 
     frame = dd.from_pandas(DATA[["y", "x", "state"]], npartitions=2)
     assert TwoPart.from_formula("y ~ 1 | state", frame).fit().converged
-    monkeypatch.setattr(AbsorbedPilot, "_effects", moved)
+    monkeypatch.setattr(PilotProblem, "effects_at", moved)
     with pytest.warns(ConvergenceWarning, match="first-order conditions"):
         assert not TwoPart.from_formula("y ~ 1 | state", frame).fit().converged
 

@@ -51,6 +51,8 @@ def test_pickled_objects_give_their_figures(name):
         ("twopart.base.design", "Design"),
         ("twopart.base.estimates", "Estimates"),
         ("twopart.base.linalg", "gram"),
+        ("twopart.parts.problem", "TwoPartProblem"),
+        ("twopart.sisters.nesting", "NestedTest"),
         ("selection.prices", "PriceMixture"),
     ],
 )
@@ -58,12 +60,8 @@ def test_released_modules_have_their_names(module, name):
     assert getattr(importlib.import_module(module), name).__name__ == name
 
 
-def test_every_released_module_of_base_imports():
-    released = """bootstrap clusters coefficients compiled counterfactual covariance derivative
-    design estimates exceptions factors formula frames hypotheses identification influence inputs
-    linalg margins memory model namespace optimize persistence plotting prediction replication
-    results sample summary surface tables threads"""
-    for name in released.split():
-        assert not hasattr(importlib.import_module(f"twopart.base.{name}"), "no_such_name")
+def test_every_released_module_imports():
+    for name in (variants.FOLDER.parent / "released-modules.txt").read_text().split():
+        assert not hasattr(importlib.import_module(name), "no_such_name")
     with pytest.raises(ModuleNotFoundError):
         importlib.import_module("twopart.base.no_such_module")

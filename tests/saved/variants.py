@@ -1,8 +1,8 @@
 """Write a file for each option that changes what results hold, with its figures.
 
 `write.py` calls this for the current format. For a released format, put the commit that released it
-on PYTHONPATH and run this file. Either is run once with the oldest supported libraries and once with pandas 3 and
-pyarrow. Existing files are left alone. The files are gzipped, and their rows are simulated.
+on PYTHONPATH and run this file. Either is run with the oldest supported libraries, and then with
+pandas 3 and pyarrow. Existing files are left alone. They are gzipped, and their rows are simulated.
 """
 
 import gzip

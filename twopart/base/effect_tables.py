@@ -7,14 +7,14 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from twopart.base.absorbed import SAME, Known
-from twopart.base.absorbing import AbsorbingProblem
+from twopart.base.estimation.fixed_effects import SAME, Known
 from twopart.base.exceptions import SpecificationWarning, warn
+from twopart.base.index_problem import IndexProblem
 from twopart.base.types import Array
 
 
 def effect_tables(
-    problem: AbsorbingProblem, extended: Array, components: bool
+    problem: IndexProblem, extended: Array, components: bool
 ) -> dict[str, pd.DataFrame]:
     """For each factor, its levels' effects in each equation that absorbs it."""
     columns: dict[str, dict[str, pd.Series]] = {}

@@ -10,16 +10,19 @@ from typing import Generic, TypeVar
 import numpy as np
 import pandas as pd
 
+from twopart.base.data.groups import Groups
 from twopart.base.effects.prediction import Placement, Prediction
 from twopart.base.effects.surface import Surface
 from twopart.base.exceptions import (
+    DataError,
     check_choice,
     collected_warnings,
+    describe_rows,
 )
 from twopart.base.inference.blind import Confinement, Gaps
-from twopart.base.inference.covariance import Inference, ScoreEquations
+from twopart.base.inference.covariance import Inference, ScoreEquations, left_out
 from twopart.base.inference.estimates import Estimates
-from twopart.base.inference.influence import Statistic
+from twopart.base.inference.influence import RowValues, Statistic
 from twopart.base.inference.options import CovSpec
 from twopart.base.inference.resampling import Replicates, Resamples
 from twopart.base.inference.tracing import traced, traced_join
@@ -32,14 +35,18 @@ from twopart.base.inference.uncertainty import (
     Variation,
 )
 from twopart.base.inference.unidentified import dependence
+from twopart.base.inference.weak_instruments import UNMEASURED, effective_f, weak_notes
 from twopart.base.lacking import solve_present
+from twopart.base.numerics.derivatives import Block, RowMatrix
 from twopart.base.numerics.optimize import Optimum
 from twopart.base.numerics.threads import on_serial_blas
-from twopart.base.problem import Cached, Problem
-from twopart.base.types import Array, Covariates, NewData
+from twopart.base.problem import Problem
+from twopart.base.types import Array, Cached, Covariates, NewData
 
 P_co = TypeVar("P_co", bound=Problem, covariant=True)
 F = TypeVar("F", bound="Fit[Problem]")
+
+_MOST_PREDICTIONS = 1000  # that get standard errors at once, if effects are absorbed
 
 
 @dataclass(frozen=True)
@@ -97,7 +104,13 @@ class Fit(Cached, Generic[P_co]):
 
     @cached_property
     def figures(self) -> Mapping[str, float]:
-        return self.kept.figures or self.problem.figures(self.params)
+        if self.kept.figures:
+            return self.kept.figures
+        self.problem.recall(self.extended)
+        figures = self.problem.figures(self.params)
+        if len(self.problem.instruments):
+            figures["first_stage_f"] = self.first_stage_f
+        return figures
 
     @cached_property
     def remarks(self) -> Sequence[str]:
@@ -146,7 +159,7 @@ class Fit(Cached, Generic[P_co]):
             replicates = self.replicate(spec, _extended, len(self.extended))
         twin = replace(self, spec=spec, replicates=replicates, kept=Kept())
         vars(twin)["related"] = self.related
-        if "equations" in vars(self):
+        if "equations" in vars(self) and not self.problem.effect_slices:  # else they need clusters
             vars(twin)["equations"] = self.equations
         return twin
 
@@ -164,7 +177,9 @@ class Fit(Cached, Generic[P_co]):
 
     @cached_property
     def equations(self) -> ScoreEquations:
-        return self.problem.score_equations(self.extended, self.optimum.at_bound)
+        return self.problem.score_equations(
+            self.extended, self.optimum.at_bound, left_out(self.spec)
+        )
 
     @cached_property
     def uncertainty(self) -> Uncertainty:
@@ -220,7 +235,14 @@ class Fit(Cached, Generic[P_co]):
 
     @property
     def spread(self) -> Spread:
-        return self.kept.spread or self.uncertainty.spread()
+        if not self.problem.effect_slices:
+            return self.kept.spread or self.uncertainty.spread()
+        note = (
+            "With absorbed effects each prediction's error takes a pass over the sample. So there "
+            f"are none for over {_MOST_PREDICTIONS:,} rows at a time, or without the rows in "
+            "memory."
+        )
+        return Spread(np.zeros((len(self.extended), 1)), np.full((1, 1), np.nan), note, self.df)
 
     @cached_property
     def confinements(self) -> list[Confinement]:
@@ -231,6 +253,38 @@ class Fit(Cached, Generic[P_co]):
         found = [self.problem.confinement(clusters, pairs) for clusters in self.spec.clusters]
         return [own for own in found if own.sites]
 
+    # Instruments
+
+    @property
+    def has_confined_instrument(self) -> bool:
+        """Whether an instrument's coefficient rests on one or two clusters.
+
+        Its clustered variance is then near zero by construction, which would make F huge.
+        """
+        instruments = self.problem.instruments
+        withheld = self.covariance.withheld if self.spec and len(instruments) else None
+        return withheld is not None and bool(withheld[instruments].any())
+
+    @cached_property
+    def first_stage_f(self) -> float:
+        """The instruments' effective F, from the sandwich or the replicates; NaN without any."""
+        own = self.problem.instruments
+        if self.spec is None or not len(own) or self.has_confined_instrument:
+            return np.nan
+        if self.kept.figures is not None:
+            return self.kept.figures["first_stage_f"]
+        equations = self.equations
+        cov = self.covariance.matrix[np.ix_(own, own)]
+        if self.replicates is None:
+            assert equations.basis is not None
+            rows = equations.basis[own]
+            cov = rows @ Inference(equations, self.spec).sandwich @ rows.T
+        return effective_f(self.params[own], cov, equations, own)
+
+    def weak_instrument_notes(self) -> list[str]:
+        """Say so if there are instruments, and they are weak or their strength is unknown."""
+        return [UNMEASURED] if self.has_confined_instrument else weak_notes(self.first_stage_f)
+
     # Derived estimates
 
     def surface(self, which: str = "mean") -> Surface:
@@ -238,11 +292,14 @@ class Fit(Cached, Generic[P_co]):
 
     def caveats(self) -> list[str]:
         """What is said under every estimate that is derived from this fit."""
-        return [] if self.converged else ["The fit did not converge."]
+        return ["The fit did not converge."] * (not self.converged) + self.weak_instrument_notes()
 
     @on_serial_blas
     def estimate(self, statistic: Statistic, covariates: Covariates = "sampled") -> Estimates:
         """A statistic with its errors."""
+        return self._estimate(self.problem.where_defined(statistic, self.extended), covariates)
+
+    def _estimate(self, statistic: Statistic, covariates: Covariates) -> Estimates:
         check_choice("covariates", covariates, Covariates)
         out = self.uncertainty.estimate(statistic, covariates)
         out.notes += self.caveats()
@@ -255,6 +312,7 @@ class Fit(Cached, Generic[P_co]):
 
     def variation(self, statistic: Statistic, covariates: Covariates = "sampled") -> Variation:
         """A statistic that `uncertainty.join` can set beside those of other fits."""
+        statistic = self.problem.where_defined(statistic, self.extended)
         found = self.uncertainty.variation(statistic, covariates)
         return replace(found, notes=[*found.notes, *self.caveats()])
 
@@ -278,6 +336,9 @@ class Fit(Cached, Generic[P_co]):
 
     def predicted(self, surface: Surface, where: Placement, average: bool) -> Estimates:
         """A surface's rows with their errors, or their plain mean with the covariates fixed."""
+        absorbs = self.problem.has_rows and self.problem.effect_slices
+        if absorbs and (average or len(surface) <= _MOST_PREDICTIONS):
+            return self._predicted_with_effects(surface, where, average)
         title = f"Prediction of {surface.label}"
         rows = surface.rows(self.extended)
         errors = self.spread
@@ -296,6 +357,35 @@ class Fit(Cached, Generic[P_co]):
         out.is_share = surface.scale == "logit"
         mean = Statistic(["mean"], lambda p, _: [surface.rows(p)], np.ones(len(surface)))
         return self.traced(out, mean, "fixed")
+
+    @on_serial_blas
+    def _predicted_with_effects(
+        self, surface: Surface, where: Placement, average: bool
+    ) -> Estimates:
+        """The standard errors count the estimated effects, which takes a pass over the sample."""
+        size = len(surface)
+        title = f"Prediction of {surface.label}"
+        values = surface.values(self.extended)
+        undefined = np.isnan(values)
+        if average:
+            where.require_complete()
+            if undefined.any():
+                raise DataError(
+                    "The absorbed effects give no prediction in "
+                    f"{describe_rows(where.index, undefined)}. Leave them out before averaging.",
+                    rows=where.index[undefined],
+                )
+        each = None if average else Groups("row", np.arange(size), range(size))
+
+        def rows(params: Array, gradients: bool) -> Iterator[RowValues]:
+            yield surface.rows(params).without(undefined)
+
+        out = self._estimate(Statistic(["mean"], rows, np.ones(size), each, title=title), "fixed")
+        if average:
+            return out
+        unit = RowMatrix(size, [Block(slice(size), np.where(undefined, np.nan, 1.0), np.eye(size))])
+        errors = Spread(np.eye(size), out.cov_params().to_numpy(), " ".join(out.notes), self.df)
+        return Prediction(RowValues(values, unit), errors, where, scale=surface.scale, title=title)
 
 
 def _mean_prediction(which: str, problem: Problem) -> Statistic:

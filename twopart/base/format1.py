@@ -15,6 +15,7 @@ import numpy as np
 
 from twopart.base.data.sample import Census, Groups, Sample
 from twopart.base.design.design import Design
+from twopart.base.design.equation import Equation
 from twopart.base.design.factors import Factor
 from twopart.base.design.formula import Expression
 from twopart.base.design.namespace import Namespace
@@ -25,7 +26,7 @@ from twopart.base.inference.resampling import Replicates
 from twopart.base.inference.uncertainty import Covariance, Spread
 from twopart.base.numerics.matrix import Matrix
 from twopart.base.numerics.optimize import Optimum
-from twopart.base.problem import Equation, Problem
+from twopart.base.problem import Problem
 from twopart.base.saving import records
 from twopart.base.saving.container import damaged
 from twopart.base.saving.legacy import reader

@@ -12,13 +12,14 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from twopart.base.absorbed import Absorbed, aliases_within, checked_within
 from twopart.base.design.aliases import Aliases
+from twopart.base.design.equation import Equation
 from twopart.base.design.identification import find_aliases
+from twopart.base.estimation.fixed_effects import Absorbed, aliases_within, checked_within
 from twopart.base.exceptions import CollinearityError
 from twopart.base.numerics.matrix import Matrix
 from twopart.base.numerics.optimize import Optimum
-from twopart.base.problem import Equation, Problem
+from twopart.base.problem import Problem
 from twopart.base.types import Array
 
 _NUDGE = 0.1  # the most by which it moves an index, as a share of that index's size or of 1

@@ -7,10 +7,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from twopart.base.design.equation import Equation
 from twopart.base.exceptions import InferenceWarning, SpecificationError, warn
 from twopart.base.fit import Fit
 from twopart.base.numerics.linalg import pseudo_inverse
-from twopart.base.problem import Equation, P, Problem
+from twopart.base.problem import P, Problem
 from twopart.base.types import Array
 
 _MOST_INFLATION = 1.5

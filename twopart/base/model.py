@@ -12,8 +12,8 @@ from statsmodels.base.model import LikelihoodModel
 
 from twopart.base import format1
 from twopart.base.exceptions import SpecificationError
-from twopart.base.problem import Cached, P, Problem
-from twopart.base.types import Array, NewData, Params
+from twopart.base.problem import P, Problem
+from twopart.base.types import Array, Cached, NewData, Params
 
 M = TypeVar("M", bound="Model")
 _PAIRING = ("statsmodels.graphics", "statsmodels.stats", "statsmodels.sandbox")

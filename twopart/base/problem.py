@@ -12,116 +12,27 @@ import numpy as np
 import pandas as pd
 
 from twopart.base.data.sample import Census, Groups, Sample
-from twopart.base.design.absorb import Effects
 from twopart.base.design.design import Design
-from twopart.base.design.identification import check_rank, find_aliases
-from twopart.base.design.rounding import Rounding
+from twopart.base.design.equation import Equation
 from twopart.base.effects.prediction import Placement, on_new_rows
 from twopart.base.effects.surface import Index, Surface
+from twopart.base.estimation.likelihood import Indexes
 from twopart.base.exceptions import (
-    CollinearityError,
     SpecificationError,
-    check_choice,
     listing,
 )
 from twopart.base.inference.blind import Confinement
 from twopart.base.inference.confinement import confined, moved_by
 from twopart.base.inference.covariance import ScoreEquations
 from twopart.base.inference.influence import Statistic
-from twopart.base.inference.likelihood import Indexes
 from twopart.base.inference.options import CovSpec, resolve
 from twopart.base.numerics.matrix import Matrix
 from twopart.base.numerics.optimize import Optimum
-from twopart.base.types import Array, Collinear, CovOptions, CovType, Label, NewData, Params
+from twopart.base.types import Array, Cached, CovOptions, CovType, Label, NewData, Params
 
 P = TypeVar("P", bound="Problem")
 K = TypeVar("K", bound=Hashable)
 T = TypeVar("T")
-
-
-class Cached:
-    """Pickles and copies leave out whatever a `functools.cached_property` can rebuild."""
-
-    def __getstate__(self) -> dict[str, object]:
-        return {
-            name: value
-            for name, value in vars(self).items()
-            if not isinstance(getattr(type(self), name, None), cached_property)
-        }
-
-
-@dataclass(frozen=True, eq=False)
-class Equation(Cached):
-    """One linear index: its design, and its matrix on the sample.
-
-    If the matrix is badly conditioned, `basis` is what `check_rank` returned for it. Fits and
-    covariances are then computed in the `working` coordinates. If it is fitted on some rows only,
-    `undetermined` may mark others, whose index would need a column that was omitted.
-    """
-
-    design: Design
-    matrix: Matrix
-    basis: Array | None = None
-    undetermined: Array | None = None
-    effects: Effects | None = None
-
-    @classmethod
-    def checked(
-        cls,
-        design: Design,
-        matrix: Matrix,
-        where: str,
-        collinear: Collinear = "raise",
-        *,
-        rows: Array | None = None,
-        last: Sequence[Label] = (),
-        frame: pd.DataFrame | None = None,
-    ) -> Equation:
-        """The equation, whose columns that are redundant in `rows` are refused or omitted.
-
-        `where`, `rows` and the columns of the variables `last` are as in `check_rank`. The
-        `frame` that the matrix was built from shows which columns are in single precision.
-        """
-        check_choice("collinear", collinear, Collinear)
-        undetermined = None
-        rounding = None if frame is None else Rounding(design, frame)
-        if collinear == "drop" and (aliases := find_aliases(matrix, design.names, rows, rounding)):
-            if not len(aliases.kept):
-                raise CollinearityError(f"Every column is zero {where}. Add a constant.")
-            if rows is not None and (found := aliases.undetermined(matrix)).any():
-                undetermined = found
-            design = design.omitting(aliases)
-            rounding = None
-            matrix = matrix.select(aliases.kept).with_offset(matrix.offset)
-        remedy = (
-            "Remove a term, merge the levels concerned, or build the model with collinear='drop', "
-            "which omits redundant columns as Stata and R do."
-        )
-        columns = design.columns_of(last)
-        basis = check_rank(matrix, design.names, where, columns, rows, remedy, rounding)
-        return cls(design, matrix, basis, undetermined)
-
-    @classmethod
-    def constant(cls, rows: int) -> Equation:
-        """An index that is one number."""
-        return cls(Design.of_columns(["Intercept"], "Intercept"), Matrix.ones(rows))
-
-    @cached_property
-    def working(self) -> Matrix:
-        return self.matrix if self.basis is None else self.matrix.rotated(self.basis)
-
-    @property
-    def transform(self) -> Array:
-        """The reported coefficients are this times the working ones."""
-        return np.eye(self.matrix.width) if self.basis is None else self.basis
-
-    def to_working(self, params: Array) -> Array:
-        return params if self.basis is None else np.linalg.solve(self.basis, params)
-
-    def without_rows(self) -> Equation:
-        effects = self.effects and replace(self.effects.take(np.arange(0)), means=None)
-        empty = Matrix.of(np.empty((0, self.matrix.width)))
-        return replace(self, matrix=empty, undetermined=None, effects=effects)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -154,8 +65,13 @@ class Problem(Cached, ABC):
         """A local search from `start`, without warnings, as for a replicate."""
 
     @abstractmethod
-    def score_equations(self, extended: Array, at_bound: Array) -> ScoreEquations:
-        """The estimating equations at their solution, given the parameters that are on a bound."""
+    def score_equations(
+        self, extended: Array, at_bound: Array, jackknifed: Sequence[Groups] = ()
+    ) -> ScoreEquations:
+        """The estimating equations at their solution, given the parameters that are on a bound.
+
+        With absorbed effects, their form depends on the clusters that are to be `jackknifed`.
+        """
 
     @abstractmethod
     def surface(self, which: str) -> Surface:
@@ -190,6 +106,22 @@ class Problem(Cached, ABC):
     def unidentified_rows(self) -> Array | bool:
         """A mask of the rows whose mean needs an absorbed effect that has no estimate."""
         return False
+
+    def where_defined(self, statistic: Statistic, extended: Array) -> Statistic:
+        """The statistic over the rows that have its prediction, which absorbed effects may deny."""
+        return statistic
+
+    def recall(self, extended: Array) -> None:
+        """Take a fit's absorbed effects as known, so that they need not be estimated again."""
+
+    @property
+    def instruments(self) -> Array:
+        """The positions of the instruments' first-stage coefficients among the parameters."""
+        return np.arange(0)
+
+    def surface_for_new_rows(self, which: str) -> Surface:
+        """`surface`, without any refusal that concerns only the sample's rows."""
+        return self.surface(which)
 
     def fits_exactly(self, extended: Array) -> bool:
         """Whether the predictions reproduce a continuous outcome, up to rounding."""
@@ -402,10 +334,9 @@ class Problem(Cached, ABC):
 
     def surface_on(self, exog: NewData | None, which: str) -> tuple[Surface, Placement]:
         """The prediction `which` on the complete rows of `exog`, or else on the sample."""
-        surface = self.surface(which)
         if exog is None:
-            return surface, self.placement()
-        return on_new_rows(surface, exog)
+            return self.surface(which), self.placement()
+        return on_new_rows(self.surface_for_new_rows(which), exog)
 
     def predict(self, extended: Array, exog: NewData | None, which: str) -> pd.Series | Array:
         surface, where = self.surface_on(exog, which)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
+from functools import cached_property
 from typing import (
     TYPE_CHECKING,
     Any,
@@ -83,3 +84,14 @@ class CovOptions(TypedDict, total=False):
     seed: Seed
     n_jobs: int | None
     progress: bool | None
+
+
+class Cached:
+    """Pickles and copies leave out whatever a `functools.cached_property` can rebuild."""
+
+    def __getstate__(self) -> dict[str, object]:
+        return {
+            name: value
+            for name, value in vars(self).items()
+            if not isinstance(getattr(type(self), name, None), cached_property)
+        }

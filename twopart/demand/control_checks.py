@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 
 from twopart.base.data.frames import quote
+from twopart.base.data.once import warn_once
 from twopart.base.data.sample import Sample
 from twopart.base.design.design import Design
 from twopart.base.effects.relations import Term, find_relations, screening_rows
 from twopart.base.effects.twins import model_terms
-from twopart.base.exceptions import SpecificationError
+from twopart.base.exceptions import SpecificationError, SpecificationWarning
 from twopart.base.numerics.threads import on_serial_blas
 from twopart.base.types import Label
 
@@ -82,7 +83,23 @@ def heap_notes(column: Label, instruments: Sequence[Label], sample: Sample) -> l
     return notes
 
 
-def has_changed_values(
+def warn_of_changed_values(
+    column: Label, instruments: Sequence[Label], new: pd.DataFrame, sample: pd.DataFrame
+) -> None:
+    """Warn if a prediction for the `new` rows looks like a what-if question."""
+    if _has_changed_values(column, instruments, new, sample):
+        warn_once(
+            "what-if prediction",
+            "These rows look like a what-if question. With instruments, a prediction for new "
+            "rows computes the first stage's residual again, so it reads a change in "
+            f"{column!r}, or in what explains it, as a shock to demand. The response can even "
+            "have the wrong sign. For the effect of a change use counterfactual() or "
+            "margins(), which hold each row's residual fixed.",
+            SpecificationWarning,
+        )
+
+
+def _has_changed_values(
     column: Label, instruments: Sequence[Label], new: pd.DataFrame, sample: pd.DataFrame
 ) -> bool:
     """Whether `new` rows look like a what-if question, and not like other observations.

@@ -2,127 +2,50 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import cast
 
 import numpy as np
 import pandas as pd
 
-from twopart.base.absorbing import AbsorbingFit, AbsorbingProblem
+from twopart.base.design.equation import Equation
 from twopart.base.design.factors import Factor
 from twopart.base.design.products import Product
 from twopart.base.effects.surface import Patch, Surface
+from twopart.base.estimation.control_function import FIRST
 from twopart.base.exceptions import SpecificationError
 from twopart.base.fit import Fit
-from twopart.base.inference.covariance import Inference
 from twopart.base.inference.estimates import Estimates, transformed
 from twopart.base.inference.influence import RowValues, Statistic
 from twopart.base.inference.robust import Ratio
 from twopart.base.numerics.derivatives import Block, RowMatrix
-from twopart.base.numerics.linalg import inverse
-from twopart.base.numerics.optimize import Optimum
-from twopart.base.problem import Equation, P
 from twopart.base.types import Array, Covariates
-from twopart.demand.first_stage import FIRST
-from twopart.demand.instruments import InstrumentedProblem
 from twopart.demand.price import Price
+from twopart.demand.problem import DemandProblem
 
-WEAK = 23  # about Montiel Olea and Pflueger's limit for a bias of a tenth
-
-
-def fit_at(problem: P, optimum: Optimum) -> Fit[P]:
-    """The fit of the kind that the problem needs."""
-    if isinstance(problem, InstrumentedProblem):
-        return cast(Fit[P], InstrumentedFit.at(problem, optimum))
-    if isinstance(problem, AbsorbingProblem):
-        return cast(Fit[P], AbsorbingFit.at(problem, optimum))
-    return Fit.at(problem, optimum)
+DemandFit = Fit[DemandProblem]
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class InstrumentedFit(AbsorbingFit[InstrumentedProblem]):
-    """Its `figures` hold the effective F."""
-
-    @property
-    def instruments(self) -> Array:
-        """The positions of the instruments' first-stage coefficients."""
-        return self.problem.slices[FIRST].start + np.array(self.problem.first.columns)
-
-    @property
-    def is_unmeasured(self) -> bool:
-        """Whether an instrument's coefficient rests on one or two clusters.
-
-        Its clustered variance is then near zero by construction, which would make F huge.
-        """
-        withheld = None if self.spec is None else self.covariance.withheld
-        return withheld is not None and bool(withheld[self.instruments].any())
-
-    @cached_property
-    def first_stage_f(self) -> float:
-        """Montiel Olea and Pflueger's effective F, from the sandwich or the replicates."""
-        if self.spec is None or self.is_unmeasured:
-            return np.nan
-        if self.kept.figures is not None:
-            return self.kept.figures["first_stage_f"]
-        own = self.instruments
-        equations = self.equations
-        assert equations.basis is not None
-        rows = equations.basis[own]
-        if self.replicates is None:
-            cov = rows @ Inference(equations, self.spec).sandwich @ rows.T
-        else:
-            cov = self.covariance.matrix[np.ix_(own, own)]
-        net = inverse(rows @ np.linalg.solve(-equations.hessian, rows.T))
-        return float(self.params[own] @ net @ self.params[own] / np.trace(cov @ net))
-
-    @cached_property
-    def figures(self) -> Mapping[str, float]:
-        return {**super().figures, "first_stage_f": self.first_stage_f}
-
-    def weakness(self) -> list[str]:
-        if self.is_unmeasured:
-            return [
-                "The strength of the instruments cannot be measured with these clusters, so there "
-                "is no effective F: an instrument varies in only one or two clusters, as a "
-                "cluster's own dummy or one state's tax does. They may be weak. Use instruments "
-                "that vary in many clusters, or cov_type='HC0' if the rows are independent."
-            ]
-        if not self.first_stage_f < WEAK:
-            return []
-        return [
-            f"The instruments are weak: the effective F is {self.first_stage_f:.3g}, under {WEAK}. "
-            "Estimates lean towards those without them, and ordinary intervals may cover too "
-            "seldom. Report an elasticity's robust_set(), which holds at any strength."
-        ]
-
-    def caveats(self) -> list[str]:
-        return [*super().caveats(), *self.weakness()]
-
-    @cached_property
-    def saturated(self) -> tuple[InstrumentedFit, list[str]]:
-        """The fit with every instrument but the strongest as a control too, and their names."""
-        problem = self.problem
-        z = problem.equations[FIRST]
-        if len(problem.first.columns) == 1:
-            return self, []
-        variances = np.diag(self.covariance.matrix)[self.instruments]
-        strongest = problem.first.columns[
-            np.nan_to_num(self.params[self.instruments] ** 2 / variances).argmax()
-        ]
-        others = [j for j in problem.first.columns if j != strongest]
+def saturated(fit: DemandFit) -> tuple[DemandFit, list[str]]:
+    """The fit with every instrument but the strongest as a control too, and their names."""
+    problem = fit.problem
+    first = problem.control.first
+    if len(first.columns) == 1:
+        return fit, []
+    z = problem.equations[FIRST]
+    variances = np.diag(fit.covariance.matrix)[problem.instruments]
+    strongest = first.columns[
+        np.nan_to_num(fit.params[problem.instruments] ** 2 / variances).argmax()
+    ]
+    others = [j for j in first.columns if j != strongest]
+    key = "saturated", strongest
+    if key not in fit.related:
         wider = {name: _with_columns(e, z, others) for name, e in problem.structural.items()}
-        varied = replace(
-            problem, first=replace(problem.first, columns=(strongest,))
-        ).with_structure(wider)
-        fit = self.at(varied, varied.solve(None)).under(self.spec)
-        return fit, [z.design.names[j] for j in others]
-
-
-def weakness(fit: Fit) -> list[str]:
-    """Say so if a fit has instruments, and they are weak."""
-    return fit.weakness() if isinstance(fit, InstrumentedFit) else []
+        varied = replace(problem, first=replace(first, columns=(strongest,))).with_structural(wider)
+        fit.related[key] = Fit.at(varied, varied.solve(None))
+    fit.related[key] = found = cast(DemandFit, fit.related[key]).under(fit.spec)
+    return found, [z.design.names[j] for j in others]
 
 
 def _with_columns(equation: Equation, source: Equation, columns: Sequence[int]) -> Equation:
@@ -171,13 +94,13 @@ class _Through(Price):
         ]
 
 
-def why_no_set(fit: InstrumentedFit, price: Price) -> str:
+def why_no_set(fit: DemandFit, price: Price) -> str:
     """The reason that an elasticity of this price has no robust set, if there is one."""
     problem = fit.problem
-    if price.column != problem.first.column:
-        return f"the instruments are for {problem.first.column!r}, not for the price"
+    if price.column != problem.control.first.column:
+        return f"the instruments are for {problem.control.first.column!r}, not for the price"
     terms = [e.design.holding([price.column]) for e in problem.structural.values()]
-    observed = problem.first.observed.names
+    observed = problem.control.first.observed.names
     if any([list(p.factors) for p in own] not in ([], [observed]) for own in terms):
         return f"{price.column!r} enters otherwise than once, as a plain level or log"
     return ""
@@ -227,19 +150,19 @@ def _ratio(found: Estimates, start: int, count: int) -> Ratio:
 
 
 def _saturated_ratio(
-    fit: InstrumentedFit, build: Callable[[Fit, str | None], Statistic], covariates: Covariates
+    fit: DemandFit, build: Callable[[Fit, str | None], Statistic], covariates: Covariates
 ) -> tuple[Estimates, Ratio]:
-    saturated, others = fit.saturated
-    names = saturated.problem.names
-    positions = [*saturated.instruments, *(names.index(f"{FIRST}.{name}") for name in others)]
-    statistics = [build(saturated, name) for name in (None, *others)]
-    found = saturated.estimate(with_first_stage(statistics, positions), covariates)
+    wider, others = saturated(fit)
+    names = wider.problem.names
+    positions = [*wider.problem.instruments, *(names.index(f"{FIRST}.{name}") for name in others)]
+    statistics = [build(wider, name) for name in (None, *others)]
+    found = wider.estimate(with_first_stage(statistics, positions), covariates)
     return found, _ratio(found, len(statistics[0].names), len(positions))
 
 
 def elasticity_with_set(fit: Fit, build: Build, price: Price, covariates: Covariates) -> Estimates:
     """An elasticity that is linear in the price's slopes, with its robust set if it has one."""
-    if not isinstance(fit, InstrumentedFit) or fit.spec is None:
+    if not len(fit.problem.instruments) or fit.spec is None:
         return fit.estimate(build(fit, price), covariates)
     statistic = build(fit, price)
     if reason := why_no_set(fit, price):
@@ -251,7 +174,7 @@ def elasticity_with_set(fit: Fit, build: Build, price: Price, covariates: Covari
         return build(own, price if name is None else _Through(price.column, price.logged, name))
 
     found, ratio = _saturated_ratio(fit, through, covariates)
-    if fit.saturated[0] is fit:  # the elasticity has come along
+    if len(fit.problem.instruments) == 1:  # the elasticity has come along
         kept = np.flatnonzero(
             np.arange(len(found)) % (len(statistic.names) + 2) < len(statistic.names)
         )
@@ -265,13 +188,13 @@ def elasticity_with_set(fit: Fit, build: Build, price: Price, covariates: Covari
     return out
 
 
-def coefficient_ratio(fit: InstrumentedFit, name: str) -> Ratio:
+def coefficient_ratio(fit: DemandFit, name: str) -> Ratio:
     """What the robust set of the endogenous column's coefficient in one equation rests on."""
     problem = fit.problem
-    column = problem.first.observed.names[0]
+    column = problem.control.first.observed.names[0]
     holding = [name for name, e in problem.structural.items() if column in e.design.names]
-    slopes = {problem.prefixed(equation, column): equation for equation in holding}
-    reason = why_no_set(fit, Price(problem.first.column, problem.first.logged))
+    slopes = {problem.parameter_name(equation, column): equation for equation in holding}
+    reason = why_no_set(fit, Price(problem.control.first.column, problem.control.first.logged))
     if reason or name not in slopes:
         known = list(slopes)
         raise SpecificationError(
@@ -280,7 +203,7 @@ def coefficient_ratio(fit: InstrumentedFit, name: str) -> Ratio:
 
     def build(own: Fit, other: str | None) -> Statistic:
         position = own.problem.names.index(
-            name if other is None else fit.saturated[0].problem.prefixed(slopes[name], other)
+            name if other is None else problem.parameter_name(slopes[name], other)
         )
         row = parameter(position, len(problem.sample))
         return Statistic([name], lambda params, _: [row(params)], problem.weights)

@@ -3,41 +3,76 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from twopart.base.absorbed import Absorbed, checked_within, learn_equation
 from twopart.base.data.frames import suggestion
 from twopart.base.data.sample import Sample
 from twopart.base.design.absorb import Effects
 from twopart.base.design.design import Design, variables_of
+from twopart.base.design.equation import Equation
 from twopart.base.design.factors import Factor
 from twopart.base.design.formula import Formula
 from twopart.base.design.products import Product
-from twopart.base.exceptions import CollinearityError, DataError, SpecificationError, listing
-from twopart.base.problem import Equation
-from twopart.base.types import Array, Collinear, Label, is_single
+from twopart.base.estimation.control_function import (
+    FIRST,
+    RESIDUAL,
+    ControlFunction,
+    FirstStage,
+    checked_first,
+)
+from twopart.base.estimation.fixed_effects import learn_equation
+from twopart.base.exceptions import (
+    CollinearityError,
+    DataError,
+    SpecificationError,
+    SpecificationWarning,
+    listing,
+    warn,
+)
+from twopart.base.types import Label, is_single
+from twopart.demand.control_checks import check_controls, heap_notes
 from twopart.demand.price import Price
 
-FIRST = "first"
+
+class Instruments(NamedTuple):
+    """The excluded instruments, the formulas of the equations, and the column that they are for."""
+
+    excluded: Formula
+    formulas: Sequence[Formula]
+    endogenous: Label
 
 
-@dataclass(frozen=True, eq=False)
-class FirstStage:
-    """`observed` builds the outcome from the endogenous `column`, which may be a `logged` price.
-
-    `columns` are the instruments' places among the regressors.
-    """
-
-    column: Label
-    logged: bool
-    observed: Design
-    columns: tuple[int, ...]
-    params: Array = field(default_factory=lambda: np.empty(0))
-    effects: Array | None = None
+def control_function(
+    instruments: Instruments, equations: Mapping[str, Equation], price: Price | None, sample: Sample
+) -> ControlFunction:
+    """The first stage for some `equations`, checked and fitted."""
+    frame = sample.frame
+    designs = [equation.design for equation in equations.values()]
+    effects, *others = (equation.effects for equation in equations.values())
+    if any((own and own.names) != (effects and effects.names) for own in others):
+        raise SpecificationError(
+            "With instruments both parts must absorb the same factors. Remove the bar from "
+            "extensive=, so that it inherits them."
+        )
+    if any(RESIDUAL in design.names for design in designs):
+        raise SpecificationError(
+            f"The first stage's residual is called {RESIDUAL!r}, as a regressor is. Rename that."
+        )
+    excluded, formulas, endogenous = instruments
+    column = endogenous_column(endogenous, price, designs, frame)
+    check_controls(column, designs, frame)
+    logged = price == Price(column, True)
+    equation, columns = learn_first_stage(excluded, formulas, column, effects, sample)
+    first = FirstStage(column, logged, observed_form(column, designs, frame, logged), columns)
+    control = ControlFunction(first, {**equations, FIRST: equation}, frame).solved(sample)
+    for note in heap_notes(column, control.instrument_variables, sample):
+        warn(note, SpecificationWarning)
+    return control
 
 
 def endogenous_column(
@@ -157,28 +192,3 @@ def _check_instrument(
             f"The instrument {name!r} does not vary in the sample, so it says nothing of the "
             "endogenous column. Use a wider sample or another instrument."
         )
-
-
-def check_residual(column: Label, observed: Array, fitted: Array) -> None:
-    """A residual that is only rounding would get a coefficient, and spoil all the others."""
-    if np.linalg.norm(observed - fitted) <= 1e-9 * np.linalg.norm(observed):
-        raise CollinearityError(
-            f"The instruments, the controls and any absorbed effects give {column!r} exactly, so "
-            "the first stage has no residual. If they are exogenous then so is that column: leave "
-            "out instruments=."
-        )
-
-
-def checked_first(
-    equation: Equation,
-    used: Array,
-    collinear: Collinear = "raise",
-    frame: pd.DataFrame | None = None,
-) -> Equation:
-    """The equation with its conditioning in the rows `used`."""
-    where = "in the first stage"
-    if equation.effects is not None:
-        return checked_within(Absorbed(equation, used), where, collinear, frame)
-    return Equation.checked(
-        equation.design, equation.matrix, where, collinear, rows=used, frame=frame
-    )

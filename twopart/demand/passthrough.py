@@ -8,15 +8,14 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from twopart.base.effects.surface import Slopes, Surface
+from twopart.base.estimation.control_function import FIRST
 from twopart.base.exceptions import SpecificationError, listing
 from twopart.base.fit import Fit
 from twopart.base.inference.influence import RowValues
 from twopart.base.numerics.derivatives import Block, RowMatrix
-from twopart.base.problem import Problem
 from twopart.base.types import Array, Label
-from twopart.demand.first_stage import FIRST
-from twopart.demand.instruments import InstrumentedProblem
 from twopart.demand.price import Price
+from twopart.demand.problem import DemandProblem
 
 Passthrough: TypeAlias = float | Literal["estimated"]
 
@@ -34,9 +33,9 @@ class TaxSlope:
     in_logs: bool
 
     @classmethod
-    def of(cls, fit: Fit[Problem], price: Price, tax: Label) -> TaxSlope:
+    def of(cls, fit: Fit[DemandProblem], price: Price, tax: Label) -> TaxSlope:
         problem = fit.problem
-        if not isinstance(problem, InstrumentedProblem) or problem.first.column != price.column:
+        if problem.first is None or problem.first.column != price.column:
             raise SpecificationError(
                 "passthrough='estimated' needs a first stage of the price on the tax. Build the "
                 "model with instruments='tax', or give the pass-through as a number."

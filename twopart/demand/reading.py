@@ -5,14 +5,13 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import NamedTuple, TypedDict
+from typing import TypedDict
 
 import numpy as np
 import pandas as pd
 import patsy
 from numpy.typing import ArrayLike
 
-from twopart.base.absorbed import learn_equation
 from twopart.base.data.dropped import DroppedOutcomes, Wording, dropped_values, reported
 from twopart.base.data.intake import Intake
 from twopart.base.data.sample import Groups, Sample
@@ -20,22 +19,16 @@ from twopart.base.data.survey import Weighting
 from twopart.base.design.absorb import Effects, split_bar
 from twopart.base.design.arrays import gather
 from twopart.base.design.design import variables_of
+from twopart.base.design.equation import Equation
 from twopart.base.design.factors import outcome_of
-from twopart.base.design.formula import Expression, Formula, parse_formula
+from twopart.base.design.formula import Expression, parse_formula
+from twopart.base.estimation.fixed_effects import learn_equation
 from twopart.base.exceptions import DataError, SpecificationError, listing
-from twopart.base.problem import Equation
 from twopart.base.types import Array, Columns, Condition, Data, Label, Missing, is_single
+from twopart.demand.first_stage import Instruments
 from twopart.demand.price import Price, find_price
 
 _MISSING_OUTCOMES = 0.2  # the share of the rows from which missing outcomes may be the zeros
-
-
-class Instruments(NamedTuple):
-    """The excluded instruments, the formulas of the equations, and the column that they are for."""
-
-    excluded: Formula
-    formulas: Sequence[Formula]
-    endogenous: Label
 
 
 class Fields(TypedDict):

@@ -14,7 +14,6 @@ from twopart.base.exceptions import (
     ConvergenceWarning,
     DataError,
     SpecificationError,
-    check_choice,
     check_count,
     describe_rows,
     warn,
@@ -26,9 +25,8 @@ from twopart.base.lacking import solve_present, unseen_rows
 from twopart.base.problem import P, Problem
 from twopart.base.types import Array, Columns, Seed
 from twopart.demand.problem import DemandProblem
-from twopart.parts.estimation import TwoPartFit
-from twopart.parts.families import FAMILIES, FamilyName
-from twopart.sisters.problem import with_family
+from twopart.estimation.fit import TwoPartFit
+from twopart.families.names import FamilyName, check_family, quasi_families
 
 
 def assign_folds(units: Array, folds: int, seed: Seed) -> Array:
@@ -216,16 +214,20 @@ def compare_families(
 ) -> pd.DataFrame:
     problem = fit.problem
     names: list[FamilyName] = list(
-        FAMILIES if families is None else [families] if isinstance(families, str) else families
+        quasi_families()
+        if families is None
+        else [families]
+        if isinstance(families, str)
+        else families
     )
     if not names:
         raise SpecificationError("families is empty. Name at least one, or leave it out.")
     for name in names:
-        check_choice("family", name, FamilyName)
+        check_family(name)
     validation = CrossValidation([fit], folds, groups, seed)
     errors: dict[str, Array] = {
         name: validation.errors(
-            problem if name == problem.family else with_family(problem, name), f"family={name!r}"
+            problem if name == problem.family else problem.with_family(name), f"family={name!r}"
         )
         for name in names
     }

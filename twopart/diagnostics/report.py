@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -20,8 +21,10 @@ from twopart.diagnostics.specification import (
     link_test,
     park_test,
 )
-from twopart.parts.estimation import TwoPartFit, misfit_notes
-from twopart.parts.families import FAMILIES
+from twopart.estimation.fit import TwoPartFit, misfit_notes
+from twopart.estimation.two_part import TWO
+from twopart.families.glm import GLM
+from twopart.families.names import quasi_families
 
 Row = tuple[float, float, str]
 TITLE = "Specification checks"
@@ -52,7 +55,7 @@ def diagnostics(fit: TwoPartFit, alpha: float, folds: int, seed: Seed) -> Diagno
 
     def park() -> Row:
         test = park_test(fit)
-        own = list(POWERS)[int(FAMILIES[family].power)]
+        own = list(POWERS)[int(cast(GLM, fit.problem.families[TWO]).power)]
         nearest = min(POWERS, key=lambda name: abs(POWERS[name] - test.estimate))
         allowed = [name for name in POWERS if not test.pvalues[name] < alpha]
         if misfit_notes(fit):
@@ -98,7 +101,9 @@ def diagnostics(fit: TwoPartFit, alpha: float, folds: int, seed: Seed) -> Diagno
         return test.statistic, test.pvalue, verdict
 
     def validated() -> Row:
-        scores = compare_families(fit, list(dict.fromkeys([*FAMILIES, family])), folds, None, seed)
+        scores = compare_families(
+            fit, list(dict.fromkeys([*quasi_families(), family])), folds, None, seed
+        )
         own = scores.loc[family]
         best = scores.index[0]
         left = f" Rows of unseen levels left out: {own.unscored:,.0f}." if "unscored" in own else ""
@@ -119,7 +124,7 @@ def diagnostics(fit: TwoPartFit, alpha: float, folds: int, seed: Seed) -> Diagno
         "Modified Hosmer-Lemeshow, mean": lambda: calibrated("mean"),
         "Cross-validated RMSE": validated,
     }
-    if family not in FAMILIES:  # these two judge a quasi-likelihood
+    if not isinstance(fit.problem.families[TWO], GLM):  # these two judge a quasi-likelihood
         del checks["Modified Park"], checks["Pregibon link, part two"]
     rows = []
     for check in checks.values():

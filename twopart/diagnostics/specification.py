@@ -15,19 +15,18 @@ from twopart.base.data.sample import Groups
 from twopart.base.design.identification import dependent_columns
 from twopart.base.design.separation import CERTAIN_INDEX
 from twopart.base.effects.surface import Surface
+from twopart.base.estimation.likelihood import Pieces
 from twopart.base.exceptions import DataError, SpecificationError, check_choice, check_count
 from twopart.base.inference.estimates import Estimates
 from twopart.base.inference.hypotheses import joint_test
 from twopart.base.inference.influence import RowValues, Statistic
-from twopart.base.inference.likelihood import IndexLikelihood, Pieces
 from twopart.base.numerics.linalg import gram, inverse
 from twopart.base.numerics.matrix import Matrix
 from twopart.base.numerics.optimize import Optimum
 from twopart.base.report.tables import Printed, report
 from twopart.base.types import Array
-from twopart.parts.estimation import TwoPartFit
-from twopart.parts.families import FAMILIES
-from twopart.parts.fitting import fit_positive
+from twopart.estimation.fit import TwoPartFit
+from twopart.families.glm import Gamma
 
 Part = Literal["extensive", "intensive"]
 Calibrated = Literal["prob", "mean"]
@@ -75,7 +74,7 @@ class _Auxiliary:
 def park_test(fit: TwoPartFit) -> Estimates:
     """The variance's power of the mean: a gamma regression of squared residuals on log means."""
     name = "Park test"
-    used = fit.problem.likelihood.rows
+    used = np.flatnonzero(fit.problem.estimators["intensive"].used)
     weights = fit.problem.weights
     fitted = fit.surface("conditional").rows(fit.extended)
     fitted = fitted.without(np.isnan(fitted.values))
@@ -91,8 +90,8 @@ def park_test(fit: TwoPartFit) -> Estimates:
         squares = np.maximum((y - at) ** 2, 1e-24 * at**2)
         return squares, np.column_stack([np.ones(len(at)), np.log(at) - centre])
 
-    found = fit_positive(FAMILIES["gamma"], *data(mean), weights[used], None, 100)
-    auxiliary = _Auxiliary(fitted, used, FAMILIES["gamma"].pieces, data, 1e-5 * mean)
+    found = Gamma().maximize(*data(mean), weights[used], None, 100)
+    auxiliary = _Auxiliary(fitted, used, Gamma().index_terms, data, 1e-5 * mean)
     power = auxiliary.last_coefficient(found, weights, name)
     statistic = Statistic(
         ["power", *POWERS],
@@ -106,45 +105,40 @@ def park_test(fit: TwoPartFit) -> Estimates:
 
 
 def _squared_index(fit: TwoPartFit, part: Part) -> RowValues:
-    likelihood = fit.problem.likelihood
+    estimator = fit.problem.estimators[part]
     surface = fit.surface()
-    weights = likelihood.weights
+    weights = fit.problem.weights
     name = f"link test of the {part} part"
     index = surface.indexes[part == "intensive"]
     linear = Surface([index], lambda etas: (etas[0], [np.ones(len(etas[0]))]), surface.frame)
     fitted = linear.rows(fit.extended)
-    used = likelihood.rows if part == "intensive" else np.flatnonzero(weights)
+    used = np.flatnonzero(estimator.used)
     if part == "extensive":
         used = used[np.abs(fitted.values[used]) < CERTAIN_INDEX]
     eta = fitted.values[used]
-    x = (likelihood.two if part == "intensive" else likelihood.one).working.take(used)
+    x = estimator.equation.working.take(used)
     if np.ptp(eta) == 0 or x.width in dependent_columns(
         x.beside(Matrix.of((eta[:, None] - eta.mean()) ** 2))
     ):
         raise DataError(f"The {name} has nothing to test: the regressors span the squared index.")
-    y = fit.problem.endog[used] if part == "intensive" else fit.problem.endog[used] > 0
+    y = estimator.y[used]
     centre = eta.mean()
 
     def data(at: Array) -> tuple[Array, Array]:
         return y, np.vander(at - centre, 3, increasing=True)
 
     start = np.array([centre, 1.0, 0.0])
-    if part == "intensive":
-        pieces: Pieces = likelihood.family.pieces
-        found = fit_positive(likelihood.family, *data(eta), weights[used], start, 100)
-    else:
-        pieces = likelihood.link.pieces
-        found = IndexLikelihood.of(pieces, *data(eta), weights[used]).maximize(start, 100)
-    return _Auxiliary(fitted, used, pieces, data, 1e-5 * eta.std()).last_coefficient(
-        found, weights, name
-    )
+    found = estimator.family.maximize(*data(eta), weights[used], start, 100)
+    return _Auxiliary(
+        fitted, used, estimator.family.index_terms, data, 1e-5 * eta.std()
+    ).last_coefficient(found, weights, name)
 
 
 def link_test(fit: TwoPartFit, part: Part | None) -> Estimates:
     """Pregibon's test: refit a part on its own index and that index squared."""
     check_choice("part", part, (None, "extensive", "intensive"))
     parts: list[Part] = ["extensive", "intensive"] if part is None else [part]
-    if "intensive" in parts and fit.problem.family not in FAMILIES:
+    if "intensive" in parts and not fit.problem.families["intensive"].quasi:
         raise SpecificationError(
             f"The link test of part two is not available for family={fit.problem.family!r}. Give "
             "part='extensive', and check the mean with hosmer_lemeshow('mean')."

@@ -31,14 +31,12 @@ from twopart.demand.elasticity import (
     elasticity_of_mean,
     mean_of_elasticities,
 )
-from twopart.demand.instruments import InstrumentedProblem
 from twopart.demand.price import Price
+from twopart.estimation.bias_correction import mbm_notes
+from twopart.estimation.fit import TwoPartFit
+from twopart.estimation.two_part import TwoPartProblem
 from twopart.methods.aggregate import Aggregate, aggregate_variation
 from twopart.methods.refits import Prescription, prescribed_fit
-from twopart.parts.absorbed import AbsorbedTwoPart
-from twopart.parts.estimation import TwoPartFit
-from twopart.parts.incidental import mbm_notes
-from twopart.parts.problem import TwoPartProblem
 
 Method = Literal["MBM", "PO", "UPO", "UPOL", "AGG-LOG"]
 METHODS: tuple[Method, ...] = get_args(Method)
@@ -89,7 +87,7 @@ class Protocols:
         if fit is not analysis.fit:
             for note in fit.notes:
                 analysis.warn(f"In the refit behind {method}: {note}")
-        if method == "MBM" and isinstance(fit.problem, AbsorbedTwoPart):
+        if method == "MBM":
             analysis.notes += mbm_notes(fit.problem)
         if not fit.converged:
             problem = (
@@ -105,7 +103,7 @@ class Protocols:
     @cached_property
     def _market_regression(self) -> Aggregate:
         analysis = self.analysis
-        if isinstance(analysis.problem, InstrumentedProblem):
+        if analysis.problem.first is not None:
             raise SpecificationError(
                 "AGG-LOG takes prices as exogenous, so it is not available with instruments."
             )
@@ -159,7 +157,7 @@ class Protocols:
 
     def available(self) -> list[Method]:
         """Every method, less AGG-LOG if the markets do not allow it."""
-        if isinstance(self.analysis.problem, InstrumentedProblem):
+        if self.analysis.problem.first is not None:
             self.analysis.notes.append("AGG-LOG is left out: it takes prices as exogenous.")
             return list(METHODS[:-1])
         if self.analysis.market is None:
@@ -168,7 +166,7 @@ class Protocols:
         try:
             _ = self._market_regression
         except DataError as error:
-            absorbs = isinstance(self.analysis.problem, AbsorbedTwoPart)  # it is usual then
+            absorbs = self.analysis.problem.effect_slices  # it is usual then
             say = self.analysis.notes.append if absorbs else self.analysis.warn
             say(f"AGG-LOG is left out. {error}")
             return list(METHODS[:-1])
@@ -179,7 +177,7 @@ class Protocols:
         out = self._joined(methods, methods, f"Elasticities {self.subject}")[0]
         if "UPO" in methods and len(methods) > 1:
             out.notes.insert(0, DIFFERENT_QUESTIONS)
-        if isinstance(self.analysis.problem, InstrumentedProblem):
+        if self.analysis.problem.first is not None:
             ratios = {method: self.one(method).ratio for method in methods}
             out.ratio = ratios[methods[0]]
             out.notes[:0] = [ratio.sentence(method) for method, ratio in ratios.items() if ratio]

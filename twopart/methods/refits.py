@@ -5,14 +5,13 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from typing import cast
 
+from twopart.base.design.equation import Equation
 from twopart.base.inference.options import CovSpec
-from twopart.base.problem import Equation
 from twopart.demand.price import Form, Price
-from twopart.parts.estimation import TwoPartFit, estimate, family_notes
-from twopart.parts.families import FamilyName
-from twopart.parts.problem import TwoPartProblem
-
-_SAME_MEAN = ("nls", "gamma", "poisson", "inverse_gaussian")
+from twopart.estimation.fit import TwoPartFit, estimate, family_notes
+from twopart.estimation.two_part import TWO, TwoPartProblem
+from twopart.families.glm import GLM
+from twopart.families.names import FamilyName
 
 
 @dataclass(frozen=True)
@@ -25,7 +24,9 @@ class Prescription:
 
     @classmethod
     def of(cls, method: str, problem: TwoPartProblem, price: Price) -> Prescription:
-        family = problem.family if problem.family in _SAME_MEAN and not problem.automatic else None
+        own = problem.families[TWO]
+        keeps = isinstance(own, GLM) and own.is_consistent and not problem.automatic
+        family = problem.family if keeps else None
         if method in ("MBM", "PO"):
             family = "lognormal"
         return cls(price, "level" if method == "UPO" else "log", family)
@@ -66,13 +67,13 @@ def _in_form(fit: TwoPartFit, wanted: Prescription) -> TwoPartProblem:
         if isinstance(key, Prescription) and replace(key, family=wanted.family) == wanted:
             return cast(TwoPartFit, other or fit).problem
     problem = fit.problem
-    old = problem.parts_to_vary
+    old = problem.structural
     shared = {id(e.design): e for e in old.values()}
     new = {key: _reformed(e, problem, wanted) for key, e in shared.items()}
     if all(new[key] is e for key, e in shared.items()):
         return problem
     pairs = {name: (e, new[id(e.design)]) for name, e in old.items()}
-    return problem.with_parts(
+    return problem.with_structural(
         {name: replace(e, design=to.design, matrix=to.matrix) for name, (e, to) in pairs.items()}
     )
 

@@ -34,6 +34,8 @@ from twopart.base.exceptions import (
 from twopart.base.saving.unpickling import load_function
 from twopart.base.types import Array, Collinear, Column, Condition, Label, is_single
 from twopart.demand.reading import Reading, Request
+from twopart.estimation.two_part import TwoPartProblem
+from twopart.families.names import check_family
 from twopart.partitioned import pilot as pilots
 from twopart.partitioned.cells import Key
 from twopart.partitioned.columns import selectable
@@ -54,7 +56,6 @@ from twopart.partitioned.requests import (
 )
 from twopart.partitioned.transforms import check_transforms, teach
 from twopart.partitioned.witnesses import evenly
-from twopart.parts.problem import TwoPartProblem
 
 if TYPE_CHECKING:
     from dask.dataframe import DataFrame
@@ -233,7 +234,8 @@ def pilot_problem(order: Order, frame: object, progress: bool | None) -> PilotPr
     columns = list(dict.fromkeys(c for spec, role in specs for c in columns_of(spec, role, probe)))
 
     passes = Passes(data, progress)
-    reader = Reader(outcome, required, rule, cast(Label, weights), request.missing, order.family)
+    family = None if order.family is None else check_family(order.family)
+    reader = Reader(outcome, required, rule, cast(Label, weights), request.missing, family)
     taught = teach(passes, columns, reader, terms)
     price = next(name for name in (request.price, request.log_price, "price") if name is not None)
     quota = pilots.PILOT_ROWS // len(passes.partitions(columns)) + 1

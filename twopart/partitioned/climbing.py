@@ -9,17 +9,16 @@ from typing import cast
 
 import numpy as np
 
-from twopart.base.inference.likelihood import Indexes, IndexLikelihood, RowFunction
+from twopart.base.estimation.estimator import Estimator
+from twopart.base.estimation.likelihood import Indexes, IndexLikelihood
 from twopart.base.numerics.matrix import Matrix
 from twopart.base.numerics.optimize import Evaluation, Optimum, ascent
 from twopart.base.types import Array
+from twopart.estimation.two_part import TWO, TwoPartProblem
+from twopart.families.glm import Gamma
+from twopart.families.normal import Builder
 from twopart.partitioned.pilot import Piece, Pilot
 from twopart.partitioned.reading import problem_on
-from twopart.parts.families import FAMILIES
-from twopart.parts.fitting import scaled_weights
-from twopart.parts.problem import TwoPartProblem
-from twopart.sisters.normal import Builder
-from twopart.sisters.problem import TruncatedProblem
 
 Sums = tuple[object, ...]
 _TOLERANCE = 1e-12  # as in `maximize`
@@ -68,42 +67,34 @@ def climb(
     return [ends[j] for j in range(len(searches))]
 
 
-def _chances(point: Array, _: Piece, part: TwoPartProblem) -> Sums:
-    own = part.likelihood
-    return IndexLikelihood.of(own.link.pieces, own.positive, own.one.working, own.weights)(point)
+def precision_of(estimator: Estimator) -> float:
+    """The factor on the weights that frees the test of convergence from the outcome's units."""
+    y, _, weights = estimator.data()
+    return float(estimator.family.search_weights(y, weights)[0] / weights[0])
 
 
-def part_one(pilot: TwoPartProblem, start: Array) -> Search:
-    one = pilot.equations["extensive"]
-    return Search(one.to_working(start), _chances, one.transform.__matmul__)
-
-
-def precision_of(pilot: TwoPartProblem) -> float:
-    """What frees the test of part two's convergence from the units of the outcome."""
-    y, _, weights = pilot.likelihood.positives()
-    return float(scaled_weights(pilot.likelihood.family, y, weights)[0] / weights[0])
-
-
-def _amounts(precision: float, point: Array, _: Piece, part: TwoPartProblem) -> Sums:
-    y, x, weights = part.likelihood.positives()
-    return IndexLikelihood.of(part.likelihood.family.pieces, y, x, precision * weights)(point)
-
-
-def part_two(pilot: TwoPartProblem, start: Array) -> Search:
-    two = pilot.equations["intensive"]
-    sums = partial(_amounts, precision_of(pilot))
-    return Search(two.to_working(start), sums, two.transform.__matmul__)
-
-
-def _built(build: Builder, point: Array, _: Piece, part: TwoPartProblem) -> Sums:
-    y, x, weights = part.likelihood.positives()
+def _built(name: str, build: Builder, point: Array, _: Piece, part: TwoPartProblem) -> Sums:
+    y, x, weights = part.estimators[name].data()
     return build(y, x, weights)(point) if len(y) else (0.0, 0.0, 0.0)
 
 
-def _whole_law(
-    terms: RowFunction, scalars: int, y: Array, x: Matrix, weights: Array
-) -> IndexLikelihood:
-    return IndexLikelihood(terms, y, Indexes([x, *[Matrix.ones(len(y))] * scalars]), weights)
+def search(pilot: TwoPartProblem, name: str, start: Array) -> Search:
+    """For the coefficients and scalars of an equation without absorbed effects."""
+    estimator = pilot.estimators[name]
+    working = estimator.to_working(start)
+    terms, swap = estimator.family.coordinates(*estimator.data()[1:], working)
+    count = len(estimator.family.scalars)
+    precision = precision_of(estimator)
+
+    def build(y: Array, x: Matrix, weights: Array) -> IndexLikelihood:
+        indexes = Indexes([x, *[Matrix.ones(len(y))] * count])
+        return IndexLikelihood(terms, y, indexes, precision * weights)
+
+    def finish(point: Array) -> Array:
+        return estimator.from_working(swap(point))
+
+    lower = np.where(np.arange(len(start)) < len(start) - count, -np.inf, 0.0)
+    return Search(swap(working), partial(_built, name, build), finish, lower=lower)
 
 
 @dataclass(frozen=True)
@@ -116,35 +107,20 @@ class AllPositives:
 
     def total(self, task: Callable[[Array, Matrix, Array], float]) -> float:
         def share(_: Piece, part: TwoPartProblem) -> Sums:
-            y, x, weights = part.likelihood.positives()
+            y, x, weights = part.estimators[TWO].data()
             return (task(y, x, weights) if len(y) else 0.0,)
 
         return cast(float, self.pilot.total(partial(_shares, self.template, [share]))[0][0])
 
     def maximize(self, build: Builder, start: Array, maxiter: int) -> Optimum:
-        search = Search(start, partial(_built, build), np.asarray)
+        search = Search(start, partial(_built, TWO, build), np.asarray)
         return climb(self.pilot, self.template, [search], maxiter)[0]
 
 
-def truncated(pilot: TruncatedProblem, start: Array) -> Search:
-    two = pilot.equations["intensive"]
-    width = two.matrix.width
-    working = np.append(two.to_working(start[:width]), start[width:])
-    terms, swap = pilot.law.chart(*pilot.likelihood.positives()[1:], working)
-
-    def finish(point: Array) -> Array:
-        found = swap(point)
-        return np.append(two.transform @ found[:width], found[width:])
-
-    lower = np.where(np.arange(len(start)) < width, -np.inf, 0.0)
-    build = partial(_whole_law, terms, len(pilot.scalars))
-    return Search(swap(working), partial(_built, build), finish, lower=lower)
-
-
 def _residuals(params: Array, point: Array, _: Piece, part: TwoPartProblem) -> Sums:
-    y, x, weights = part.likelihood.positives()
-    ratios = y * np.exp(-part.likelihood.etas(params)[1])
-    return IndexLikelihood.of(FAMILIES["gamma"].pieces, ratios, x.linear, weights)(point)
+    x, weights = part.estimators[TWO].data()[1:]
+    ratios = np.exp(part.log_residuals(params))
+    return IndexLikelihood.of(Gamma().index_terms, ratios, x.linear, weights)(point)
 
 
 def smearing(pilot: TwoPartProblem, params: Array, start: Array) -> Search:

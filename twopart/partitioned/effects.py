@@ -9,19 +9,18 @@ from typing import cast
 
 import numpy as np
 
-from twopart.base.absorbed import centred
 from twopart.base.data.groups import Groups
-from twopart.base.inference.projection import Projecting, Stages
+from twopart.base.estimation.fixed_effects import centred
+from twopart.base.estimation.projection import Projecting, Stages
 from twopart.base.numerics.crossing import Crossing, reciprocal
 from twopart.base.numerics.derivatives import Block, RowMatrix
 from twopart.base.numerics.matrix import Matrix
 from twopart.base.numerics.optimize import Direction, Evaluation, newton_step
 from twopart.base.types import Array
+from twopart.estimation.two_part import ONE, TwoPartProblem
 from twopart.partitioned.climbing import Search, Sums, precision_of
 from twopart.partitioned.pilot import Piece, Pilot
 from twopart.partitioned.sums import Keyed
-from twopart.parts.absorbed import AbsorbedTwoPart
-from twopart.parts.problem import TwoPartProblem
 
 _REACH = 5.0  # how far a step may move an effect on the log scale
 
@@ -39,23 +38,23 @@ class _Within:
     cells: int
 
     def sums(self, point: Array, piece: Piece, part: TwoPartProblem) -> Sums:
-        equation = part.equations[self.name]
+        estimator = part.estimators[self.name]
+        equation = estimator.equation
         assert equation.effects is not None
-        own = part.likelihood
-        first = self.name == "extensive"
-        rows = np.arange(len(piece.y)) if first else own.rows
+        rows = estimator.rows
         crossing = Crossing([factor.take(rows) for factor in equation.effects.crossing.factors])
         raw = equation.matrix.take(rows)
         x = Matrix.of(centred(raw, crossing, self.means) @ equation.transform)
         index = (
             x.with_offset(raw.offset).index(point[: x.width]) + crossing.matrix @ point[x.width :]
         )
-        pieces = own.link.pieces if first else own.family.pieces
-        value, slope, curvature = pieces(own.positive if first else own.y[rows], index)
-        weights = self.precision * own.weights[rows]
+        family = estimator.family
+        value, slope, curvature = family.index_terms(estimator.y[rows], index)
+        weights = self.precision * part.weights[rows]
         bends = [-weights * curvature]
-        if not first and part.family in ("nls", "inverse_gaussian"):  # some rows may be convex
-            bends.append(weights * own.family.information(index))
+        if not family.is_concave:
+            expected = family.information(index)
+            bends.append(np.abs(bends[0]) if expected is None else weights * expected)
         cells = piece.present(np.arange(self.cells))
         normals = tuple(
             (
@@ -95,15 +94,14 @@ def _evaluate(crossing: Crossing, reach: float, found: Sums) -> Evaluation:
 
 
 def within(
-    pilot: Pilot, problem: AbsorbedTwoPart, name: str, start: Array, effects: Array
+    pilot: Pilot, problem: TwoPartProblem, name: str, start: Array, effects: Array
 ) -> Search:
     """The search for an equation's coefficients, followed by its effects."""
     equation = problem.equations[name]
     means = problem.absorbed[name].means
-    first = name == "extensive"
-    own = _Within(name, means, 1.0 if first else precision_of(problem), len(pilot.cells))
+    own = _Within(name, means, precision_of(problem.estimators[name]), len(pilot.cells))
     crossing = problem.absorbed[name].effects.crossing.take(pilot.cells.first)
-    reach = _REACH if first or problem.likelihood.family.log_link else np.inf
+    reach = _REACH if name == ONE or problem.families[name].log_link else np.inf
 
     def finish(point: Array) -> Array:
         params = equation.transform @ point[: len(start)]

@@ -10,25 +10,22 @@ from typing import cast
 
 import numpy as np
 
-from twopart.base.absorbing import left_out
 from twopart.base.data.groups import Groups
-from twopart.base.inference.covariance import Inference, ScoreEquations
-from twopart.base.inference.likelihood import Indexes
+from twopart.base.estimation.estimator import Scales
+from twopart.base.estimation.likelihood import Indexes
+from twopart.base.estimation.projection import Projecting, Projection, Stages
+from twopart.base.inference.covariance import Inference, ScoreEquations, left_out
 from twopart.base.inference.options import CovSpec
-from twopart.base.inference.projection import Projecting, Projection, Stages
 from twopart.base.numerics.blocks import Lookup
 from twopart.base.numerics.derivatives import Block, RowMatrix
 from twopart.base.numerics.matrix import Matrix, Placed
 from twopart.base.numerics.memory import check_dense
 from twopart.base.types import Array
+from twopart.estimation.two_part import TWO, TwoPartProblem
 from twopart.partitioned.effects import by_cell, cell_sums, on_rows
 from twopart.partitioned.pilot import Piece, Pilot
 from twopart.partitioned.reading import problem_on
 from twopart.partitioned.sums import Keyed
-from twopart.parts.absorbed import AbsorbedTwoPart
-from twopart.parts.likelihood import Scales
-from twopart.parts.problem import TwoPartProblem
-from twopart.sisters.problem import TruncatedProblem
 
 
 def looked_up(codes: Array, table: Array) -> Matrix:
@@ -58,28 +55,22 @@ class Solution:
     template: TwoPartProblem
     extended: Array
     at_bound: Array
-    scales: Scales | None
+    scales: Scales
     projections: Sequence[Projection] | None = None
 
     def problem(self, piece: Piece) -> TwoPartProblem:
         found = problem_on(self.template, piece.sample, piece.y)
-        vars(found)["likelihood"] = replace(found.likelihood, scales=self.scales)
+        found.estimators[TWO] = replace(found.estimators[TWO], scales=self.scales)
         return found
 
     def stages(self, problem: TwoPartProblem) -> Stages:
-        if isinstance(problem, AbsorbedTwoPart):
-            return replace(problem.stages(self.extended), given=self.projections)
-        return problem.likelihood.stages(self.extended)
+        return replace(problem.stages(self.extended, self.at_bound), given=self.projections)
 
     def equations(self, problem: TwoPartProblem, groups: Sequence[Groups] = ()) -> ScoreEquations:
         """The Hessians of the first `groups` come with the total."""
-        if isinstance(problem, TruncatedProblem):
-            return problem.score_equations(self.extended, self.at_bound)
-        return self.stages(problem).equations(groups)
+        return self.stages(problem).equations(groups).holding(self.at_bound)
 
     def scores(self, problem: TwoPartProblem) -> RowMatrix:
-        if isinstance(problem, TruncatedProblem):
-            return self.equations(problem).scores
         stages = self.stages(problem)
         return Indexes([stage.matrix for stage in stages.stages]).scores(stages.slopes)
 
@@ -98,7 +89,7 @@ class Layout:
     @classmethod
     def of(cls, pilot: Pilot, problem: TwoPartProblem, solution: Solution, spec: CovSpec) -> Layout:
         """With effects it takes a pass."""
-        if not isinstance(problem, AbsorbedTwoPart):
+        if not problem.effect_slices:
             return cls(solution, solution.equations(problem))
         first = pilot.cells.first
         sums = pilot.total(partial(solution.cell_sums, len(first)))

@@ -9,10 +9,9 @@ from typing import Protocol, TypeVar, cast
 
 import pandas as pd
 
-from twopart.base.absorbing import AbsorbingFit, left_out
 from twopart.base.exceptions import check_choice
 from twopart.base.fit import Fit
-from twopart.base.inference.covariance import ScoreEquations
+from twopart.base.inference.covariance import ScoreEquations, left_out
 from twopart.base.inference.estimates import Estimates
 from twopart.base.inference.influence import Statistic
 from twopart.base.inference.options import CovSpec
@@ -21,14 +20,13 @@ from twopart.base.inference.uncertainty import Linearised, Variation
 from twopart.base.numerics.threads import on_serial_blas
 from twopart.base.problem import Problem
 from twopart.base.types import Array, Covariates
+from twopart.estimation.two_part import TwoPartProblem
 from twopart.partitioned.condensing import Portable, Wanted, condensed
 from twopart.partitioned.effects import on_rows
 from twopart.partitioned.equations import Layout, Solution, needs_hessians, totals
 from twopart.partitioned.pilot import Pilot, pilot_of
 from twopart.partitioned.reading import recast
 from twopart.partitioned.requests import refuse
-from twopart.parts.absorbed import AbsorbedTwoPart
-from twopart.parts.problem import TwoPartProblem
 
 F = TypeVar("F", bound="PilotFit")
 
@@ -62,7 +60,7 @@ class PilotFit(Fit[TwoPartProblem]):
         assert self.spec is not None
         units = tuple((own.name, len(own)) for own in self.spec.clusters)
         strata = self.spec.partitions[0].strata is not None and self.spec.partitions[0].strata_name
-        projected = isinstance(self.problem, AbsorbedTwoPart) and bool(left_out(self.spec))
+        projected = bool(self.problem.effect_slices and left_out(self.spec))
         return self._piloted.signature, self.extended.tobytes(), units, strata, projected
 
     @cached_property
@@ -70,7 +68,7 @@ class PilotFit(Fit[TwoPartProblem]):
         spec = self.spec
         assert spec is not None
         solution = self._piloted.solution(self.extended, self.optimum.at_bound)
-        key = "layout", self._key, isinstance(self.problem, AbsorbedTwoPart) and self.pilot
+        key = "layout", self._key, bool(self.problem.effect_slices) and self.pilot
         return self.pilot.passes.once(
             key, lambda: Layout.of(self.pilot, self.problem, solution, spec)
         )
@@ -109,15 +107,13 @@ class PilotFit(Fit[TwoPartProblem]):
 
     def without_rows(self) -> Fit[TwoPartProblem]:  # type: ignore[override]
         """An ordinary fit, which knows nothing of the partitions."""
-        found = super().without_rows()
-        return recast(found, AbsorbingFit if isinstance(found, AbsorbingFit) else Fit)
+        return recast(super().without_rows(), Fit)
 
     def _wanted(self, statistic: Statistic) -> Wanted:
         portable = statistic.rows
         if not isinstance(portable, Portable):
             refuse(statistic.title or "This statistic")
-        if isinstance(self.problem, AbsorbedTwoPart):
-            statistic = self.problem.where_defined(statistic, self.extended)
+        statistic = self.problem.where_defined(statistic, self.extended)
         return Wanted(statistic, portable, self.layout, self.equations, self.confinements)
 
     def _condensed(
@@ -160,8 +156,3 @@ class PilotFit(Fit[TwoPartProblem]):
         self, parts: Sequence[Variation], names: Sequence[str], title: str, extra: pd.DataFrame
     ) -> Estimates:
         return described(self.uncertainty.join(parts, names, title, extra), self.problem)
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class AbsorbingPilotFit(PilotFit, AbsorbingFit[AbsorbedTwoPart]):
-    """The same with absorbed effects."""

@@ -16,12 +16,12 @@ from twopart.base.fit import Fit
 from twopart.base.saving.unpickling import load_function
 from twopart.base.types import Label
 from twopart.demand.elasticity import Which
+from twopart.estimation.two_part import TwoPartProblem
 from twopart.partitioned.columns import selectable
 from twopart.partitioned.pilot import Pilot
 from twopart.partitioned.probing import probe_of
 from twopart.partitioned.reading import Reader
 from twopart.partitioned.requests import columns_of, refuse
-from twopart.parts.problem import TwoPartProblem
 
 if TYPE_CHECKING:
     from dask.dataframe import DataFrame, Series

@@ -14,16 +14,16 @@ from twopart.base.data.frames import with_columns
 from twopart.base.data.groups import Groups
 from twopart.base.data.intake import Intake
 from twopart.base.data.sample import Sample
+from twopart.base.design.equation import Equation
 from twopart.base.design.factors import outcome_of
 from twopart.base.design.formula import Expression
+from twopart.base.estimation.family import Family
 from twopart.base.exceptions import DataError
-from twopart.base.problem import Equation
 from twopart.base.types import Array, Columns, Label, Missing
 from twopart.demand.reading import dropped_outcomes
+from twopart.estimation.checks import as_amounts, check_counts
+from twopart.estimation.two_part import TwoPartProblem
 from twopart.partitioned.probing import RowFunction
-from twopart.parts.checks import as_amounts
-from twopart.parts.problem import TwoPartProblem
-from twopart.sisters.problem import check_counts
 
 P = TypeVar("P", bound=TwoPartProblem)
 R = TypeVar("R")
@@ -44,7 +44,7 @@ class Reader:
     subset: RowFunction | None
     weights: Label
     missing: Missing
-    family: str | None
+    family: Family | None
     categories: Mapping[Label, pd.CategoricalDtype] = field(default_factory=dict)
 
     def read(self, frame: pd.DataFrame) -> tuple[Sample | None, pd.Series]:
@@ -78,7 +78,8 @@ class Reader:
     def amounts(self, sample: Sample) -> Array:
         outcome = outcome_of(self.outcome, sample.frame)
         y = as_amounts(outcome)
-        check_counts(self.family, y, str(outcome.name), sample.index)
+        if self.family is not None:
+            check_counts(self.family, y, str(outcome.name), sample.index)
         return y
 
 

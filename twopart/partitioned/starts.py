@@ -12,11 +12,11 @@ import numpy as np
 from twopart.base.data.sample import Sample
 from twopart.base.exceptions import SeparationError, collected_warnings
 from twopart.base.types import Array
+from twopart.estimation.family_checks import least_squares_problem
+from twopart.estimation.two_part import ONE, TWO, TwoPartProblem
+from twopart.families.normal import NoMaximumError
 from twopart.partitioned.pilot import Pilot
 from twopart.partitioned.reading import problem_on
-from twopart.parts.problem import TwoPartProblem
-from twopart.parts.soundness import least_squares_problem
-from twopart.sisters.normal import NoMaximumError
 
 _ROUNDS = 5
 _MOST = 20  # contradicting rows that a partition gives
@@ -24,8 +24,8 @@ _MOST = 20  # contradicting rows that a partition gives
 
 def _contradicting(template: TwoPartProblem, params: Array, sample: Sample, y: Array) -> Array:
     """The rows that part one predicts most wrongly."""
-    own = problem_on(template, sample, y).likelihood
-    fit = own.link.pieces(own.positive, own.one.matrix.index(params))[0]
+    one = problem_on(template, sample, y).estimators[ONE]
+    fit = one.family.index_terms(one.y, one.equation.matrix.index(params))[0]
     rows = np.flatnonzero(fit < np.log(0.5))
     return rows[np.argsort(fit[rows])[:_MOST]]
 
@@ -35,11 +35,11 @@ def _solved(problem: TwoPartProblem) -> Array:
         found = problem.solve(None, 100)
     except NoMaximumError:  # which only all the rows can say
         linear = problem.with_family("linear")
-        return np.append(linear.solve(None, 100).params, problem.likelihood.positives()[0].std())
-    if problem.family == "nls" and not problem.parts["intensive"].effects:
-        own = problem.likelihood
-        working = own.two.to_working(found.params[problem.slices["intensive"]])
-        if least_squares_problem(*own.positives(), working, found.converged):
+        return np.append(linear.solve(None, 100).params, problem.estimators[TWO].data()[0].std())
+    if problem.family == "nls" and not problem.equations[TWO].effects:
+        two = problem.estimators[TWO]
+        working = two.to_working(found.params[problem.slices["intensive"]])
+        if least_squares_problem(*two.data(), working, found.converged):
             return _solved(problem.with_family("poisson"))  # where a fit in memory starts
     return problem.extend(found.params) if problem.absorbed_count else found.params
 
@@ -55,14 +55,15 @@ def start_of(pilot: Pilot, problem: TwoPartProblem) -> Array:
             with collected_warnings():
                 return _solved(problem)
         except SeparationError as error:
-            if problem.parts["extensive"].effects and not pilot.is_whole:
+            if problem.equations[ONE].effects and not pilot.is_whole:
                 raise SeparationError(
                     f"{error} On a Dask data frame with absorbed effects, this is judged on a "
                     f"pilot of {len(pilot.sample):,} rows."
                 ) from None
             if not rounds:
                 raise
-        diverged = problem.likelihood.fit_one(None, 100).params
+        one = problem.estimators[ONE]
+        diverged = one.from_working(one.family.maximize(*one.data(), None, 100).params)
         wider = pilot.picking(partial(_contradicting, problem.without_rows(), diverged))
         rounds = rounds - 1 if len(wider.sample) > len(pilot.sample) else 0
         pilot = wider

@@ -4,22 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import accumulate
 
 import numpy as np
 
+from twopart.base.estimation.projection import Projecting
 from twopart.base.exceptions import DataError, listing
 from twopart.base.inference.influence import RowValues, Statistic
-from twopart.base.inference.projection import Projecting
 from twopart.base.numerics.blocks import Categorical
 from twopart.base.numerics.derivatives import Block, RowMatrix
 from twopart.base.numerics.matrix import Matrix, Placed
 from twopart.base.types import Array
+from twopart.estimation.two_part import TwoPartProblem
 from twopart.partitioned.equations import Solution
 from twopart.partitioned.pilot import Piece
 from twopart.partitioned.sums import Keyed
-from twopart.parts.absorbed import AbsorbedTwoPart
-from twopart.parts.problem import TwoPartProblem
 
 Question = Callable[[TwoPartProblem], Statistic]
 Shares = dict[str, Array | Keyed | None]
@@ -42,9 +40,7 @@ class Asked:
     def quantities(self, problem: TwoPartProblem) -> tuple[Array, Iterator[RowValues]]:
         """The rows' weights, and their quantities."""
         extended = self.solution.extended
-        found = self.question(problem)
-        if isinstance(problem, AbsorbedTwoPart):
-            found = problem.where_defined(found, extended)
+        found = problem.where_defined(self.question(problem), extended)
         rows = iter(found.rows(extended, True))
         if list(found.names) == list(self.names):
             return found.weights, rows
@@ -76,7 +72,9 @@ class Tally:
         if not self.squares:
             return shares, None
         ones = RowMatrix(1, [Block(slice(1), np.ones(len(piece.y)))])
-        return shares, _beside([*(rows for _, own in found for rows in own), ones]).gram()
+        return shares, RowMatrix.side_by_side(
+            [*(rows for _, own in found for rows in own), ones]
+        ).gram()
 
     def _one(self, asked: Asked, piece: Piece) -> tuple[Shares, list[RowMatrix]]:
         """Its sums; and for `squares` the rows' scores, effects, centred quantities and weights."""
@@ -133,13 +131,3 @@ def _by_group(columns: Sequence[Array], codes: Array, size: int) -> RowMatrix:
     dummies = Matrix(len(codes), size, (Placed(np.arange(size), Categorical(codes, size)),))
     blocks = [Block(np.arange(size) * count + j, own, dummies) for j, own in enumerate(columns)]
     return RowMatrix(size * count, blocks)
-
-
-def _beside(parts: Sequence[RowMatrix]) -> RowMatrix:
-    *starts, width = accumulate((part.width for part in parts), initial=0)
-    blocks = [
-        Block(start + np.arange(part.width)[block.columns], block.factor, block.matrix)
-        for start, part in zip(starts, parts, strict=True)
-        for block in part.blocks
-    ]
-    return RowMatrix(width, blocks)

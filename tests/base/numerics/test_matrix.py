@@ -14,7 +14,7 @@ from twopart import TwoPart
 from twopart.base.design.design import Design
 from twopart.base.design.formula import parse_formula
 from twopart.base.design.identification import check_rank
-from twopart.base.inference.likelihood import Indexes, IndexLikelihood, Terms
+from twopart.base.estimation.likelihood import Indexes, IndexLikelihood, Terms
 from twopart.base.numerics.links import LINKS
 from twopart.base.numerics.matrix import Matrix
 

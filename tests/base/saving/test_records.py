@@ -22,8 +22,6 @@ class Dense(Block):
 
 
 class Coded(Block):
-    saved_as = "an earlier name"
-
     def __init__(self, inner):
         self._inner = inner
 

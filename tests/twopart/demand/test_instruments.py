@@ -114,7 +114,7 @@ def test_effects_equal_dummies_and_the_jackknife_is_close_to_refits(family, inst
     options = {"family": family, "weights": "w"}
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("twopart.parts.estimation.missed_mean_notes", lambda *_: [])
-        patch.setattr("twopart.demand.endogeneity.WEAK", 0)
+        patch.setattr("twopart.base.inference.weak_instruments.WEAK", 0)
         ours, plain = (fit(f, instruments, market="state", **options) for f in (absorbed, dummies))
         assert_allclose(change(ours).summary_frame(), change(plain).summary_frame(), rtol=1e-7)
         assert_allclose(ours.elasticity().robust_set(), plain.elasticity().robust_set(), rtol=1e-7)

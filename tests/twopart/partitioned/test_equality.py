@@ -23,9 +23,9 @@ from tests.twopart.partitioned.frames import (
     split,
 )
 from twopart import SpecificationWarning, TwoPart, TwoPartResults
+from twopart.estimation import family_checks as soundness
 from twopart.partitioned import starts, transforms
 from twopart.partitioned.pilot import Pilot
-from twopart.parts import soundness
 
 COUNTS = "visits ~ price + age"
 MODELS = {

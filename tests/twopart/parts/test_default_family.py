@@ -13,7 +13,7 @@ from twopart import SpecificationWarning, TwoPart
 from twopart.base.numerics.matrix import Matrix
 from twopart.base.results import fit_of
 from twopart.demand.scale import scale_notes
-from twopart.parts.soundness import error_ratio
+from twopart.estimation.family_checks import error_ratio
 
 RAND_MEAN = 169.970144  # this and UPOL are from R's logit and Poisson fits
 RAND_UPOL = -0.02694536

@@ -23,8 +23,8 @@ from twopart import (
     load,
 )
 from twopart.diagnostics.crossvalidation import assign_folds
-from twopart.sisters.hurdles import TruncatedNegbin, TruncatedPoisson
-from twopart.sisters.normal import TruncatedNormal, moments
+from twopart.families.normal import TruncatedNormal, moments
+from twopart.families.truncated_counts import TruncatedNegbin, TruncatedPoisson
 
 NAMES = ["truncated_poisson", "truncated_negbin", "truncated_normal", "Tobit", "OnePart"]
 RIGHT = "price + female + offset(age / 100)"
@@ -74,7 +74,7 @@ def test_each_law_is_scipys_truncated_at_zero(law, scalar):
         etas = [np.full(5, eta), np.full(5, scalar)]
         own = twin(law, eta, scalar)
         positive = own.sf(0)
-        density = own.logpmf(y) if law.discrete else own.logpdf(y)
+        density = own.logpmf(y) if law.measure == "probability" else own.logpdf(y)
         assert_allclose(law.terms(y, *etas).value, density - np.log(positive), rtol=1e-8)
         mean = own.mean() / positive
         variance = (own.var() + own.mean() ** 2) / positive - mean**2

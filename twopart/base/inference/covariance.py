@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Protocol
 
@@ -91,6 +91,22 @@ class ScoreEquations:
     leave_out: Callable[[Array, int, Without], Array] | None = None
     meat: Array | None = None
     level_scores: Callable[[], list[tuple[Array, Array]]] | None = None
+
+    def holding(self, at_bound: Array) -> ScoreEquations:
+        """The same equations, whose basis gains a row of zeros for each parameter `at_bound`."""
+        if not at_bound.any():
+            return self
+        assert self.basis is not None
+        held = np.flatnonzero(at_bound)
+        return replace(self, basis=np.insert(self.basis, held - np.arange(len(held)), 0.0, axis=0))
+
+
+def left_out(spec: CovSpec | None) -> list[Groups]:
+    """The clusterings for whose jackknife the equations must be laid out."""
+    if spec is None or spec.cov_type not in ("cluster", "jackknife") or spec.jackknife is False:
+        return []
+    few = [c for c in spec.clusters if spec.jackknife or len(c) <= JACKKNIFE_CLUSTERS]
+    return spec.clusters if few else []
 
 
 def one_step(hessian: Array, hessians: Array, scores: Array) -> Array:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -41,6 +42,17 @@ class RowMatrix:
 
     width: int
     blocks: Sequence[Block]
+
+    @classmethod
+    def side_by_side(cls, parts: Sequence[RowMatrix]) -> RowMatrix:
+        """The columns of each of the `parts` in turn."""
+        *starts, width = accumulate((part.width for part in parts), initial=0)
+        blocks = [
+            Block(start + np.arange(part.width)[block.columns], block.factor, block.matrix)
+            for start, part in zip(starts, parts, strict=True)
+            for block in part.blocks
+        ]
+        return cls(width, blocks)
 
     def __len__(self) -> int:
         return len(self.blocks[0].factor)

@@ -34,6 +34,11 @@ class Optimum:
     at_bound: Array
 
 
+def may_have_diverged(found: Optimum) -> bool:
+    """Whether a search has run long enough for a coefficient to be on its way to infinity."""
+    return found.converged or found.iterations >= 15
+
+
 def newton_step(gradient: Array, hessian: Array) -> tuple[Array, bool]:
     """An ascent direction, and whether the Hessian is negative definite."""
     if not len(gradient):

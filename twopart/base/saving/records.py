@@ -2,8 +2,8 @@
 
 A record is a dataclass or a NamedTuple, whose fields are saved, or a class with a method `state()`
 that returns the keywords of its classmethod `from_state`. Where a hint admits several records (a
-union, or a base class and those that inherit from it) the file gives the kind: the class attribute
-`saved_as`, which by default is the class's name in words. Set it when renaming such a class.
+union, or a base class and those that inherit from it) the file gives its kind. `names.KINDS` lists
+ours, and the kind of any other class is its name in words.
 
 Files depend on those kinds and on the names of fields, and on nothing else. A new field needs a
 default, which is what older files get.
@@ -21,6 +21,7 @@ import typing
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import Any, TypeVar
 
+from twopart.base.saving.names import KINDS
 from twopart.base.saving.values import State, from_later_release
 
 T = TypeVar("T")
@@ -143,14 +144,16 @@ def _classes(hint: Hint) -> list[type]:
 
 
 def _saved_as(kind: type) -> str:
-    return vars(kind).get("saved_as") or re.sub(r"(?<=.)([A-Z])", r" \1", kind.__name__).lower()
+    listed = (name for name, own in KINDS.items() if own == kind.__name__)
+    return next(listed, re.sub(r"(?<=.)([A-Z])", r" \1", kind.__name__).lower())
 
 
 def _record_for(name: str | None, hint: Hint) -> type | None:
     """The record of this kind that `hint` admits; without a kind, the first that it names."""
     if name is None:
         return next(filter(_is_record, _classes(hint)), None)
-    found = {k for k in _with_heirs(_classes(hint)) if _is_record(k) and _saved_as(k) == name}
+    records = filter(_is_record, _with_heirs(_classes(hint)))
+    found = {k for k in records if k.__name__ == KINDS.get(name) or _saved_as(k) == name}
     return found.pop() if len(found) == 1 else None
 
 

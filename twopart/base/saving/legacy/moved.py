@@ -1,4 +1,4 @@
-"""Modules of release 0.1.0 that have moved. Programs still import them, and pickles name them."""
+"""Released modules that have moved. Programs still import them, and pickles name them."""
 
 from __future__ import annotations
 
@@ -10,43 +10,25 @@ from importlib.abc import Loader, MetaPathFinder
 from importlib.machinery import ModuleSpec
 from types import MappingProxyType, ModuleType
 
+from twopart.base.saving.legacy.modules import HOMES
 from twopart.base.saving.legacy.reader import old_class
 
-RENAMED: Mapping[str, str] = MappingProxyType({"_TwoStepModel": "Heckman"})
-
-# Each module of twopart.base, and those under it that have its names.
-_BASE: Mapping[str, Sequence[str]] = MappingProxyType(
+# Classes that pickles name, and those that have replaced them.
+RENAMED: Mapping[str, str] = MappingProxyType(
     {
-        "bootstrap": ["inference.resampling"],
-        "clusters": ["inference.options"],
-        "compiled": ["numerics.compiled"],
-        "counterfactual": ["effects.counterfactual"],
-        "covariance": ["inference.covariance"],
-        "derivative": ["design.derivative"],
-        "estimates": ["inference.estimates", "inference.table"],
-        "factors": ["design.factors"],
-        "formula": ["design.formula"],
-        "frames": ["data.frames"],
-        "hypotheses": ["inference.hypotheses"],
-        "identification": ["design.identification"],
-        "influence": ["inference.influence"],
-        "inputs": ["design.arrays"],
-        "linalg": ["numerics.linalg", "numerics.derivatives"],
-        "margins": ["effects.margins"],
-        "memory": ["numerics.memory"],
-        "namespace": ["design.namespace", "saving.captured"],
-        "optimize": ["numerics.optimize"],
-        "plotting": ["report.plotting"],
-        "prediction": ["effects.prediction"],
-        "replication": ["numerics.parallel"],
-        "sample": ["data.sample", "data.intake"],
-        "summary": ["report.summary"],
-        "surface": ["effects.surface"],
-        "tables": ["report.tables"],
-        "threads": ["numerics.threads"],
+        "_TwoStepModel": "Heckman",
+        "AbsorbedTwoPart": "TwoPartProblem",
+        "InstrumentedTwoPart": "TwoPartProblem",
+        "TruncatedProblem": "TwoPartProblem",
+        "AbsorbedOnePart": "OnePartProblem",
+        "InstrumentedOnePart": "OnePartProblem",
+        "SingleProblem": "OneEquationProblem",
+        "AbsorbingProblem": "IndexProblem",
+        "AbsorbingFit": "Fit",
+        "InstrumentedFit": "Fit",
     }
 )
-# The private modules that a pickle can name. Classes that have no home come back as `Old`.
+# Private modules of format 1 that pickles name. Classes that have no home come back as `Old`.
 _PICKLED: Mapping[str, Sequence[str]] = MappingProxyType(
     {
         "twopart._advice": ["twopart"],
@@ -77,10 +59,7 @@ def find(homes: Sequence[str], name: str) -> object:
 
 
 def _homes(module: str) -> Sequence[str] | None:
-    parent, _, own = module.rpartition(".")
-    if parent == "twopart.base" and own in _BASE:
-        return [f"{parent}.{home}" for home in _BASE[own]]
-    return _PICKLED.get(module)
+    return HOMES.get(module, _PICKLED.get(module))
 
 
 def _stand_in(module: str, name: str) -> object:
@@ -93,11 +72,16 @@ class _Importer(MetaPathFinder, Loader):
     """Asked last, and so only for modules that have no file."""
 
     def find_spec(self, name: str, path: object, target: object = None) -> ModuleSpec | None:
-        return None if _homes(name) is None else ModuleSpec(name, self)
+        is_package = any(module.startswith(f"{name}.") for module in HOMES)
+        return None if _homes(name) is None else ModuleSpec(name, self, is_package=is_package)
 
     def exec_module(self, module: ModuleType) -> None:
         homes = _homes(module.__name__)
-        lookup = partial(find, homes) if homes else partial(_stand_in, module.__name__)
+        lookup = (
+            partial(find, homes or ())
+            if homes or module.__name__ in HOMES
+            else partial(_stand_in, module.__name__)
+        )
         vars(module)["__getattr__"] = lookup
 
 

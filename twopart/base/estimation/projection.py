@@ -1,0 +1,387 @@
+"""Estimating equations with absorbed effects projected out.
+
+A regressor is replaced by what is left after its curvature-weighted fit on the effects. The noise
+of the estimated effects then reaches a derived estimate by one more such fit, of its own gradient
+(Fernández-Val and Weidner 2016). For the jackknife, only the factors that are nested in the
+clusters are projected out, and the others stay as dummies: it is then exactly that of a model with
+dummies for all. Where the others are too many, all are projected out, once.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from twopart.base.data.sample import Groups
+from twopart.base.design.equation import Equation
+from twopart.base.estimation.likelihood import Indexes
+from twopart.base.inference.covariance import ScoreEquations
+from twopart.base.numerics.crossing import Crossing, reciprocal
+from twopart.base.numerics.derivatives import Block, RowHessian, RowMatrix
+from twopart.base.numerics.linalg import group_grams, unit_scale
+from twopart.base.numerics.matrix import Matrix
+from twopart.base.types import Array
+
+_MOST_DUMMIES = 300
+_MOST_CELLS = 3e7  # numbers in the clusters' Hessians, or in a table of levels by dummies
+
+
+@dataclass(frozen=True)
+class Stage:
+    """An index's regressors in working coordinates, and its effects with their place."""
+
+    matrix: Matrix
+    transform: Array
+    crossing: Crossing | None = None
+    effects: slice | None = None
+
+    @classmethod
+    def of(cls, equation: Equation, effects: slice | None = None) -> Stage:
+        crossing = None if equation.effects is None else equation.effects.crossing
+        return cls(equation.working.linear, equation.transform, crossing, effects)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """For each stage: its coordinates, those that are no dummies, and its rows of the basis."""
+
+    columns: Sequence[slice]
+    regressors: Sequence[slice]
+    reported: Sequence[slice]
+
+
+@dataclass(frozen=True)
+class Stages:
+    """Indexes that are solved in turn, with each row's weighted equation and its derivatives.
+
+    `bends[i, j]` is the derivative of stage i's equation in index j. The first `main` stages are
+    the likelihood, and `expected` gives minus their expected curvatures. If the rows are one
+    partition of the sample, `given` holds the `projections` of the whole.
+    """
+
+    stages: Sequence[Stage]
+    slopes: Sequence[Array]
+    bends: Mapping[tuple[int, int], Array]
+    weights: Array
+    main: int
+    expected: Callable[[], Sequence[Array]] | None
+    given: Sequence[Projection] | None = None
+
+    def _projected(self, jackknifed: Sequence[Groups]) -> list[Projected]:
+        size = sum(stage.matrix.width for stage in self.stages)
+        across = {j: bend for (i, j), bend in self.bends.items() if i != j}
+        return [
+            Projected(
+                stage,
+                -self.bends[j, j],
+                self.given[j] if self.given else split(stage.crossing, jackknifed, size),
+                across.get(j),
+            )
+            for j, stage in enumerate(self.stages)
+        ]
+
+    def projections(self, jackknifed: Sequence[Groups]) -> list[Projection]:
+        return [part.projection for part in self._projected(jackknifed)]
+
+    def level_scores(self) -> list[tuple[Array, Array]]:
+        """For each absorbed factor, the sum of each level's scores, and its variance."""
+        found = []
+        for j, (stage, scores) in enumerate(zip(self.stages, self.slopes, strict=True)):
+            if stage.crossing is not None:
+                variances = np.maximum(np.abs(self.bends[j, j]), scores**2)
+                found += [(f.total(scores), f.total(variances)) for f in stage.crossing.factors]
+        return found
+
+    def equations(self, jackknifed: Sequence[Groups] = ()) -> ScoreEquations:
+        """The estimating equations. With effects, they depend on the clusters to be left out."""
+        return self.laid_out(jackknifed, sum(stage.matrix.width for stage in self.stages))[0]
+
+    def laid_out(self, jackknifed: Sequence[Groups], plain: int) -> tuple[ScoreEquations, Layout]:
+        """The same with their layout. A gradient has `plain` parameters before the effects."""
+        parts = self._projected(jackknifed)
+        slopes = list(self.slopes)
+        for i, j in self.bends:
+            if i != j and parts[j].projected:  # a scalar that is estimated after the effects
+                slopes[i] = slopes[i] + self.slopes[j] * parts[j].shifts()
+        indexes = Indexes([part.residuals for part in parts])
+        across = {pair: bend for pair, bend in self.bends.items() if pair[0] != pair[1]}
+        own = {pair: bend for pair, bend in self.bends.items() if pair not in across}
+        cells = [
+            *Indexes([part.columns for part in parts]).hessian(own).cells,
+            *indexes.hessian(across, symmetric=False).cells,
+        ]
+
+        def hessians(codes: Array | None, count: int) -> Array:
+            out = RowHessian(indexes.width, cells).by_group(codes, count)
+            for part, columns in zip(parts, indexes.columns, strict=True):
+                dummies = slice(columns.stop - part.dummies.width, columns.stop)
+                out[:, dummies, dummies] += part.explained(codes, count)
+            return out
+
+        # One pass serves the Hessian and the jackknife.
+        first = jackknifed[0] if jackknifed else None
+        codes = first.codes if first and len(first) * indexes.width**2 <= _MOST_CELLS else None
+        known = hessians(codes, 1 if codes is None else len(jackknifed[0]))
+
+        def hessian_by(wanted: Array, count: int) -> Array:
+            return known if wanted is codes else hessians(wanted, count)
+
+        def information() -> Array:
+            assert self.expected is not None
+            pairs = zip(self.stages[: self.main], self.expected(), strict=True)
+            return linalg.block_diag(
+                *(Projected(s, h, split(s.crossing, (), 0)).columns.gram(h) for s, h in pairs)
+            )
+
+        absorbing = any(stage.crossing for stage in self.stages)
+        basis = linalg.block_diag(*(part.transform for part in parts))
+        equations = ScoreEquations(
+            indexes.scores(slopes),
+            known.sum(axis=0),
+            self.weights,
+            basis=np.vstack([basis, np.eye(indexes.width)]) if absorbing else basis,
+            hessian_by=hessian_by,
+            information=None if self.expected is None else information,
+            auxiliary=sum(stage.matrix.width for stage in self.stages[self.main :]),
+            nuisance=Projecting(parts, self.slopes, indexes.columns, plain) if absorbing else None,
+            level_scores=self.level_scores if absorbing else None,
+        )
+        pairs = zip(indexes.columns, self.stages, strict=True)
+        regressors = [slice(own.start, own.start + stage.matrix.width) for own, stage in pairs]
+        reported = Indexes([stage.matrix for stage in self.stages]).columns
+        return equations, Layout(indexes.columns, regressors, reported)
+
+
+def nested_in(clusters: Groups, crossing: Crossing) -> list[bool]:
+    """For each factor, whether every level lies within one cluster."""
+    return [
+        Groups("", factor.codes, range(factor.width)).parents(clusters.codes) is not None
+        for factor in crossing.factors
+    ]
+
+
+class Split(NamedTuple):
+    """The factors to project out, whether they are nested in the clusters, and those to keep."""
+
+    projected: list[int]
+    nested: bool
+    kept: list[int]
+
+
+def split(crossing: Crossing | None, clusterings: Sequence[Groups], size: int) -> Split:
+    if crossing is None:
+        return Split([], True, [])
+    factors = list(range(len(crossing.factors)))
+    if not clusterings:
+        return Split(factors, False, [])
+    nested = np.all([nested_in(clusters, crossing) for clusters in clusterings], axis=0)
+    crossed = [j for j in factors if not nested[j]]
+    dummies = sum(crossing.factors[j].width for j in crossed)
+    cells = max(map(len, clusterings)) * (size + 2 * dummies) ** 2
+    if dummies > _MOST_DUMMIES or max(cells, crossing.matrix.width * dummies) > _MOST_CELLS:
+        return Split(factors, False, [])
+    return Split([j for j in factors if nested[j]], True, crossed)
+
+
+@dataclass(frozen=True)
+class Projection:
+    """A stage's regressors and its `independent` dummies, as fitted on the projected factors.
+
+    `across` is the same fit for a later stage's derivative in this index.
+    """
+
+    split: Split
+    fits: Array
+    dummy_fits: Array
+    independent: Array
+    across: Array | None = None
+
+
+class Projected:
+    """One stage's regressors, followed by its dummies, less their fit on the projected factors."""
+
+    def __init__(
+        self, stage: Stage, bend: Array, how: Split | Projection, across: Array | None = None
+    ) -> None:
+        split = how if isinstance(how, Split) else how.split
+        self.projected, self.nested, self.kept = split
+        self.stage = stage
+        self.bend = bend
+        self.columns = self.residuals = x = stage.matrix
+        self.dummies = Matrix(len(x), 0, ())
+        self.projection = Projection(split, np.empty(0), np.empty(0), np.arange(0))
+        if stage.crossing is None:
+            return
+        self.crossing = stage.crossing.only(self.projected)
+        self.dummies = stage.crossing.only(self.kept).matrix if self.kept else self.dummies
+        self.sums = self._sums(self.dummies, bend)
+        self.projection = own = self._project(how, across) if isinstance(how, Split) else how
+        self.dummies = self.dummies.select(own.independent)
+        self.sums = self.sums[:, own.independent]
+        left = Matrix.of((x + self.crossing.spread(-own.fits, len(x))).dense())
+        self.columns = left.beside(self.dummies)
+        self.residuals = left.beside(self.dummies + self.crossing.spread(-own.dummy_fits, len(x)))
+
+    @cached_property
+    def solve(self) -> Callable[[Array], Array]:
+        return self.crossing.solver(self.bend) if self.projected else np.asarray
+
+    def _project(self, split: Split, across: Array | None) -> Projection:
+        dummy_fits = self.solve(self.sums)
+        independent = _independent(self.dummies.gram(self.bend), self.sums.T @ dummy_fits)
+        fits = self.solve(self._sums(self.stage.matrix, self.bend))
+        if across is not None:
+            across = self.solve(across @ self.crossing.matrix) if self.projected else None
+        return Projection(split, fits, dummy_fits[:, independent], independent, across)
+
+    @property
+    def transform(self) -> Array:
+        """From the coordinates of the regressors and the dummies to the reported coefficients."""
+        return np.pad(self.stage.transform, [(0, 0), (0, self.dummies.width)])
+
+    def _sums(self, x: Matrix, bend: Array) -> Array:
+        return self.crossing.sums(x, bend) if self.projected else np.zeros((0, x.width))
+
+    def shifts(self) -> Array:
+        """How each row's score moves a later stage's equation, through the effects."""
+        assert self.projection.across is not None
+        return self.crossing.matrix @ self.projection.across
+
+    def explained(self, codes: Array | None, count: int) -> Array | float:
+        """What the projected factors take from the dummies' information in each cluster."""
+        if not (self.projected and self.dummies.width):
+            return 0.0
+        cluster = np.zeros(len(self.sums), np.intp)
+        for own, factor in zip(self.crossing.columns, self.crossing.factors, strict=True):
+            cluster[own][factor.codes] = 0 if codes is None else codes
+        return group_grams(
+            self.sums, np.ones(len(cluster)), cluster, count, self.projection.dummy_fits
+        )
+
+
+def _independent(information: Array, explained: Array) -> Array:
+    """The dummies that say something beyond the projected factors and each other."""
+    if not len(information):
+        return np.arange(0)
+    scale = unit_scale(information)
+    left = (information - explained) / np.outer(scale, scale)
+    _, triangle, order = linalg.qr(left, pivoting=True)
+    informed = np.diag(information) > 1e-200
+    return np.sort(order[(np.abs(np.diag(triangle)) > 1e-9) & informed[order]])
+
+
+@dataclass(frozen=True)
+class Projecting:
+    """The `Nuisance` of some stages, whose rows have the scores `slopes`.
+
+    A reduced gradient has the `plain` parameters, and then the equations' own coordinates.
+    """
+
+    parts: Sequence[Projected]
+    slopes: Sequence[Array]
+    columns: Sequence[slice]
+    plain: int
+
+    @property
+    def nested(self) -> bool:
+        return all(part.nested for part in self.parts)
+
+    @property
+    def _absorbing(self) -> list[int]:
+        return [j for j, part in enumerate(self.parts) if part.stage.crossing is not None]
+
+    def _stage_of(self, block: Block) -> int | None:
+        if not isinstance(block.columns, slice):
+            return None
+        return next(
+            (j for j in self._absorbing if self.parts[j].stage.effects == block.columns), None
+        )
+
+    def reduced(self, gradient: RowMatrix) -> RowMatrix:
+        blocks = []
+        for block in gradient.blocks:
+            if (j := self._stage_of(block)) is None:
+                blocks.append(block)
+                continue
+            part = self.parts[j]
+            rows = Crossing.of(block.matrix)
+            fits = np.hstack([part.projection.fits, part.projection.dummy_fits])
+            moved = rows.only(part.projected).spread(-fits, len(block.factor))
+            if part.dummies.width:
+                kept = rows.only(part.kept).matrix.select(part.projection.independent)
+                moved += kept.placed(np.arange(part.stage.matrix.width, moved.width), moved.width)
+            own = self.columns[j]
+            blocks.append(
+                Block(slice(self.plain + own.start, self.plain + own.stop), block.factor, moved)
+            )
+        return RowMatrix(self.plain + self.columns[-1].stop, blocks)
+
+    def totals(self, gradient: RowMatrix | None, codes: Array, count: int, weights: Array) -> Array:
+        sums = {j: np.zeros((count, self._crossing(j).matrix.width)) for j in self._absorbing}
+        for block in () if gradient is None else gradient.blocks:
+            if (j := self._stage_of(block)) is not None:
+                sums[j] += block.matrix.sums(block.factor * weights, codes, count)
+        return np.hstack(list(sums.values()))
+
+    def _crossing(self, stage: int) -> Crossing:
+        crossing = self.parts[stage].stage.crossing
+        assert crossing is not None
+        return crossing
+
+    def _factors(self) -> Iterator[tuple[int, list[Array]]]:
+        """Each stage with effects, and where each of its factors lies in `totals`."""
+        start = 0
+        for j in self._absorbing:
+            crossing = self._crossing(j)
+            yield j, [start + np.r_[own] for own in crossing.columns]
+            start += crossing.matrix.width
+
+    def _projected(self) -> Iterator[tuple[int, Array]]:
+        """Each stage that projects, and where its projected levels lie in `totals`."""
+        for j, places in self._factors():
+            if projected := self.parts[j].projected:
+                yield j, np.concatenate([places[k] for k in projected])
+
+    def hidden(self, totals: Array, clusters: Groups) -> tuple[Array, Array]:
+        """A level's scores sum to zero, so they cancel in any cluster that holds all its rows.
+
+        The factors that stay as dummies are among the parameters, and add nothing to the first.
+        """
+        whole = np.zeros(len(totals))
+        hidden = np.zeros(len(totals))
+        for j, places in self._factors():
+            part = self.parts[j]
+            variances = np.zeros((2, len(places), len(totals)))
+            for k, factor in enumerate(self._crossing(j).factors):
+                noise = factor.total(self.slopes[j] ** 2) * reciprocal(factor.total(part.bend)) ** 2
+                levels = Groups("", factor.codes, range(factor.width))
+                inside = levels.inside(clusters, part.bend != 0)
+                variances[:, k] = np.array([noise, noise * inside]) @ totals[:, places[k]].T ** 2
+            whole += variances[0, part.projected].max(axis=0, initial=0.0)
+            hidden += variances[1].max(axis=0)
+        return whole, hidden
+
+    def solved(self, totals: Array) -> Array:
+        """How the projected effects answer to `totals`, in the same shape."""
+        solved = np.zeros_like(totals)
+        for j, levels in self._projected():
+            solved[:, levels] = self.parts[j].solve(totals[:, levels].T).T
+        return solved
+
+    def spread(self, solved: Array) -> RowMatrix:
+        """`influence`, from what `solved` gave."""
+        rows = len(self.slopes[0])
+        own = slice(len(solved))
+        blocks = [
+            Block(own, self.slopes[j], self.parts[j].crossing.spread(solved[:, levels].T, rows))
+            for j, levels in self._projected()
+        ]
+        return RowMatrix(len(solved), blocks or [Block(own, 0 * self.slopes[0])])
+
+    def influence(self, totals: Array) -> RowMatrix:
+        return self.spread(self.solved(totals))

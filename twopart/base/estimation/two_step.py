@@ -1,0 +1,138 @@
+"""The estimating equations of stages that hold the residual of a first stage as a regressor.
+
+A stage's regressors W move when the first stage's coefficients do, but only within the span of W
+and the first stage's regressors Z. So each stage's sums are taken once, over W and the columns of Z
+that it lacks. The rest is linear algebra: the stacked Hessian, and a jackknife that leaves a
+cluster out of the first stage exactly before it takes a Newton step in the others.
+
+The coordinates are every stage's own, followed for each dependent stage by the change in what Z
+adds to its index, which is -rho times the change in the first stage's coefficients.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from twopart.base.estimation.projection import Layout
+from twopart.base.inference.covariance import ScoreEquations, Without, one_step
+from twopart.base.numerics.derivatives import Block, RowMatrix
+from twopart.base.types import Array
+
+
+@dataclass(frozen=True)
+class Dependent:
+    """A stage whose last reported coefficient, `rho`, is the residual's.
+
+    Its widened regressors are its own and then `extra` columns of Z, and Z = widened @ `spans`.
+    """
+
+    stage: int
+    rho: float
+    spans: Array
+    extra: int
+
+
+class Controlled:
+    """Turns the equations of the widened stages into those of the model."""
+
+    def __init__(
+        self, wide: ScoreEquations, layout: Layout, first: int, dependents: Sequence[Dependent]
+    ) -> None:
+        assert wide.basis is not None
+        self.wide = wide
+        self.basis = wide.basis
+        self.layout = layout
+        self.first = layout.columns[first]
+        self.dependents = dependents
+        size = len(wide.hessian)
+        extra = [np.r_[layout.regressors[d.stage]][-d.extra :] for d in dependents]
+        self.own = np.setdiff1d(np.arange(size), np.concatenate(extra))
+        # Rows that give the first stage's reported coefficients, and each stage's rho.
+        self.pi = self.basis[layout.reported[first]]
+        self.rhos = [self.basis[layout.reported[d.stage].stop - d.extra - 1] for d in dependents]
+        # For each dependent stage, what a change in its share of Z is in the wide coordinates.
+        self.spans = []
+        for d in dependents:
+            span = np.zeros((size, len(self.pi)))
+            transform = self.basis[layout.reported[d.stage], layout.regressors[d.stage]]
+            span[layout.regressors[d.stage]] = np.linalg.solve(transform, d.spans)
+            self.spans.append(span)
+        self.widening = np.hstack([np.eye(size)[:, self.own], *self.spans])
+
+    def equations(self, pi: Array, auxiliary: int) -> ScoreEquations:
+        """`pi` is the first stage's estimate; `auxiliary` coordinates trail the reported ones.
+
+        The basis gives the model's own parameters and then, for each dependent stage, -rho * pi.
+        """
+        wide = self.wide
+        own = self.own
+        size = self.widening.shape[1]
+        scores = wide.scores.total()
+        hessian = np.zeros((size, size))
+        hessian[: len(own)] = wide.hessian[own] @ self.widening
+        held = np.eye(size)[len(own) :].reshape(len(self.dependents), len(pi), size)
+        narrow = np.eye(size)[: len(own)]
+        moves_pi = self.pi[:, own] @ narrow
+        products = []
+        for d, rho, span, share in zip(self.dependents, self.rhos, self.spans, held, strict=True):
+            hessian[: len(own)] -= np.outer(rho[own], scores @ span @ moves_pi)
+            hessian -= share.T @ (share + d.rho * moves_pi)
+            products.append(share - np.outer(pi, rho[own] @ narrow))
+        count = self.layout.reported[-1].stop
+        kept = self.basis[:count][:, own].any(axis=1)
+        basis = [self.basis[:count][kept][:, own] @ narrow, *products]
+        if wide.nuisance is not None:
+            basis.append(self.widening)
+        return replace(
+            wide,
+            scores=_narrowed(wide.scores, own, size),
+            hessian=hessian,
+            basis=np.vstack(basis),
+            information=None,
+            auxiliary=auxiliary + size - len(own),
+            leave_out=self.leave_out,
+        )
+
+    def leave_out(self, codes: Array, count: int, without: Without) -> Array:
+        """The change in every coordinate when each cluster is left out."""
+        wide = self.wide
+        assert wide.hessian_by is not None
+        hessians = without(wide.hessian_by(codes, count))
+        scores = without(wide.scores.by_group(codes, count))
+        first = self.first
+        steps = np.zeros_like(scores)
+        steps[:, first] = one_step(
+            wide.hessian[first, first], hessians[:, first, first], scores[:, first]
+        )
+        change = steps @ self.pi.T
+        moves = steps.copy()
+        shares = []
+        for d, rho, span in zip(self.dependents, self.rhos, self.spans, strict=True):
+            own = np.intersect1d(self.own, np.r_[self.layout.columns[d.stage]])
+            fitted = change @ span.T
+            regressors = np.eye(len(span))[:, own] - fitted[:, :, None] * rho[own]
+            curvature = regressors.transpose(0, 2, 1) @ hessians
+            left = np.einsum("cko,ck->co", regressors, scores)
+            left -= d.rho * np.einsum("cok,ck->co", curvature, fitted)
+            steps[:, own] = one_step(wide.hessian[np.ix_(own, own)], curvature @ regressors, left)
+            shares.append(-(d.rho + steps @ rho)[:, None] * change)
+            moves[:, own] = steps[:, own]
+        moves += sum(share @ span.T for share, span in zip(shares, self.spans, strict=True))
+        for j in range(len(wide.hessian) - wide.auxiliary, len(wide.hessian)):
+            left = scores[:, j] + np.einsum("ck,ck->c", hessians[:, j], moves)
+            steps[:, j] = -left / hessians[:, j, j]
+        return np.hstack([steps[:, self.own], *shares])
+
+
+def _narrowed(scores: RowMatrix, own: Array, width: int) -> RowMatrix:
+    """The columns `own`, as the first of `width`."""
+    blocks = []
+    for block in scores.blocks:
+        columns = np.arange(scores.width)[block.columns]
+        kept = np.flatnonzero(np.isin(columns, own))
+        place = np.searchsorted(own, columns[kept])
+        blocks.append(Block(place, block.factor, block.matrix.select(kept)))
+    return RowMatrix(width, blocks)

@@ -1,0 +1,1 @@
+"""The two-part, Tobit and one-part models: their equations, checks and predictions."""

@@ -1,0 +1,1 @@
+"""The families of an outcome: binary, generalized linear, truncated and censored."""

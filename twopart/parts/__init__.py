@@ -1,1 +1,0 @@
-"""The two parts: their likelihoods, fitting and predictions."""
