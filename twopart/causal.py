@@ -54,7 +54,7 @@ class CausalResults(Results[Fit[D_co]]):
         """The instruments' effective F (Montiel Olea and Pflueger 2013), or NaN without any.
 
         It uses the fit's clusters, with the plain sandwich. Under 23 the instruments are weak. It
-        is NaN too if an instrument varies in only one or two clusters.
+        is NaN too if most of an instrument's variation lies in one or two clusters.
         """
         return self._fit.first_stage_f
 

@@ -1,5 +1,6 @@
 """A fit keeps the objects that its formula named, or refuses if one that it shares has changed."""
 
+import functools
 import io
 import sys
 import threading
@@ -16,7 +17,8 @@ from scipy.interpolate import interp1d
 
 import twopart
 from tests.families.models import clean, fit
-from twopart import SpecificationError
+from tests.twopart.panels import state_panel
+from twopart import SpecificationError, TwoPart
 
 DATA = clean()
 NEW = DATA.dropna().iloc[:20]
@@ -181,3 +183,19 @@ def test_removing_the_data_removes_the_remembered_rows_but_not_a_known_change(na
     assert not any(value.tobytes() in file.getvalue() for value in data.exact.to_numpy())
     with pytest.raises(SpecificationError, match=CHANGED):
         twopart.load(io.BytesIO(file.getvalue())).predict(data)
+
+
+def test_a_cached_function_keeps_its_meaning():
+    power = 0.5
+
+    @functools.lru_cache(None)
+    def boxcox(price):
+        return (price**power - 1) / power
+
+    rows = state_panel(300)
+    found = TwoPart.from_formula("y ~ price.map(boxcox)", rows, family="gamma").fit()
+    expected = TwoPart.from_formula("y ~ I(2 * (price**0.5 - 1))", rows, family="gamma").fit()
+    power = -1.0
+    assert found.arc_elasticity(percent=1).estimate == pytest.approx(
+        expected.arc_elasticity(percent=1).estimate, rel=1e-9
+    )

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 
 from selection import Heckman
 from tests.families.models import build, clean, fit
+from tests.twopart.panels import state_panel
 from twopart import DataError, OnePart, SpecificationWarning, SurveyDesign, TwoPart
 
 DATA = clean(40)
@@ -184,3 +185,10 @@ def test_iso_dates_are_a_panels_time(times):
 def test_dates_that_could_be_misread_are_refused(times, problem):
     with pytest.raises(DataError, match=problem):
         build("EntryExit", DATA.assign(year=times))
+
+
+@pytest.mark.parametrize("power", [1, 2, 3, 4])
+def test_a_product_of_several_sas_zeros_is_zero(power):
+    rows = state_panel(300)
+    stored = rows.assign(y=rows.y.where(rows.y > 0, 7 * SAS_ZERO**power))
+    assert TwoPart.from_formula("y ~ x", stored).endog.tolist() == rows.y.tolist()

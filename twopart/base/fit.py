@@ -35,7 +35,12 @@ from twopart.base.inference.uncertainty import (
     Variation,
 )
 from twopart.base.inference.unidentified import dependence
-from twopart.base.inference.weak_instruments import UNMEASURED, effective_f, weak_notes
+from twopart.base.inference.weak_instruments import (
+    UNMEASURED,
+    effective_f,
+    is_concentrated,
+    weak_notes,
+)
 from twopart.base.lacking import solve_present
 from twopart.base.numerics.derivatives import Block, RowMatrix
 from twopart.base.numerics.optimize import Optimum
@@ -255,15 +260,24 @@ class Fit(Cached, Generic[P_co]):
 
     # Instruments
 
-    @property
+    @cached_property
     def has_confined_instrument(self) -> bool:
         """Whether an instrument's coefficient rests on one or two clusters.
 
         Its clustered variance is then near zero by construction, which would make F huge.
         """
         instruments = self.problem.instruments
-        withheld = self.covariance.withheld if self.spec and len(instruments) else None
-        return withheld is not None and bool(withheld[instruments].any())
+        if self.spec is None or not len(instruments):
+            return False
+        withheld = self.covariance.withheld
+        if withheld is not None and withheld[instruments].any():
+            return True
+        if self.kept.figures is not None:
+            return bool(np.isnan(self.kept.figures["first_stage_f"]))
+        first_stage = (p for p in self.spec.partitions if p.sign > 0 and p.stage == 1)
+        units = [p for p in first_stage if p.groups is not None or p.replicates is not None]
+        weights = self.problem.weights
+        return bool(units) and is_concentrated(self.problem.net_instruments(), weights, units)
 
     @cached_property
     def first_stage_f(self) -> float:

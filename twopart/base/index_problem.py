@@ -344,6 +344,9 @@ class IndexProblem(Problem):
             return super().instruments
         return self.slices[FIRST].start + np.array(self.first.columns, np.intp)
 
+    def net_instruments(self) -> Array:
+        return self.control.net_instruments(self.weights)
+
     def reweighted(self: I, draws: Array) -> I:
         problem = super().reweighted(draws)
         if self.first is None:

@@ -119,6 +119,10 @@ class Problem(Cached, ABC):
         """The positions of the instruments' first-stage coefficients among the parameters."""
         return np.arange(0)
 
+    def net_instruments(self) -> Array:
+        """The instruments (rows by instruments) net of the controls, orthonormal in the weights."""
+        return np.empty((len(self.endog), 0))
+
     def surface_for_new_rows(self, which: str) -> Surface:
         """`surface`, without any refusal that concerns only the sample's rows."""
         return self.surface(which)

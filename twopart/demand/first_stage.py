@@ -65,7 +65,7 @@ def control_function(
         )
     excluded, formulas, endogenous = instruments
     column = endogenous_column(endogenous, price, designs, frame)
-    check_controls(column, designs, frame)
+    check_controls(column, designs, effects.variables if effects else [], frame)
     logged = price == Price(column, True)
     equation, columns = learn_first_stage(excluded, formulas, column, effects, sample)
     first = FirstStage(column, logged, observed_form(column, designs, frame, logged), columns)

@@ -140,10 +140,11 @@ def dropped_notes(
     """A note if missing values have removed mainly the non-buyers, or mainly the buyers."""
     positives = sample.count(y > 0)
     notes = dropped.notes(sample.nobs - positives, positives, Wording.of_amount(name))
-    unknown = dropped.unknown.total()
+    # Non-buyers have no price either. An outcome that is missing alone is an ordinary gap.
+    unknown = sum(count for columns, count in dropped.unknown.items() if len(columns) > 1)
     if notes or not y.all() or unknown < _MISSING_OUTCOMES * (sample.nobs + unknown):
         return notes
-    columns = listing(dropped.unknown.most_common(1)[0][0])
+    columns = listing(next(key for key, _ in dropped.unknown.most_common() if len(key) > 1))
     return (
         f"The outcome {name!r} is never zero, and {unknown:,} rows in which it is missing were "
         f"dropped (they lack {columns}). If those are the non-buyers, the estimates describe "

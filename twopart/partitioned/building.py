@@ -47,10 +47,10 @@ from twopart.partitioned.problem import PilotProblem, piloted
 from twopart.partitioned.reading import Reader
 from twopart.partitioned.requests import (
     AS_A_COLUMN,
-    Query,
     check_named,
     check_rowwise,
     columns_of,
+    query_of,
     refuse,
     refuse_given,
 )
@@ -202,7 +202,7 @@ def pilot_problem(order: Order, frame: object, progress: bool | None) -> PilotPr
     if is_partitioned(order.subset):
         rule = subset = itemgetter(subset)
     elif isinstance(subset, str):
-        rule = Query.of(subset, "subset")
+        rule = query_of(subset, "subset")
         check_query(subset, "subset", rule.variables, probe.select_dtypes("number").head(0))
     elif subset is not None and not callable(subset):
         refuse("subset= as a vector", "Give a condition: 'age >= 21', or data['age'] >= 21.")

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
+from twopart.base.data.conditions import Query
 from twopart.base.data.dropped import DroppedOutcomes
 from twopart.base.data.heaps import Heaps
 from twopart.base.data.sample import Sample
@@ -72,7 +73,7 @@ class Scout:
         y = np.empty(0) if sample is None else self.reader.amounts(sample)
         lost = Counter(dropped.value_counts().to_dict())
         found = Glance(frame, np.zeros((len(frame), 3)), lost, float(y.sum()))
-        if lost:
+        if lost or isinstance(self.reader.subset, Query):
             found = replace(found, dropped_outcomes=self.reader.dropped_outcomes(frame))
         if sample is None:
             return self._thinned(found, None, y)

@@ -20,13 +20,7 @@ from twopart.partitioned.cells import Key
 from twopart.partitioned.pilot import Pilot
 from twopart.partitioned.probing import probe_of
 from twopart.partitioned.problem import PilotProblem
-from twopart.partitioned.requests import (
-    Query,
-    check_named,
-    check_rowwise,
-    columns_of,
-    refuse,
-)
+from twopart.partitioned.requests import check_named, check_rowwise, columns_of, query_of, refuse
 
 
 @dataclass(frozen=True)
@@ -64,7 +58,7 @@ class Needs:
     def condition(self, where: Column) -> Column:
         """`where` in a form that a partition can evaluate."""
         if isinstance(where, str) and where not in self._probe.columns:
-            where = Query.of(where, "where")
+            where = query_of(where, "where")
         if where is not None:
             self.key([where], "where")
         return where

@@ -5,13 +5,12 @@ from __future__ import annotations
 import re
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass
 from typing import NoReturn, cast
 
 import numpy as np
 import pandas as pd
 
-from twopart.base.data.conditions import callers_variables, evaluated
+from twopart.base.data.conditions import Query, callers_variables
 from twopart.base.data.frames import get_column, has_column, is_partitioned
 from twopart.base.exceptions import SpecificationError, collected_warnings
 from twopart.base.types import Column, Label, is_single
@@ -37,23 +36,12 @@ def check_named(spec: Column, role: str) -> None:
         refuse(f"{role}= other than by column names", AS_A_COLUMN)
 
 
-@dataclass(frozen=True)
-class Query:
-    """A condition string as a function of the frame, with the values of its @names."""
-
-    condition: str
-    role: str
-    variables: Mapping[str, object]
-
-    @classmethod
-    def of(cls, condition: str, role: str) -> Query:
-        variables = callers_variables(condition, role)
-        if any(map(is_partitioned, variables.values())):
-            refuse(f"A Dask Series in {role}={condition!r}", AS_A_COLUMN)
-        return cls(condition, role, variables)
-
-    def __call__(self, frame: pd.DataFrame) -> Column:
-        return cast(Column, evaluated(self.condition, self.role, self.variables, frame))
+def query_of(condition: str, role: str) -> Query:
+    """A condition string, with the values that its @names have now."""
+    query = Query(condition, role, callers_variables(condition, role))
+    if any(map(is_partitioned, query.variables.values())):
+        refuse(f"A Dask Series in {role}={condition!r}", AS_A_COLUMN)
+    return query
 
 
 class _Spy:

@@ -7,6 +7,8 @@ import numbers
 import re
 import sys
 from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import cast
 
 import pandas as pd
 
@@ -21,10 +23,44 @@ from twopart.base.data.frames import (
 from twopart.base.data.labels import READ_CODES, split_levels
 from twopart.base.data.transport import plain_literals
 from twopart.base.exceptions import PACKAGES, DataError, SpecificationWarning, listing, warn
+from twopart.base.types import Array, Column, Label
 
 _TOKEN = re.compile(r"""`([^`]*)`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|[&|]""")
+_ASKS_FOR_GAPS = re.compile(r"\b(not|is)(na|null)\b|\b(\w+) *== *\3\b")
+_WORD = re.compile(r"`[^`]*`|\w+")
 _VARIABLE = re.compile(r"""`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|@(\w+)""")
 _MATCHING = (ast.Eq, ast.NotEq, ast.In, ast.NotIn)
+
+
+@dataclass(frozen=True)
+class Query:
+    """A condition string as a function of the frame, with the values of its @names."""
+
+    condition: str
+    role: str
+    variables: Mapping[str, object]
+
+    def __call__(self, frame: pd.DataFrame) -> Column:
+        return cast(Column, evaluated(self.condition, self.role, self.variables, frame))
+
+    def failing_for_gaps(self, frame: pd.DataFrame, holds: Array) -> dict[Label, Array]:
+        """For each column, the rows that fail the condition only because they lack its value.
+
+        A comparison with a missing value is false, so 'price < 100' also leaves out every row
+        without a price. Those rows would pass with the values of a row in which it `holds`.
+        """
+        if _ASKS_FOR_GAPS.search(self.condition) or not holds.any():
+            return {}
+        words = {word.strip("`") for word in _WORD.findall(self.condition)}
+        columns = {name: frame[name] for name in frame.columns if name in words}
+        gaps = {name: column.isna().to_numpy() & ~holds for name, column in columns.items()}
+        gaps = {name: rows for name, rows in gaps.items() if rows.any()}
+        if not gaps:
+            return {}
+        donor = holds.argmax()
+        filled = {n: columns[n].mask(rows, columns[n].iloc[donor]) for n, rows in gaps.items()}
+        passes = pd.Series(self(with_columns(frame, filled))).to_numpy(bool, na_value=False)
+        return {name: rows & passes for name, rows in gaps.items() if (rows & passes).any()}
 
 
 def callers_variables(code: str, role: str) -> dict[str, object]:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from twopart.base.data.aligning import aligned
-from twopart.base.data.conditions import query, warn_if_idle
+from twopart.base.data.conditions import Query, callers_variables, query, warn_if_idle
 from twopart.base.data.frames import (
     COPY_ON_WRITE,
     as_frame,
@@ -35,7 +35,8 @@ class Intake:
     """Builds a `Sample`: say which columns are required, then `finish`.
 
     `source` is the caller's data as a private pandas frame; pass it to `parse_formula`.
-    `gaps` marks the rows that each column's missing values have dropped.
+    `gaps` marks the rows that each column's missing values have dropped, or have made fail a
+    condition string.
     """
 
     def __init__(
@@ -45,7 +46,11 @@ class Intake:
         self.source = as_frame(data)
         self.missing = missing
         self.keep = self._subset(subset)
+        if isinstance(subset, str):
+            subset = Query(subset, "subset", callers_variables(subset, "subset"))
         self.gaps: dict[Label, Array] = {}
+        if isinstance(subset, Query):
+            self.gaps = subset.failing_for_gaps(self.source, self.keep)
         self._weighting = Weighting()
         self._columns: dict[Label, pd.Series] = {}
         self._reasons: list[tuple[str, Array]] = []

@@ -12,9 +12,9 @@ from pandas.api import types
 from twopart.base.exceptions import listing
 
 SAS_ZERO = 5.397605346934028e-79  # 16**-65, which is how eight zero bytes are misread
-# Its multiples lie in the first range, and those of its square in the second. Real values reach
+# Its multiples lie in the first range, and those of its powers in the others. Real values reach
 # them only through the `_TAIL`, as p-values do.
-_MULTIPLES = ((1e-90, 1e-66), (1e-168, 1e-144))
+_MULTIPLES = ((1e-90, 1e-66), (1e-168, 1e-144), (1e-246, 1e-222), (0.0, 1e-300))
 _TAIL = (1e-66, 1e-30)
 
 # Keys of a frame's attrs, for the names of the columns that held each.

@@ -72,6 +72,12 @@ class Copier:
             )
         if isinstance(value, FunctionType):
             return self._function(value)
+        if hasattr(value, "cache_info") and isinstance(
+            inner := getattr(value, "__wrapped__", None), FunctionType
+        ):
+            # A cache would answer for the old values with the old globals, and for others not.
+            is_recursive = inner.__name__ in (*inner.__code__.co_names, *inner.__code__.co_freevars)
+            return value if is_recursive or is_library(inner.__globals__) else self.copy(inner)
         if isinstance(value, MethodType):
             return MethodType(self.copy(value.__func__), self.copy(value.__self__))
         if isinstance(value, BuiltinMethodType):  # such as the `get` of a dict

@@ -26,7 +26,7 @@ from twopart.base.design.factors import Factor
 from twopart.base.design.identification import find_aliases
 from twopart.base.design.products import Product
 from twopart.base.estimation.fixed_effects import Absorbed, checked_within
-from twopart.base.estimation.projection import Stage, Stages
+from twopart.base.estimation.projection import Projected, Stage, Stages, split
 from twopart.base.estimation.two_step import Controlled, Dependent
 from twopart.base.exceptions import CollinearityError
 from twopart.base.inference.covariance import ScoreEquations
@@ -86,6 +86,14 @@ class ControlFunction:
     def held_matrix(self) -> Matrix:
         """p and Z, which stay as observed in a prediction."""
         return Matrix.of(self.observed[:, None]).beside(self.equations[FIRST].matrix)
+
+    def net_instruments(self, weights: Array) -> Array:
+        """The instruments less their fit on the controls and effects, with z'Wz = I."""
+        stage = Stage.of(self.equations[FIRST])
+        x = Projected(stage, weights, split(stage.crossing, (), 0)).residuals
+        rows = stage.transform[list(self.first.columns)]
+        combinations = inverse(x.gram(weights)) @ rows.T
+        return x @ (combinations @ np.linalg.inv(np.linalg.cholesky(rows @ combinations)).T)
 
     def solved(self, sample: Sample) -> ControlFunction:
         """The first stage fitted under the sample's weights, with its residual in the others."""

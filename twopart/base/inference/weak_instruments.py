@@ -2,19 +2,41 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
+from twopart.base.inference.blind import WITHHELD
 from twopart.base.inference.covariance import ScoreEquations
+from twopart.base.inference.options import Partition
 from twopart.base.numerics.linalg import inverse
 from twopart.base.types import Array
 
 WEAK = 23  # about their limit for a bias of a tenth
 UNMEASURED = (
     "The strength of the instruments cannot be measured with these clusters, so there is no "
-    "effective F: an instrument varies in only one or two clusters, as a cluster's own dummy or "
-    "one state's tax does. They may be weak. Use instruments that vary in many clusters, or "
-    "cov_type='HC0' if the rows are independent."
+    "effective F: most of an instrument's variation lies in one or two clusters, as that of a "
+    "cluster's own dummy or of one state's tax does. They may be weak. Use instruments that vary "
+    "in many clusters, or cov_type='HC0' if the rows are independent."
 )
+
+
+def is_concentrated(z: Array, weights: Array, partitions: Sequence[Partition]) -> bool:
+    """Whether so few clusters hold the instruments' variation that their variance is missed.
+
+    `z` (rows, instruments) is net of the controls, with z'Wz = I. The first stage's residuals are
+    orthogonal to it, so a cluster with the leverage L = z_g'W z_g hides about L² of the variance.
+    Beyond what the small-sample factor restores, the sum of those is the clustered variance of
+    z'Wz, which replicate weights give as well. It is averaged over a few directions.
+    """
+    count = z.shape[1]
+    directions = np.linalg.qr(np.random.default_rng(0).normal(size=(count, min(count, 4))))[0]
+    for partition in partitions:
+        products = (z * (weights * (z @ u))[:, None] for u in directions.T)
+        deviations = (partition.row_deviations(own, centre=True) for own in products)
+        if np.mean([(own**2).sum() for own in deviations]) > WITHHELD:
+            return True
+    return False
 
 
 def effective_f(pi: Array, cov: Array, equations: ScoreEquations, positions: Array) -> float:
