@@ -2,7 +2,7 @@
 
 import argparse
 
-from tests.twopart.parts.test_awkward_designs import compare
+from tests.twopart.estimation.test_awkward_designs import compare
 
 
 def main():

@@ -14,12 +14,12 @@ from timing import timed
 from twopart_speed import RIGHT, make_data
 
 from twopart import TwoPart
-from twopart.base.data.intake import Intake
+from twopart.base.data.complete_cases import Intake
 from twopart.base.design.design import Design
-from twopart.base.effects.twins import twin_notes
+from twopart.base.effects.derived_columns import twin_notes
 from twopart.base.exceptions import collected_warnings
 from twopart.base.results import fit_of
-from twopart.demand.scale import scale_notes
+from twopart.demand.price_scale import scale_notes
 from twopart.estimation.family_checks import error_ratio, least_squares_problem, mean_ratio
 from twopart.estimation.fit import misfit_notes
 

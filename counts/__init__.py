@@ -1,7 +1,7 @@
 """Entry and exit rates from panels of counts."""
 
 from counts.effects.turnover import TurnoverWarning
-from counts.fitting.nested import HeterogeneityTest
+from counts.fitting.heterogeneity_tests import HeterogeneityTest
 from counts.forecast import Forecast
 from counts.model import EntryExit
 from counts.results import EntryExitResults

@@ -17,12 +17,12 @@ from counts.problem import EntryExitProblem
 from twopart.base.exceptions import BoundaryWarning, InferenceWarning, SpecificationError, warn
 from twopart.base.fit import Fit
 from twopart.base.inference.estimates import Estimates, with_covariance
-from twopart.base.inference.influence import Statistic
-from twopart.base.inference.options import SANDWICHES
 from twopart.base.inference.uncertainty import Covariance, Spread, Uncertainty, Variation
 from twopart.base.numerics.linalg import pseudo_inverse
 from twopart.base.numerics.parallel import progress_bar
 from twopart.base.types import Array, Covariates
+from twopart.base.vcov.influence import Statistic
+from twopart.base.vcov.options import SANDWICHES
 
 _UNJOINABLE = (
     "Part of this estimate's variance comes from {}, and cannot be joined with other estimates, as "

@@ -12,8 +12,13 @@ import pandas as pd
 from numpy.typing import ArrayLike, DTypeLike
 
 from counts import plots
-from counts.effects.chains import Chain
-from counts.effects.futures import Simulated, error_root, parameter_shares, simulate_future
+from counts.effects.simulated_forecasts import (
+    Simulated,
+    error_root,
+    parameter_shares,
+    simulate_future,
+)
+from counts.effects.simulated_paths import Chain
 from counts.fit import EntryExitFit
 from counts.panel.future import Future
 from counts.panel.lags import handmade_notes

@@ -10,7 +10,7 @@ from pandas.api.types import is_scalar
 from statsmodels.base.model import GenericLikelihoodModel
 
 from counts.fit import estimate
-from counts.fitting.fixed import fixed_values
+from counts.fitting.constraints import fixed_values
 from counts.likelihood.transition import RATES
 from counts.panel import lags
 from counts.panel.panel import Layout
@@ -20,14 +20,12 @@ from counts.problem import EntryExitProblem, Quadrature
 from counts.process.shocks import KINDS, Heterogeneity
 from counts.results import EntryExitResults
 from twopart.base.convergence import verified
-from twopart.base.data.intake import Intake
+from twopart.base.data.complete_cases import Intake
 from twopart.base.data.sample import Sample
 from twopart.base.data.survey import SurveyDesign, Weighting
 from twopart.base.design.arrays import gather
 from twopart.base.design.design import Design, variables_of
 from twopart.base.design.equation import Equation
-from twopart.base.design.formula import Expression, capture_environment, parse_formula
-from twopart.base.design.namespace import Namespace
 from twopart.base.exceptions import (
     SpecificationError,
     SpecificationWarning,
@@ -35,6 +33,8 @@ from twopart.base.exceptions import (
     check_count,
     warn,
 )
+from twopart.base.formulas.formula import Expression, capture_environment, parse_formula
+from twopart.base.formulas.namespace import Namespace
 from twopart.base.model import Model, model_of
 from twopart.base.numerics.matrix import Matrix
 from twopart.base.numerics.threads import thread_count

@@ -12,7 +12,7 @@ from counts.effects.paths import ROWS
 from twopart.base.data.sample import Groups
 from twopart.base.exceptions import DataError, check_choice, listing
 from twopart.base.inference.estimates import Estimates
-from twopart.base.report.plotting import axes, legend, legend_label, level, literal, plot_band
+from twopart.base.report.axes import axes, legend, legend_label, level, literal, plot_band
 from twopart.base.types import Array, Axes, Label, is_vector
 
 Show = Literal["paths", "change"]

@@ -13,7 +13,7 @@ import pandas as pd
 from counts.effects import surfaces, turnover
 from counts.effects.diagnostics import overdispersion_notes
 from counts.fitting import boundary
-from counts.fitting.fixed import fixed_notes
+from counts.fitting.constraints import fixed_notes
 from counts.fitting.search import Search
 from counts.likelihood.objective import Objective
 from counts.likelihood.transition import RATES, Evaluation
@@ -22,20 +22,20 @@ from counts.panel.panel import Layout
 from counts.panel.records import Records
 from counts.panel.transitions import Transitions
 from counts.process.shocks import Heterogeneity, Shocks
+from twopart.base.data.complete_cases import Intake
 from twopart.base.data.frames import as_frame, has_column, with_columns
-from twopart.base.data.intake import Intake
 from twopart.base.data.sample import Groups
 from twopart.base.design.design import new_rows, variables_of
 from twopart.base.design.equation import Equation
 from twopart.base.effects.prediction import Placement
 from twopart.base.effects.surface import Surface
 from twopart.base.exceptions import DataError, SeparationError, SpecificationError
-from twopart.base.inference.covariance import ScoreEquations
-from twopart.base.inference.options import CovSpec
 from twopart.base.numerics.derivatives import RowMatrix
 from twopart.base.numerics.optimize import Optimum, newton_step
 from twopart.base.problem import Problem
 from twopart.base.types import Array, CovOptions, CovType, Data, Label, NewData, Params
+from twopart.base.vcov.options import CovSpec
+from twopart.base.vcov.sandwich import ScoreEquations
 
 Quadrature = Literal["adaptive", "laguerre"]
 

@@ -7,8 +7,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
+from twopart.base.report.axes import axes, legend, literal, plot_band, pyplot
 from twopart.base.report.names import in_words
-from twopart.base.report.plotting import axes, legend, literal, plot_band, pyplot
 from twopart.base.types import Array, Axes, Figure
 
 

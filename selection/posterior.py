@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from selection import plots
-from selection.fitted import FittedSelection
+from selection.base_results import FittedSelection
 from selection.mcmc import arviz, chains
 from selection.mcmc.fit import LEAST_ESS, MOST_RHAT, Mixing, PosteriorFit, Sampler
 from selection.ml.normality import Comparison

@@ -12,14 +12,14 @@ from numpy.typing import ArrayLike
 from statsmodels.stats.contrast import ContrastResults
 
 from selection import plots
-from selection.data.layout import RHO
-from selection.fitted import FittedSelection
+from selection.base_results import FittedSelection
+from selection.data.parameters import RHO
 from selection.hypotheses import NamedTest
-from selection.likelihood.target import Target
+from selection.likelihood.unconstrained import Target
 from selection.ml import maxima
 from selection.ml.fit import SelectionFit, independent_fit, maximum_likelihood
 from selection.ml.normality import Comparison
-from selection.ml.ridge import move
+from selection.ml.profile import move
 from twopart.base.exceptions import (
     ConvergenceWarning,
     InferenceWarning,
@@ -29,7 +29,7 @@ from twopart.base.exceptions import (
 )
 from twopart.base.inference.estimates import Estimates
 from twopart.base.inference.hypotheses import critical_value
-from twopart.base.likelihoods import constants_only
+from twopart.base.lr_tests import constants_only
 from twopart.base.numerics.linalg import inverse
 from twopart.base.report.summary import Fact
 from twopart.base.types import Axes

@@ -14,23 +14,12 @@ FAMILIES = ("twopart", "selection", "counts")
 # A folder imports only those before it, and none of its package's own files but the shared ones.
 FOLDERS = {
     "twopart.base": [
-        "saving",
-        "numerics",
-        "report",
-        "data",
-        "design",
-        "inference",
-        "estimation",
-        "effects",
+        *("saving", "numerics", "report", "data", "formulas", "design"),
+        *("vcov", "estimation", "inference", "effects"),
     ],
     "twopart": [
-        "base",
-        "families",
-        "demand",
-        "estimation",
-        "methods",
-        "diagnostics",
-        "partitioned",
+        *("base", "families", "demand", "tax", "estimation"),
+        *("elasticities", "diagnostics", "dask"),
     ],
     "selection": ["normal", "prices", "data", "likelihood", "predict", "policy", "ml", "mcmc"],
     "counts": ["panel", "process", "likelihood", "fitting", "effects"],

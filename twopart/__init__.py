@@ -17,17 +17,13 @@ from twopart.base.exceptions import (
     SpecificationWarning,
 )
 from twopart.base.inference.estimates import Estimates
-from twopart.base.inference.pooling import pool
+from twopart.base.inference.multiple_imputation import pool
 from twopart.base.inference.stacking import stack
 from twopart.base.persistence import load
-from twopart.base.report import ecosystem as _ecosystem
-from twopart.base.report.ecosystem import row_order
+from twopart.base.report import table_packages as _ecosystem
+from twopart.base.report.table_packages import row_order
 from twopart.base.saving.legacy import moved as _moved
 from twopart.comparison import compare
-from twopart.demand.incidence import TaxReform
-from twopart.demand.laffer import RevenueCurve
-from twopart.demand.revenue import revenue_change
-from twopart.demand.tax import Tax
 from twopart.diagnostics.nested_tests import NestedTest
 from twopart.diagnostics.report import Diagnostics
 from twopart.diagnostics.specification import CalibrationTest
@@ -36,6 +32,10 @@ from twopart.onepart import OnePart, OnePartResults
 from twopart.plots import plot_estimates
 from twopart.results import TwoPartResults
 from twopart.simulation import bias_grid, simulate_beer, simulate_demand
+from twopart.tax.reform_results import TaxReform
+from twopart.tax.revenue import revenue_change
+from twopart.tax.revenue_curve import RevenueCurve
+from twopart.tax.system import Tax
 from twopart.tobit import Tobit, TobitResults
 
 _moved.install()

@@ -13,8 +13,8 @@ from twopart.base.fit import Fit
 from twopart.base.results import fit_of
 from twopart.base.types import Array, Columns, Label, Seed
 from twopart.demand.problem import DemandProblem
+from twopart.demand_results import DemandResults
 from twopart.diagnostics.crossvalidation import CrossValidation
-from twopart.pricing import DemandResults
 
 Fits = Mapping[str, Fit[DemandProblem]]
 

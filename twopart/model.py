@@ -11,7 +11,6 @@ from numpy.typing import ArrayLike
 from twopart.base.convergence import verified
 from twopart.base.data.frames import is_partitioned
 from twopart.base.data.survey import SurveyDesign, Weighting
-from twopart.base.design.formula import capture_environment
 from twopart.base.exceptions import (
     InferenceWarning,
     SpecificationError,
@@ -22,6 +21,7 @@ from twopart.base.exceptions import (
     warn,
 )
 from twopart.base.fit import Fit
+from twopart.base.formulas.formula import capture_environment
 from twopart.base.model import Model, model_of
 from twopart.base.numerics.links import LinkName
 from twopart.base.results import announced
@@ -39,18 +39,16 @@ from twopart.base.types import (
     Missing,
     Params,
 )
-from twopart.demand.reading import Reading, Request
+from twopart.dask.arguments import refuse_given
+from twopart.dask.design import Order, pilot_problem
+from twopart.dask.problem import Needs, PilotFit, PilotProblem
+from twopart.dask_results import PartitionedResults
+from twopart.demand.inputs import Reading, Request
 from twopart.estimation.checks import checked_outcome, refuse_effects
 from twopart.estimation.fit import estimate, family_notes
 from twopart.estimation.two_part import TwoPartProblem
 from twopart.families.names import FamilyName, check_family
 from twopart.families.smearing import Retransform
-from twopart.large import PartitionedResults
-from twopart.partitioned.building import Order, pilot_problem
-from twopart.partitioned.fit import PilotFit
-from twopart.partitioned.problem import PilotProblem
-from twopart.partitioned.questions import Needs
-from twopart.partitioned.requests import refuse_given
 from twopart.results import TwoPartResults
 
 

@@ -7,9 +7,9 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from twopart.base.data.survey import SurveyDesign, Weighting
-from twopart.base.design.formula import capture_environment
 from twopart.base.effects.surface import Surface
 from twopart.base.exceptions import SpecificationError, check_choice
+from twopart.base.formulas.formula import capture_environment
 from twopart.base.model import model_of
 from twopart.base.report.summary import Fact
 from twopart.base.types import (
@@ -25,12 +25,12 @@ from twopart.base.types import (
     NewData,
     Seed,
 )
-from twopart.demand.reading import Reading, Request
-from twopart.demand.revenue import check_number
+from twopart.demand.inputs import Reading, Request
 from twopart.estimation.checks import checked_amounts
 from twopart.estimation.one_equation import OUTCOME, OnePartProblem
 from twopart.estimation.simulate import USE_RESIDUALS, DrawMethod, draw_ratios
-from twopart.single import SingleModel, SingleResults
+from twopart.single_equation import SingleModel, SingleResults
+from twopart.tax.revenue import check_number
 
 
 class OnePartResults(SingleResults[OnePartProblem]):

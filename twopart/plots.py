@@ -11,10 +11,10 @@ import pandas as pd
 from twopart.base.exceptions import SpecificationError
 from twopart.base.inference.estimates import Estimable, Estimates, estimates_of
 from twopart.base.inference.hypotheses import critical_value
-from twopart.base.report.ecosystem import equation_rank
-from twopart.base.report.figures import plot_rows
+from twopart.base.report.axes import axes, legend, level, literal, plot_band
 from twopart.base.report.names import Patterns, average_of, picked, plain
-from twopart.base.report.plotting import axes, legend, level, literal, plot_band
+from twopart.base.report.plots import plot_rows
+from twopart.base.report.table_packages import equation_rank
 from twopart.base.types import Axes
 
 

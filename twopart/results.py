@@ -15,22 +15,22 @@ from twopart.base.exceptions import SpecificationError, check_choice
 from twopart.base.inference.estimates import Estimates
 from twopart.base.report.summary import Fact
 from twopart.base.types import Axes, Columns, Covariates, Label, NewData, Seed
-from twopart.demand.analysis import Analysis, PriceOptions
+from twopart.dask.arguments import refuse
+from twopart.dask.predict import LazyPrediction, Source
 from twopart.demand.elasticity import Which
+from twopart.demand.options import Analysis, PriceOptions
+from twopart.demand_results import DemandResults, no_methods
 from twopart.diagnostics import crossvalidation, specification
 from twopart.diagnostics.nested_tests import NestedTest, alpha_test
 from twopart.diagnostics.report import Diagnostics, diagnostics
 from twopart.diagnostics.specification import Calibrated, CalibrationTest, Part
+from twopart.elasticities.methods import Method, Protocols, method_name
 from twopart.estimation.bias_correction import bias_corrected
 from twopart.estimation.simulate import USE_RESIDUALS, DrawMethod, draw_outcomes
 from twopart.estimation.simulation_check import warn_of_unlike_draws
 from twopart.estimation.two_part import TWO, TwoPartProblem
 from twopart.families.names import FamilyName
 from twopart.families.smearing import RETRANSFORMS
-from twopart.methods.protocols import Method, Protocols, method_name
-from twopart.partitioned.lazy import LazyPrediction, Source
-from twopart.partitioned.requests import refuse
-from twopart.pricing import DemandResults, no_methods
 
 if TYPE_CHECKING:
     from dask.dataframe import DataFrame

@@ -6,10 +6,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from twopart.base.data.survey import SurveyDesign, Weighting
-from twopart.base.design.formula import capture_environment
 from twopart.base.effects.surface import Surface
 from twopart.base.exceptions import DataError
 from twopart.base.fit import Fit
+from twopart.base.formulas.formula import capture_environment
 from twopart.base.model import model_of
 from twopart.base.types import (
     Array,
@@ -22,12 +22,12 @@ from twopart.base.types import (
     Label,
     Missing,
 )
-from twopart.demand.reading import Reading, Request
+from twopart.demand.inputs import Reading, Request
 from twopart.diagnostics.nested_tests import NestedTest, cragg_test
 from twopart.estimation.checks import checked_amounts, refuse_effects
 from twopart.estimation.family_checks import mean_notes
 from twopart.estimation.one_equation import OUTCOME, TobitProblem
-from twopart.single import SingleModel, SingleResults
+from twopart.single_equation import SingleModel, SingleResults
 
 
 class TobitResults(SingleResults[TobitProblem]):

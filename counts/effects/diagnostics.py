@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from counts.fitting.nested import mixture_pvalue
+from counts.fitting.heterogeneity_tests import mixture_pvalue
 from counts.fitting.search import Search
 from counts.likelihood.objective import Objective
 from counts.process import moments

@@ -14,14 +14,14 @@ from pandas.api.types import is_list_like
 from counts.process.shocks import KINDS, Heterogeneity, Shocks
 from twopart.base.data.sample import Sample
 from twopart.base.effects.counterfactual import check_used
-from twopart.base.effects.margins import classify, marginal_effects
+from twopart.base.effects.marginal_effects import classify, marginal_effects
 from twopart.base.effects.surface import Surface
 from twopart.base.exceptions import SpecificationError, check_choice, listing
 from twopart.base.fit import Fit
 from twopart.base.inference.estimates import Estimates
-from twopart.base.inference.influence import RowValues, Statistic
 from twopart.base.problem import Problem
 from twopart.base.types import Array, Columns, Label
+from twopart.base.vcov.influence import RowValues, Statistic
 
 ElasticityMethod = Literal["eyex", "eydx"]
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from counts.effects.chains import Chain, drawn_path, expected_path
+from counts.effects.simulated_paths import Chain, drawn_path, expected_path
 from counts.likelihood.objective import Objective
 from counts.panel.lags import handmade_notes
 from counts.panel.panel import Layout
@@ -18,14 +18,14 @@ from counts.process.shocks import Heterogeneity, Shocks
 from twopart.base.data.frames import categories_of
 from twopart.base.data.sample import Groups
 from twopart.base.effects.counterfactual import CONTRAST, changed_frame, contrast, where_notes
+from twopart.base.effects.derived_columns import by_notes, twin_notes
 from twopart.base.effects.extrapolation import change_notes
 from twopart.base.effects.surface import Surface
-from twopart.base.effects.twins import by_notes, twin_notes
 from twopart.base.fit import Fit
-from twopart.base.inference.influence import RowValues, Statistic
 from twopart.base.numerics.derivatives import Block, RowMatrix
 from twopart.base.problem import Problem
 from twopart.base.types import Array, Changes, Columns, Condition, Seed
+from twopart.base.vcov.influence import RowValues, Statistic
 
 ROWS = (*CONTRAST, "entry", "exit")
 FEEDBACK_STEPS = 500_000  # simulated for each scenario, within the next two limits on the paths

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from counts.fitting.fixed import NEVER
+from counts.fitting.constraints import NEVER
 from counts.process import moments
 from counts.process.shocks import Shocks
 from twopart.base.effects.surface import Index, Scale, Surface

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from counts.fitting.fixed import declared_zero
+from counts.fitting.constraints import declared_zero
 from counts.likelihood.objective import Objective
 from counts.likelihood.transition import Evaluation
 from counts.process import moments

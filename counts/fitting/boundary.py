@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag, qr
 
-from counts.fitting.fixed import declared_zero
+from counts.fitting.constraints import declared_zero
 from counts.fitting.search import LEAST_SHAPE, LIMITS
 from counts.likelihood.objective import Objective, without_columns
 from counts.likelihood.transition import ARGUMENTS, RATES, Evaluation
@@ -22,10 +22,10 @@ from counts.process.moments import entrants, survival
 from counts.process.shocks import KINDS
 from twopart.base.estimation.likelihood import Indexes
 from twopart.base.exceptions import describe_rows, listing
-from twopart.base.inference.covariance import ScoreEquations
 from twopart.base.numerics.matrix import Matrix
 from twopart.base.numerics.optimize import newton_step
 from twopart.base.types import Array
+from twopart.base.vcov.sandwich import ScoreEquations
 
 UNINFORMED = 1e8  # the variance reported where the data say nothing
 _FLAT = 100.0  # a log rate with a standard error above this is not estimated

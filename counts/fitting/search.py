@@ -15,7 +15,7 @@ from functools import partial
 import numpy as np
 from scipy.linalg import block_diag
 
-from counts.fitting.fixed import NEVER
+from counts.fitting.constraints import NEVER
 from counts.fitting.recorded import in_rounds, recorded_rate
 from counts.likelihood.objective import Objective
 from counts.likelihood.transition import Evaluation

@@ -16,7 +16,7 @@ import math
 
 import numpy as np
 
-from twopart.base.numerics.compiled import kernel
+from twopart.base.numerics.jit import kernel
 from twopart.base.types import Array
 
 NEGLIGIBLE = 1e-14

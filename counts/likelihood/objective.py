@@ -14,8 +14,8 @@ from counts.likelihood.transition import RATES, Evaluation, evaluate
 from counts.panel.records import Totals
 from counts.process.moments import rates_over
 from counts.process.shocks import KINDS, Heterogeneity, Shocks
+from twopart.base.design.collinearity import check_rank
 from twopart.base.design.equation import Equation
-from twopart.base.design.identification import check_rank
 from twopart.base.estimation.likelihood import Indexes
 from twopart.base.numerics.derivatives import RowHessian, RowMatrix
 from twopart.base.numerics.matrix import Matrix

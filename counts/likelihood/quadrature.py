@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from counts.likelihood import convolution as cv
-from twopart.base.numerics.compiled import kernel
+from twopart.base.numerics.jit import kernel
 from twopart.base.types import Array
 
 TOLERANCE = 2e-10

@@ -12,9 +12,9 @@ import patsy
 
 from counts.panel.panel import Layout
 from twopart.base.data.frames import as_frame, has_column, quote, with_columns
-from twopart.base.design.formula import Expression, Formula
-from twopart.base.design.namespace import Namespace
 from twopart.base.exceptions import SpecificationError
+from twopart.base.formulas.formula import Expression, Formula
+from twopart.base.formulas.namespace import Namespace
 from twopart.base.types import Array, Label, NewData
 
 # In a term, the count's name is bound to a column of the counts before, so lag() only passes it on.

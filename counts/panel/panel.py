@@ -18,8 +18,6 @@ from twopart.base.data.frames import (
     normalize,
 )
 from twopart.base.data.ids import check_ids
-from twopart.base.design.factors import outcome_of
-from twopart.base.design.formula import Expression
 from twopart.base.exceptions import (
     DataError,
     MissingDataError,
@@ -27,6 +25,8 @@ from twopart.base.exceptions import (
     describe_rows,
     listing,
 )
+from twopart.base.formulas.factors import outcome_of
+from twopart.base.formulas.formula import Expression
 from twopart.base.types import Array, Label
 
 LARGEST_COUNT = 10_000_000

@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from counts.panel.panel import Layout, Panel
-from twopart.base.data.dropped import DroppedOutcomes, Wording, reported
+from twopart.base.data.complete_cases import Intake
+from twopart.base.data.dropped_outcomes import DroppedOutcomes, Wording, reported
 from twopart.base.data.frames import with_columns
-from twopart.base.data.heaps import heaped_codes, warn_of_heaps
-from twopart.base.data.intake import Intake
+from twopart.base.data.missing_codes import heaped_codes, warn_of_heaps
 from twopart.base.data.sample import Groups, Sample
 from twopart.base.data.survey import Weighting
 from twopart.base.exceptions import DataError, MissingDataError, describe_rows

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from counts.process.shocks import Shocks
-from twopart.base.numerics.compiled import kernel
+from twopart.base.numerics.jit import kernel
 from twopart.base.types import Array
 
 

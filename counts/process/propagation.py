@@ -7,7 +7,7 @@ import math
 import numpy as np
 from scipy import special
 
-from twopart.base.numerics.compiled import kernel
+from twopart.base.numerics.jit import kernel
 from twopart.base.types import Array
 
 POINTS, WEIGHTS = special.roots_sh_legendre(8)

@@ -14,7 +14,7 @@ from twopart.base.data.frames import (
     quote,
     refuse_numeric_text,
 )
-from twopart.base.data.heaps import warn_of_heaps
+from twopart.base.data.missing_codes import warn_of_heaps
 from twopart.base.exceptions import DataError, describe_rows, listing
 from twopart.base.types import Array, Label
 

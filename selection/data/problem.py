@@ -12,8 +12,8 @@ from typing import Literal, TypeVar
 import numpy as np
 import pandas as pd
 
-from selection.data.grouping import Grouping
-from selection.data.layout import Layout
+from selection.data.parameters import Layout
+from selection.data.random_effects import Grouping
 from selection.prices.distribution import PriceDistribution
 from selection.prices.nodes import Nodes
 from twopart.base.data.frames import normalize, with_columns

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg
 
 from selection.data.problem import SelectionProblem
-from selection.likelihood.blocks import Likelihood
+from selection.likelihood.sample import Likelihood
 from selection.prices.nodes import Nodes, PricedDesign
 from twopart.base.data.frames import with_columns
 from twopart.base.types import Array

@@ -9,8 +9,8 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from selection.data.layout import DF, RHO, SIGMA, Layout
-from selection.likelihood.blocks import Likelihood
+from selection.data.parameters import DF, RHO, SIGMA, Layout
+from selection.likelihood.sample import Likelihood
 from twopart.base.exceptions import SpecificationError
 from twopart.base.types import Array
 

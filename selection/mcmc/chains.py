@@ -8,15 +8,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 from joblib import effective_n_jobs
 
-from selection.data.layout import RHO
+from selection.data.parameters import RHO
 from selection.likelihood.prior import Priors, outcome_spread, resolve
-from selection.likelihood.target import Target, first_guess
+from selection.likelihood.unconstrained import Target, first_guess
 from selection.mcmc import gibbs, metropolis
 from selection.mcmc.fit import Mixing, PosteriorFit, Sampler
 from selection.mcmc.gibbs import PriceUpdate
-from selection.mcmc.hierarchy import GroupedTransport
 from selection.mcmc.markets import check_markets
 from selection.mcmc.metropolis import Chain
+from selection.mcmc.random_effects import GroupedTransport
 from selection.mcmc.transport import Map, Transport
 from selection.ml.fit import check_exclusion, check_nodes, held_notes, independent_fit, noted
 from selection.ml.normality import check_normality

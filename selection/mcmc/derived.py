@@ -10,9 +10,9 @@ import pandas as pd
 from selection.predict.surfaces import NodeSurface
 from twopart.base.effects.prediction import Placement, RowEstimates
 from twopart.base.inference.hypotheses import critical_value
-from twopart.base.inference.influence import Statistic
 from twopart.base.numerics.linalg import chunks
 from twopart.base.types import Array
+from twopart.base.vcov.influence import Statistic
 
 _PROBES = 40
 _CURVED = 0.2  # the most that the square may add, in deviations, for its tails to be trusted

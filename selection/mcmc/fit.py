@@ -18,10 +18,10 @@ from twopart.base.effects.prediction import Placement
 from twopart.base.effects.surface import Surface
 from twopart.base.fit import Fit
 from twopart.base.inference.estimates import Estimates, from_draws
-from twopart.base.inference.influence import Statistic
 from twopart.base.inference.tracing import described
 from twopart.base.inference.uncertainty import Covariance, Uncertainty, errors_note
 from twopart.base.types import Array, Covariates
+from twopart.base.vcov.influence import Statistic
 
 Sampler = Literal["auto", "gibbs"]
 MOST_RHAT = 1.01  # the limits that Vehtari and others (2021) recommend

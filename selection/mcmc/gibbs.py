@@ -10,7 +10,7 @@ from typing import Literal
 import numpy as np
 from scipy import linalg
 
-from selection.data.layout import BUT_RHO, RHO, SIGMA
+from selection.data.parameters import BUT_RHO, RHO, SIGMA
 from selection.mcmc.metropolis import Chain, Tally
 from selection.mcmc.transport import Map
 from selection.normal import univariate

@@ -11,9 +11,9 @@ import pandas as pd
 from selection.mcmc import derived
 from twopart.base.data.sample import Sample
 from twopart.base.inference.estimates import Estimates
-from twopart.base.inference.influence import Statistic, complex_step
 from twopart.base.inference.lineage import Lineage, Source
 from twopart.base.types import Array, Covariates
+from twopart.base.vcov.influence import Statistic, complex_step
 
 
 class Drawn(Protocol):

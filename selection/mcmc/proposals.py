@@ -7,7 +7,7 @@ import math
 import numpy as np
 from scipy import interpolate
 
-from selection.likelihood.target import log_sech2
+from selection.likelihood.unconstrained import log_sech2
 from twopart.base.types import Array
 
 _DEFENCE = 0.02  # share of proposals that are logistic, so that no tail is too thin

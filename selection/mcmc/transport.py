@@ -16,11 +16,11 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from scipy import linalg
 
-from selection.data.layout import BUT_RHO
-from selection.likelihood.target import Target, first_guess, to_params
+from selection.data.parameters import BUT_RHO
+from selection.likelihood.unconstrained import Target, first_guess, to_params
 from selection.mcmc.proposals import Marginal, Pinned
-from selection.ml import ridge
-from selection.ml.ridge import RidgePoint
+from selection.ml import profile
+from selection.ml.profile import RidgePoint
 from twopart.base.types import Array
 
 
@@ -33,7 +33,7 @@ def _refine(target: Target, points: list[RidgePoint]) -> list[RidgePoint]:
     while len(points) < 70:
         floor = max(map(_log_marginal, points)) - 9
         middles = [
-            ridge.move(target, [a, b], (a.t + b.t) / 2, tolerance=0.02)
+            profile.move(target, [a, b], (a.t + b.t) / 2, tolerance=0.02)
             for a, b in itertools.pairwise(points)
             if max(_log_marginal(a), _log_marginal(b)) > floor
             and (b.t - a.t) * abs(b.slope - a.slope) > 1.5
@@ -51,9 +51,9 @@ def follow_ridge(
     """Points of the ridge in order, and a proposal for t. If `rho` is held there is one point."""
     if rho is not None:
         t = math.atanh(rho)
-        return [ridge.move(target, [ridge.origin_of(target, start)], t)], Pinned(t)
-    points = ridge.scan(target, start)
-    distinct = {round(p.t, 6): p for p in points + ridge.peaks(target, points)}
+        return [profile.move(target, [profile.origin_of(target, start)], t)], Pinned(t)
+    points = profile.scan(target, start)
+    distinct = {round(p.t, 6): p for p in points + profile.peaks(target, points)}
     points = _refine(target, [distinct[t] for t in sorted(distinct)])
     knots = np.array([p.t for p in points])
     return points, Marginal(knots, np.array([_log_marginal(p) for p in points]))

@@ -6,21 +6,21 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from selection.data.layout import BUT_RHO, DF, DF_LIMIT, RHO
+from selection.data.parameters import BUT_RHO, DF, DF_LIMIT, RHO
 from selection.likelihood.coordinates import likelihood_of
-from selection.likelihood.target import Target, first_guess
+from selection.likelihood.unconstrained import Target, first_guess
 from selection.ml import maxima
 from selection.ml.problem import LikelihoodProblem
-from selection.ml.ridge import RHO_LIMIT
+from selection.ml.profile import RHO_LIMIT
 from selection.prices.nodes import Nodes
 from twopart.base.effects.prediction import Placement
 from twopart.base.effects.surface import Surface
 from twopart.base.exceptions import BoundaryWarning, InferenceWarning, SpecificationWarning, warn
 from twopart.base.fit import Fit
 from twopart.base.inference.estimates import Estimates
-from twopart.base.inference.options import CovSpec
 from twopart.base.numerics.optimize import Optimum, newton_step
 from twopart.base.types import Array
+from twopart.base.vcov.options import CovSpec
 
 _WILD_DF = 20.0  # times the estimate, beyond which a replicate's df swamps the others
 _NODE_SHIFT = 0.05  # standard errors by which a finer price rule may move the estimates

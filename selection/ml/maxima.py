@@ -8,9 +8,9 @@ from dataclasses import replace
 import numpy as np
 from scipy import optimize
 
-from selection.data.layout import BUT_RHO, DF, DF_LIMIT, RHO
-from selection.likelihood.target import Target, first_guess
-from selection.ml.ridge import LIMIT, RidgePoint, move, origin_of, peaks, scan, settle
+from selection.data.parameters import BUT_RHO, DF, DF_LIMIT, RHO
+from selection.likelihood.unconstrained import Target, first_guess
+from selection.ml.profile import LIMIT, RidgePoint, move, origin_of, peaks, scan, settle
 from twopart.base.numerics.optimize import Optimum, maximize
 from twopart.base.types import Array
 

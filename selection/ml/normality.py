@@ -14,7 +14,7 @@ import pandas as pd
 from numpy.polynomial import hermite_e
 from scipy import stats
 
-from selection.data.layout import RHO, SIGMA
+from selection.data.parameters import RHO, SIGMA
 from selection.data.problem import copies
 from selection.ml.fit import SelectionFit, noted
 from selection.ml.problem import LikelihoodProblem
@@ -30,10 +30,10 @@ from twopart.base.exceptions import (
 )
 from twopart.base.fit import Fit
 from twopart.base.inference.estimates import Estimates
-from twopart.base.inference.influence import RowValues, Statistic
 from twopart.base.numerics.linalg import inverse
 from twopart.base.numerics.matrix import Matrix
 from twopart.base.types import Array
+from twopart.base.vcov.influence import RowValues, Statistic
 
 _ORDERS = range(1, 5)  # the mean and variance are estimated; skewness and kurtosis are tested
 _FAR = 4.0  # errors of the two-step estimate, by which a gap warns on its own

@@ -11,24 +11,24 @@ from typing import TypeVar
 import numpy as np
 import pandas as pd
 
-from selection.data.layout import SIGMA
+from selection.data.parameters import SIGMA
 from selection.data.problem import SelectionProblem
-from selection.likelihood.blocks import Likelihood
 from selection.likelihood.coordinates import basis_of, likelihood_of
-from selection.likelihood.grouped import GroupedLikelihood
-from selection.likelihood.target import Target, to_params, to_working
+from selection.likelihood.random_effects import GroupedLikelihood
+from selection.likelihood.sample import Likelihood
+from selection.likelihood.unconstrained import Target, to_params, to_working
 from selection.ml.maxima import holding_rho, local_maximum
-from selection.ml.ridge import RHO_LIMIT
+from selection.ml.profile import RHO_LIMIT
 from selection.normal import univariate
 from selection.predict import rows
 from selection.predict.surfaces import NodeSurface
 from twopart.base.data.sample import Groups
-from twopart.base.design.identification import check_separation
+from twopart.base.design.collinearity import check_separation
 from twopart.base.effects.prediction import Placement
 from twopart.base.exceptions import DataError, SpecificationError
-from twopart.base.inference.covariance import ScoreEquations
 from twopart.base.numerics.optimize import Optimum
 from twopart.base.types import Array, Label, NewData
+from twopart.base.vcov.sandwich import ScoreEquations
 
 L = TypeVar("L", bound="LikelihoodProblem")
 

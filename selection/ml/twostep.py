@@ -8,24 +8,24 @@ from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
-from selection.data.layout import RHO, SIGMA
+from selection.data.parameters import RHO, SIGMA
 from selection.data.problem import S, SelectionProblem
 from selection.likelihood.coordinates import basis_of
 from selection.ml.fit import SelectionFit, check_exclusion, noted
 from selection.ml.problem import LikelihoodProblem
 from selection.normal import univariate
 from twopart.base.data.sample import Groups
-from twopart.base.design.identification import check_rank
+from twopart.base.design.collinearity import check_rank
 from twopart.base.estimation.likelihood import IndexLikelihood
 from twopart.base.exceptions import BoundaryWarning, SpecificationError
-from twopart.base.inference.covariance import ScoreEquations
-from twopart.base.inference.options import CovSpec
 from twopart.base.numerics.derivatives import Block, RowMatrix
 from twopart.base.numerics.linalg import inverse
 from twopart.base.numerics.links import LINKS
 from twopart.base.numerics.matrix import Matrix
 from twopart.base.numerics.optimize import Optimum
 from twopart.base.types import Array, CovOptions, CovType
+from twopart.base.vcov.options import CovSpec
+from twopart.base.vcov.sandwich import ScoreEquations
 
 LAMBDA = -3  # rho times sigma
 

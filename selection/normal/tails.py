@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from selection.normal.univariate import LOG_ROOT_2PI
-from twopart.base.numerics.compiled import kernel
+from twopart.base.numerics.jit import kernel
 from twopart.base.types import Array
 
 _NODES, _WEIGHTS = (np.ascontiguousarray(a) for a in np.polynomial.legendre.leggauss(16))

@@ -15,7 +15,7 @@ from numba.core.typing import Signature
 from numba.extending import intrinsic
 from scipy import fft, special
 
-from twopart.base.numerics.compiled import kernel
+from twopart.base.numerics.jit import kernel
 from twopart.base.types import Array
 
 LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)

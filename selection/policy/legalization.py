@@ -21,8 +21,8 @@ from twopart.base.data.sample import Groups
 from twopart.base.exceptions import DataError, SpecificationError, describe_rows, listing
 from twopart.base.fit import Fit
 from twopart.base.inference.estimates import Estimates
-from twopart.base.inference.influence import RowValues, Statistic
 from twopart.base.types import Array, Axes, Column, Columns, Condition, Covariates, Label
+from twopart.base.vcov.influence import RowValues, Statistic
 
 PriceSetting: TypeAlias = ByKey | Column | PriceMixture
 Taxes: TypeAlias = Column | Mapping[str, Column]

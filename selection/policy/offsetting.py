@@ -26,9 +26,9 @@ from twopart.base.exceptions import (
 )
 from twopart.base.fit import Fit
 from twopart.base.inference.hypotheses import critical_value
-from twopart.base.inference.influence import RowValues, Statistic
 from twopart.base.report.tables import Printed, report
 from twopart.base.types import Array, Changes, Columns, Condition, Covariates, Label
+from twopart.base.vcov.influence import RowValues, Statistic
 
 
 @dataclass(frozen=True, repr=False)

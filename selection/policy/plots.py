@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from twopart.base.report.plotting import axes, legend, legend_label, literal
+from twopart.base.report.axes import axes, legend, legend_label, literal
 from twopart.base.types import Array, Axes, Label
 
 

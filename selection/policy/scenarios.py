@@ -9,8 +9,8 @@ from typing import Literal, TypeAlias
 import numpy as np
 import pandas as pd
 
+from selection.data.inputs import any_of, unknown_regressors
 from selection.data.problem import SelectionProblem, lenders
-from selection.data.rows import any_of, unknown_regressors
 from selection.data.units import unit_notes
 from selection.predict.responses import OF_SELECTION, Payoffs, Response
 from selection.predict.rows import describe, on_sample, usable
@@ -27,9 +27,9 @@ from twopart.base.effects.counterfactual import (
     where_notes,
 )
 from twopart.base.effects.counterfactual import counterfactual as base_counterfactual
+from twopart.base.effects.derived_columns import by_notes, twin_notes
 from twopart.base.effects.extrapolation import change_notes
 from twopart.base.effects.surface import Slopes
-from twopart.base.effects.twins import by_notes, twin_notes
 from twopart.base.exceptions import (
     DataError,
     MissingDataError,
@@ -37,9 +37,9 @@ from twopart.base.exceptions import (
     describe_rows,
     listing,
 )
-from twopart.base.inference.influence import RowValues, Statistic
 from twopart.base.numerics.matrix import Matrix
 from twopart.base.types import Array, Changes, Column, Columns, Condition, Label
+from twopart.base.vcov.influence import RowValues, Statistic
 
 Access = Literal["observed", "everyone"]
 Quantities: TypeAlias = Sequence[float] | Mapping[Label, float] | pd.Series

@@ -12,8 +12,8 @@ from selection.data.units import unit_notes
 from selection.predict.rows import on_sample, usable
 from selection.predict.surfaces import means
 from twopart.base.data.sample import Sample
-from twopart.base.effects.grid import Grid, predictive_margins
-from twopart.base.effects.margins import marginal_effects
+from twopart.base.effects.marginal_effects import marginal_effects
+from twopart.base.effects.predictive_margins import Grid, predictive_margins
 from twopart.base.exceptions import (
     MissingDataError,
     SpecificationError,
@@ -22,8 +22,8 @@ from twopart.base.exceptions import (
     listing,
     warn,
 )
-from twopart.base.inference.influence import Statistic
 from twopart.base.types import Changes, Columns, EffectMethod, EffectPlace, Label, is_vector
+from twopart.base.vcov.influence import Statistic
 
 
 def _averaged_over(

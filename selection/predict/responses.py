@@ -9,7 +9,7 @@ from typing import Literal
 
 import numpy as np
 
-from selection.likelihood.terms import strip_slopes
+from selection.likelihood.normal import strip_slopes
 from selection.normal import bivariate, univariate
 from selection.predict import amounts
 from selection.prices.nodes import over_nodes

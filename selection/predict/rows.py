@@ -8,10 +8,10 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from selection.data.layout import DF, RHO
+from selection.data.parameters import DF, RHO
 from selection.data.problem import SelectionProblem
 from selection.data.units import unit_notes
-from selection.predict import grouped, surfaces
+from selection.predict import random_effects, surfaces
 from selection.predict.responses import OF_SELECTION, Payoffs, Response, Which
 from selection.predict.surfaces import NodeSurface
 from selection.prices.distribution import PriceDistribution
@@ -100,7 +100,7 @@ def _new_rows(
         designs.append(Design.of_columns([prices.market]))
     frame, complete, index = new_rows(exog, designs)
     matrices = {name: problem.designs[name].matrix(frame) for name in equations}
-    for grouping in grouped.used(problem, equations).values():
+    for grouping in random_effects.used(problem, equations).values():
         if grouping.column not in (source := as_frame(exog)).columns:
             raise SpecificationError(
                 f"The new data need the column {grouping.column!r}, for (1 | {grouping.column}). "
@@ -150,7 +150,7 @@ def simulate(
     else:
         frame, matrices, where = _new_rows(problem, exog, ["selection", "outcome"])
     layout = problem.layout
-    effects = {name: grouped.drawn(problem, params, frame, name, rng) for name in matrices}
+    effects = {name: random_effects.drawn(problem, params, frame, name, rng) for name in matrices}
     params = params[: problem.position("rho") + 1]
     rho = params[RHO]
     errors = rng.standard_normal((2, len(frame)))

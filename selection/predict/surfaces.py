@@ -9,18 +9,18 @@ import numpy as np
 import pandas as pd
 
 from selection.data.problem import SelectionProblem
-from selection.predict.grouped import with_effects
+from selection.predict.random_effects import with_effects
 from selection.predict.responses import Response
 from selection.prices.nodes import Nodes
 from twopart.base.data.frames import with_columns
 from twopart.base.data.sample import Groups
 from twopart.base.design.design import Design
 from twopart.base.effects.surface import Index, Surface
-from twopart.base.inference.influence import RowValues, Statistic
 from twopart.base.numerics.derivatives import RowMatrix
 from twopart.base.numerics.linalg import chunks
 from twopart.base.numerics.matrix import Matrix
 from twopart.base.types import Array, Label, Rows
+from twopart.base.vcov.influence import RowValues, Statistic
 
 
 @dataclass(frozen=True)

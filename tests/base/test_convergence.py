@@ -76,7 +76,7 @@ def test_the_effects_that_predictions_use_are_checked(model, monkeypatch):
 
 def test_the_effects_are_checked_on_dask(monkeypatch):
     dd = pytest.importorskip("dask.dataframe")
-    from twopart.partitioned.problem import PilotProblem
+    from twopart.dask.problem import PilotProblem
 
     found = PilotProblem.effects_at
 

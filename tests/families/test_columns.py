@@ -15,7 +15,7 @@ from statsmodels.iolib.summary2 import summary_col
 
 from tests.families.models import clean, fit, standard
 from twopart import Estimates, Tobit, TwoPart, row_order, stack
-from twopart.base.report import ecosystem
+from twopart.base.report import table_packages
 
 
 def tables(columns):
@@ -47,11 +47,13 @@ def test_parameters_stay_grouped_by_equation():
 
 @pytest.mark.parametrize("first", ["twopart", "stargazer"])
 def test_either_package_may_be_imported_first(first, monkeypatch):
-    others = [finder for finder in sys.meta_path if type(finder).__module__ != ecosystem.__name__]
+    others = [
+        finder for finder in sys.meta_path if type(finder).__module__ != table_packages.__name__
+    ]
     monkeypatch.setattr(sys, "meta_path", others)
     for module in [name for name in sys.modules if name.startswith("stargazer")]:
         monkeypatch.delitem(sys.modules, module)
-    steps = [ecosystem.install, lambda: importlib.import_module("stargazer.stargazer")]
+    steps = [table_packages.install, lambda: importlib.import_module("stargazer.stargazer")]
     for step in steps if first == "twopart" else reversed(steps):
         step()
     table = sys.modules["stargazer.stargazer"].Stargazer([Estimates([1.25], [[1.0]], ["a"])])

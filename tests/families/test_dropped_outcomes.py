@@ -12,7 +12,7 @@ from tests.families.models import build, clean
 from tests.twopart.panels import state_panel
 from tests.twopart.real import load
 from twopart import DataError, OnePart, SpecificationWarning, Tobit, TwoPart
-from twopart.partitioned import pilot
+from twopart.dask import pilot
 
 DATA = clean().assign(visits=lambda d: np.ceil(d.spend))
 EVEN = DATA.index % 2 == 0

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import integrate, stats
 
-from selection.likelihood.blocks import Likelihood
+from selection.likelihood.sample import Likelihood
 from selection.prices.nodes import PricedDesign
 from twopart.base.numerics.matrix import Matrix
 

@@ -13,8 +13,8 @@ from dataclasses import replace
 import numpy as np
 
 from twopart.base.fit import F
-from twopart.base.inference.covariance import ScoreEquations
 from twopart.base.types import Array
+from twopart.base.vcov.sandwich import ScoreEquations
 
 TOLERANCE = 0.01  # of a score's sum, in its standard deviations; the searches stop near 1e-6
 UNSOLVED = (

@@ -19,12 +19,7 @@ from twopart.base.exceptions import (
     collected_warnings,
     describe_rows,
 )
-from twopart.base.inference.blind import Confinement, Gaps
-from twopart.base.inference.covariance import Inference, ScoreEquations, left_out
 from twopart.base.inference.estimates import Estimates
-from twopart.base.inference.influence import RowValues, Statistic
-from twopart.base.inference.options import CovSpec
-from twopart.base.inference.resampling import Replicates, Resamples
 from twopart.base.inference.tracing import traced, traced_join
 from twopart.base.inference.uncertainty import (
     Covariance,
@@ -34,19 +29,23 @@ from twopart.base.inference.uncertainty import (
     Uncertainty,
     Variation,
 )
-from twopart.base.inference.unidentified import dependence
 from twopart.base.inference.weak_instruments import (
     UNMEASURED,
     effective_f,
     is_concentrated,
     weak_notes,
 )
-from twopart.base.lacking import solve_present
 from twopart.base.numerics.derivatives import Block, RowMatrix
 from twopart.base.numerics.optimize import Optimum
 from twopart.base.numerics.threads import on_serial_blas
 from twopart.base.problem import Problem
+from twopart.base.refit import solve_present
 from twopart.base.types import Array, Cached, Covariates, NewData
+from twopart.base.vcov.bootstrap import Replicates, Resamples, dependence
+from twopart.base.vcov.few_clusters import Confinement, Gaps
+from twopart.base.vcov.influence import RowValues, Statistic
+from twopart.base.vcov.options import CovSpec
+from twopart.base.vcov.sandwich import Inference, ScoreEquations, left_out
 
 P_co = TypeVar("P_co", bound=Problem, covariant=True)
 F = TypeVar("F", bound="Fit[Problem]")

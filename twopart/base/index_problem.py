@@ -39,13 +39,13 @@ from twopart.base.exceptions import (
     describe_rows,
     warn,
 )
-from twopart.base.inference.covariance import JACKKNIFE_CLUSTERS, ScoreEquations
-from twopart.base.inference.influence import Statistic
-from twopart.base.inference.options import CovSpec
 from twopart.base.numerics.derivatives import RowMatrix
 from twopart.base.numerics.optimize import Optimum
 from twopart.base.problem import Problem
 from twopart.base.types import Array, Collinear, CovOptions, CovType, NewData, Params
+from twopart.base.vcov.influence import Statistic
+from twopart.base.vcov.options import CovSpec
+from twopart.base.vcov.sandwich import JACKKNIFE_CLUSTERS, ScoreEquations
 
 I = TypeVar("I", bound="IndexProblem")  # noqa: E741
 

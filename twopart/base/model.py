@@ -10,7 +10,7 @@ import pandas as pd
 from statsmodels.base.data import ModelData, PandasData
 from statsmodels.base.model import LikelihoodModel
 
-from twopart.base import format1
+from twopart.base import legacy
 from twopart.base.exceptions import SpecificationError
 from twopart.base.problem import P, Problem
 from twopart.base.types import Array, Cached, NewData, Params
@@ -86,7 +86,7 @@ class Model(Cached, LikelihoodModel, Generic[P]):
         if "_problem" in state:
             self.__dict__ = state
         else:
-            self._attach(cast(P, format1.unpickled_problem(type(self), state)))
+            self._attach(cast(P, legacy.unpickled_problem(type(self), state)))
 
     def initialize(self) -> None:
         """Nothing is left to do when statsmodels calls this."""

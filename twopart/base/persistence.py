@@ -9,9 +9,9 @@ from typing import Any, ClassVar
 import pandas as pd
 from statsmodels.base import wrapper
 
-from twopart.base import format1, snapshot
+from twopart.base import legacy, snapshot
 from twopart.base.exceptions import DataError, FormatError
-from twopart.base.report.ecosystem import Tabled
+from twopart.base.report.table_packages import Tabled
 from twopart.base.saving import files, values
 from twopart.base.saving.container import Envelope
 from twopart.base.saving.scalars import UnstorableError
@@ -34,7 +34,7 @@ def _read(version: int, payload: bytes) -> snapshot.Snapshot:
             f"formats up to {FORMAT_VERSION}. Upgrade twopart."
         )
     if version == 1:
-        return snapshot.of_format1(format1.read(payload))
+        return snapshot.of_format1(legacy.read(payload))
     return snapshot.of_state(values.loads(version, payload))
 
 

@@ -21,14 +21,14 @@ from twopart.base.exceptions import (
     SpecificationError,
     listing,
 )
-from twopart.base.inference.blind import Confinement
-from twopart.base.inference.confinement import confined, moved_by
-from twopart.base.inference.covariance import ScoreEquations
-from twopart.base.inference.influence import Statistic
-from twopart.base.inference.options import CovSpec, resolve
 from twopart.base.numerics.matrix import Matrix
 from twopart.base.numerics.optimize import Optimum
 from twopart.base.types import Array, Cached, CovOptions, CovType, Label, NewData, Params
+from twopart.base.vcov.cluster_directions import confined, moved_by
+from twopart.base.vcov.few_clusters import Confinement
+from twopart.base.vcov.influence import Statistic
+from twopart.base.vcov.options import CovSpec, resolve
+from twopart.base.vcov.sandwich import ScoreEquations
 
 P = TypeVar("P", bound="Problem")
 K = TypeVar("K", bound=Hashable)

@@ -12,16 +12,16 @@ from typing import Any, TypeVar
 
 import pandas as pd
 
-from twopart.base import format1
+from twopart.base import legacy
 from twopart.base.coefficients import Coefficients
-from twopart.base.design.factors import Factor
-from twopart.base.design.namespace import Namespace
 from twopart.base.exceptions import PACKAGES, SavingWarning, listing, warn
 from twopart.base.fit import Fit
+from twopart.base.formulas.factors import Factor
+from twopart.base.formulas.namespace import Namespace
 from twopart.base.model import Model, model_of
 from twopart.base.problem import Problem
 from twopart.base.saving import records
-from twopart.base.saving.captured import Unavailable
+from twopart.base.saving.functions import Unavailable
 from twopart.base.saving.legacy.reader import Old
 from twopart.base.saving.privacy import RowFinder
 from twopart.base.saving.scalars import UnstorableError
@@ -105,8 +105,8 @@ def of_state(state: State) -> Snapshot:
 
 def of_format1(results: Old) -> Snapshot:
     """The snapshot of what release 0.1.0 pickled."""
-    fit = format1.fit(results)
-    faces = [Face(format1.class_names(old)) for old in (results["model"], results)]
+    fit = legacy.fit(results)
+    faces = [Face(legacy.class_names(old)) for old in (results["model"], results)]
     return Snapshot(faces[0], faces[1], bool(results["_use_t"]), fit)
 
 

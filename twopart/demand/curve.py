@@ -11,15 +11,15 @@ import pandas as pd
 
 from twopart.base.data.limits import check_grid
 from twopart.base.effects.counterfactual import check_used
-from twopart.base.effects.grid import Grid
+from twopart.base.effects.predictive_margins import Grid
 from twopart.base.effects.surface import Slopes, Surface
 from twopart.base.exceptions import ExtrapolationWarning, warn
 from twopart.base.inference.estimates import Estimates
-from twopart.base.inference.influence import RowValues, Statistic
 from twopart.base.problem import Problem
 from twopart.base.report.tables import number
 from twopart.base.types import Array
-from twopart.demand.analysis import Analysis
+from twopart.base.vcov.influence import RowValues, Statistic
+from twopart.demand.options import Analysis
 from twopart.demand.price import Price
 
 Point = tuple[float, float | None]  # a rise, and the second derivative if the slope is wanted too

@@ -12,13 +12,13 @@ import pandas as pd
 from twopart.base.data.sample import Sample
 from twopart.base.effects.counterfactual import check_used
 from twopart.base.effects.extrapolation import change_notes
-from twopart.base.effects.margins import discrete_change
+from twopart.base.effects.marginal_effects import discrete_change
 from twopart.base.effects.surface import Slopes, Surface
 from twopart.base.exceptions import SpecificationError, check_choice
 from twopart.base.fit import Fit
-from twopart.base.inference.influence import RowValues, Statistic
 from twopart.base.problem import Problem
 from twopart.base.types import Array
+from twopart.base.vcov.influence import RowValues, Statistic
 from twopart.demand.price import Price
 
 Which = Literal["mean", "prob", "conditional"]

@@ -15,9 +15,6 @@ from twopart.base.data.sample import Sample
 from twopart.base.design.absorb import Effects
 from twopart.base.design.design import Design, variables_of
 from twopart.base.design.equation import Equation
-from twopart.base.design.factors import Factor
-from twopart.base.design.formula import Formula
-from twopart.base.design.products import Product
 from twopart.base.estimation.control_function import (
     FIRST,
     RESIDUAL,
@@ -34,8 +31,11 @@ from twopart.base.exceptions import (
     listing,
     warn,
 )
+from twopart.base.formulas.factors import Factor
+from twopart.base.formulas.formula import Formula
+from twopart.base.formulas.products import Product
 from twopart.base.types import Label, is_single
-from twopart.demand.control_checks import check_controls, heap_notes
+from twopart.demand.iv_checks import check_controls, heap_notes
 from twopart.demand.price import Price
 
 

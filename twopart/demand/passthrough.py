@@ -11,9 +11,9 @@ from twopart.base.effects.surface import Slopes, Surface
 from twopart.base.estimation.control_function import FIRST
 from twopart.base.exceptions import SpecificationError, listing
 from twopart.base.fit import Fit
-from twopart.base.inference.influence import RowValues
 from twopart.base.numerics.derivatives import Block, RowMatrix
 from twopart.base.types import Array, Label
+from twopart.base.vcov.influence import RowValues
 from twopart.demand.price import Price
 from twopart.demand.problem import DemandProblem
 

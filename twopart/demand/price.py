@@ -12,8 +12,6 @@ import pandas as pd
 from twopart.base.data.frames import quote, suggestion, with_columns
 from twopart.base.data.sample import Sample
 from twopart.base.design.design import Design, variables_of
-from twopart.base.design.factors import Factor
-from twopart.base.design.namespace import Namespace
 from twopart.base.effects.surface import Patch, Surface
 from twopart.base.exceptions import (
     DataError,
@@ -23,9 +21,11 @@ from twopart.base.exceptions import (
     listing,
     warn,
 )
-from twopart.base.inference.options import CovSpec
+from twopart.base.formulas.factors import Factor
+from twopart.base.formulas.namespace import Namespace
 from twopart.base.types import Array, Label, is_single
-from twopart.demand.scale import scale_notes
+from twopart.base.vcov.options import CovSpec
+from twopart.demand.price_scale import scale_notes
 
 Form = Literal["level", "log"]
 

@@ -18,12 +18,12 @@ from twopart.base.estimation.control_function import FIRST, ControlFunction
 from twopart.base.estimation.family import Measure
 from twopart.base.exceptions import CollinearityError, InferenceWarning, listing, warn
 from twopart.base.index_problem import IndexProblem
-from twopart.base.inference.options import CovSpec
 from twopart.base.numerics.optimize import Optimum
 from twopart.base.problem import Problem
 from twopart.base.types import Array, CovOptions, CovType, NewData
-from twopart.demand.control_checks import heap_notes, warn_of_changed_values
+from twopart.base.vcov.options import CovSpec
 from twopart.demand.first_stage import Instruments, control_function, observed_form
+from twopart.demand.iv_checks import heap_notes, warn_of_changed_values
 from twopart.demand.price import Price, few_prices_note
 
 _ENOUGH_LEVELS = 10  # a dummy with fewer, such as a region, is nothing to cluster on

@@ -19,11 +19,11 @@ from twopart.base.exceptions import (
     warn,
 )
 from twopart.base.fit import Fit
-from twopart.base.inference.covariance import combine
-from twopart.base.inference.resampling import MOST_COPIES
-from twopart.base.lacking import solve_present, unseen_rows
 from twopart.base.problem import P, Problem
+from twopart.base.refit import solve_present, unseen_rows
 from twopart.base.types import Array, Columns, Seed
+from twopart.base.vcov.bootstrap import MOST_COPIES
+from twopart.base.vcov.sandwich import combine
 from twopart.demand.problem import DemandProblem
 from twopart.estimation.fit import TwoPartFit
 from twopart.families.names import FamilyName, check_family, quasi_families

@@ -12,19 +12,19 @@ from scipy import stats
 
 from twopart.base.data.limits import MOST_GROUPS
 from twopart.base.data.sample import Groups
-from twopart.base.design.identification import dependent_columns
+from twopart.base.design.collinearity import dependent_columns
 from twopart.base.design.separation import CERTAIN_INDEX
 from twopart.base.effects.surface import Surface
 from twopart.base.estimation.likelihood import Pieces
 from twopart.base.exceptions import DataError, SpecificationError, check_choice, check_count
 from twopart.base.inference.estimates import Estimates
 from twopart.base.inference.hypotheses import joint_test
-from twopart.base.inference.influence import RowValues, Statistic
 from twopart.base.numerics.linalg import gram, inverse
 from twopart.base.numerics.matrix import Matrix
 from twopart.base.numerics.optimize import Optimum
 from twopart.base.report.tables import Printed, report
 from twopart.base.types import Array
+from twopart.base.vcov.influence import RowValues, Statistic
 from twopart.estimation.fit import TwoPartFit
 from twopart.families.glm import Gamma
 

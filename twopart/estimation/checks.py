@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from twopart.base.data.frames import as_numbers
-from twopart.base.data.heaps import warn_of_heaps
+from twopart.base.data.missing_codes import warn_of_heaps
+from twopart.base.design.collinearity import absent_levels
 from twopart.base.design.design import Design
-from twopart.base.design.identification import absent_levels
 from twopart.base.estimation.family import Family
 from twopart.base.exceptions import (
     DataError,

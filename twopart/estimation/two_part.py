@@ -8,8 +8,8 @@ from functools import cached_property
 
 import numpy as np
 
+from twopart.base.design.collinearity import dependent_columns
 from twopart.base.design.equation import Equation
-from twopart.base.design.identification import dependent_columns
 from twopart.base.effects.surface import Index, Surface
 from twopart.base.estimation.estimator import Estimator
 from twopart.base.estimation.family import Family, Measure

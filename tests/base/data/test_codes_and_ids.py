@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 from twopart import SpecificationWarning, TwoPart
-from twopart.base.data.heaps import heaped_codes
 from twopart.base.data.ids import warn_of_split_ids
+from twopart.base.data.missing_codes import heaped_codes
 
 RNG = np.random.default_rng(0)
 DATA = pd.DataFrame({"x": RNG.normal(size=600), "state": [f"S{j % 40}" for j in range(600)]})

@@ -2,8 +2,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from twopart.base.data.complete_cases import Intake
 from twopart.base.data.frames import refuse_numeric_text
-from twopart.base.data.intake import Intake
 
 DATA = pd.DataFrame(
     {

@@ -8,9 +8,9 @@ import patsy
 import pytest
 from numpy.testing import assert_allclose
 
-from twopart.base.data.intake import Intake
+from twopart.base.data.complete_cases import Intake
 from twopart.base.design.design import Design
-from twopart.base.design.formula import parse_formula
+from twopart.base.formulas.formula import parse_formula
 
 rng = np.random.default_rng(0)
 DATA = pd.DataFrame(

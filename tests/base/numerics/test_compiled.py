@@ -1,6 +1,6 @@
 import pytest
 
-from twopart.base.numerics.compiled import kernel
+from twopart.base.numerics.jit import kernel
 from twopart.base.numerics.threads import map_chunks, thread_count
 
 

@@ -11,10 +11,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from statsmodels.tools.numdiff import approx_fprime
 
 from twopart import TwoPart
+from twopart.base.design.collinearity import check_rank
 from twopart.base.design.design import Design
-from twopart.base.design.formula import parse_formula
-from twopart.base.design.identification import check_rank
 from twopart.base.estimation.likelihood import Indexes, IndexLikelihood, Terms
+from twopart.base.formulas.formula import parse_formula
 from twopart.base.numerics.links import LINKS
 from twopart.base.numerics.matrix import Matrix
 

@@ -5,11 +5,11 @@ from scipy import optimize
 
 from twopart import InferenceWarning
 from twopart.base.exceptions import warn
-from twopart.base.inference.covariance import repaired
 from twopart.base.numerics.derivatives import Block, RowMatrix
 from twopart.base.numerics.linalg import group_grams
 from twopart.base.numerics.optimize import maximize
 from twopart.base.numerics.parallel import replicate
+from twopart.base.vcov.sandwich import repaired
 
 rng = np.random.default_rng(0)
 

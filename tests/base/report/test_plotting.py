@@ -1,6 +1,6 @@
 import matplotlib.pyplot as plt
 
-from twopart.base.report.plotting import axes, legend, legend_label
+from twopart.base.report.axes import axes, legend, legend_label
 
 
 def test_legend_labels_stay_text():

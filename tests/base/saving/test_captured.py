@@ -14,7 +14,7 @@ from scipy.interpolate import interp1d
 
 from twopart import DataError
 from twopart.base.saving import records, values
-from twopart.base.saving.captured import Frozen, Unavailable, freeze, thaw
+from twopart.base.saving.functions import Frozen, Unavailable, freeze, thaw
 from twopart.base.saving.privacy import RowFinder
 
 DATA = pd.DataFrame(

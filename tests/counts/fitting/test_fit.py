@@ -19,8 +19,8 @@ from tests.counts.panels import (
     make_panel,
 )
 from twopart import BoundaryWarning, ConvergenceWarning, SpecificationError
-from twopart.base.inference.influence import RowValues, Statistic
 from twopart.base.results import fit_of
+from twopart.base.vcov.influence import RowValues, Statistic
 
 
 @pytest.mark.parametrize("kind", SHOCKS)

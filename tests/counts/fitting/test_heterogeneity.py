@@ -3,7 +3,7 @@ import pytest
 from pytest import approx
 from scipy import special, stats
 
-from counts.fitting.nested import mixture, mixture_pvalue, one_sided_score
+from counts.fitting.heterogeneity_tests import mixture, mixture_pvalue, one_sided_score
 from tests.counts.panels import fit, jacobian, make_panel
 from twopart import ConvergenceWarning, InferenceWarning, SpecificationError
 

@@ -3,10 +3,10 @@ import pytest
 from numpy.testing import assert_allclose
 from statsmodels.tools.numdiff import approx_fprime
 
-from selection.likelihood import blocks
-from selection.likelihood.blocks import Likelihood
+from selection.likelihood import sample
 from selection.likelihood.prior import resolve
-from selection.likelihood.target import Target, first_guess, to_params
+from selection.likelihood.sample import Likelihood
+from selection.likelihood.unconstrained import Target, first_guess, to_params
 from selection.priors import Priors
 from tests.selection import arrays
 
@@ -37,7 +37,7 @@ def test_derivatives_match_numerical_ones(categories, nodes, t):
 
 def test_blocks_do_not_change_the_sums(monkeypatch):
     whole = arrays.likelihood(400, 3, nodes=2, weighted=True)
-    monkeypatch.setattr(blocks, "_PART", 32)
+    monkeypatch.setattr(sample, "_PART", 32)
     pieces = arrays.likelihood(400, 3, nodes=2, weighted=True)
     params = to_params(whole.layout, first_guess(whole))
     assert len(pieces.parts) > len(whole.parts)
@@ -47,8 +47,8 @@ def test_blocks_do_not_change_the_sums(monkeypatch):
 
 def test_thresholds_as_codes_give_the_same_sums(monkeypatch):
     plain = arrays.likelihood(400, 5, nodes=2, weighted=True)
-    monkeypatch.setattr(blocks, "_FEW_DUMMIES", 0)
-    monkeypatch.setattr(blocks, "_FEW_CELLS", 0)
+    monkeypatch.setattr(sample, "_FEW_DUMMIES", 0)
+    monkeypatch.setattr(sample, "_FEW_CELLS", 0)
     coded = arrays.likelihood(400, 5, nodes=2, weighted=True)
     params = to_params(plain.layout, first_guess(plain))
     for a, b in zip(plain.evaluate(params), coded.evaluate(params), strict=True):

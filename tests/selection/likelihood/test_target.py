@@ -1,7 +1,7 @@
 import numpy as np
 
-from selection.data.layout import SIGMA
-from selection.likelihood.target import Target, first_guess
+from selection.data.parameters import SIGMA
+from selection.likelihood.unconstrained import Target, first_guess
 from tests.families.models import standard
 from twopart.base.results import fit_of
 

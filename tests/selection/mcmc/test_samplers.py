@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from selection.likelihood.blocks import Likelihood
 from selection.likelihood.prior import resolve
-from selection.likelihood.target import Target
+from selection.likelihood.sample import Likelihood
+from selection.likelihood.unconstrained import Target
 from selection.mcmc import convergence, gibbs, metropolis
 from selection.mcmc.transport import Transport
 from selection.prices.nodes import PricedDesign

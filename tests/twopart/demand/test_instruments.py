@@ -13,7 +13,7 @@ from scipy import stats
 import twopart
 from tests.twopart.panels import CASES, assert_matches, state_panel
 from twopart import CollinearityError, DataError, InferenceWarning, SpecificationError, Tax, TwoPart
-from twopart.base.inference.robust import Ratio
+from twopart.base.inference.anderson_rubin import Ratio
 
 DATA = state_panel()
 
@@ -113,7 +113,7 @@ def test_effects_equal_dummies_and_the_jackknife_is_close_to_refits(family, inst
     dummies = absorbed.replace("| state + year", "+ C(state) + C(year)")
     options = {"family": family, "weights": "w"}
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("twopart.parts.estimation.missed_mean_notes", lambda *_: [])
+        patch.setattr("twopart.estimation.fit.missed_mean_notes", lambda *_: [])
         patch.setattr("twopart.base.inference.weak_instruments.WEAK", 0)
         ours, plain = (fit(f, instruments, market="state", **options) for f in (absorbed, dummies))
         assert_allclose(change(ours).summary_frame(), change(plain).summary_frame(), rtol=1e-7)

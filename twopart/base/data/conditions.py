@@ -20,8 +20,7 @@ from twopart.base.data.frames import (
     uncategorized,
     with_columns,
 )
-from twopart.base.data.labels import READ_CODES, split_levels
-from twopart.base.data.transport import plain_literals
+from twopart.base.data.stata_sas import READ_CODES, plain_literals, split_levels
 from twopart.base.exceptions import PACKAGES, DataError, SpecificationWarning, listing, warn
 from twopart.base.types import Array, Column, Label
 

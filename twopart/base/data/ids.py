@@ -9,7 +9,7 @@ from collections.abc import Hashable, Sequence
 
 import numpy as np
 
-from twopart.base.data.once import warn_once
+from twopart.base.data.warn_once import warn_once
 from twopart.base.exceptions import SpecificationWarning, warn
 
 # A space between digits tells "1 11" from "11 1". The others tell nothing.

@@ -10,22 +10,23 @@ from typing import TypeVar
 import numpy as np
 import pandas as pd
 
-from twopart.base.data.aligning import aligned, in_order
 from twopart.base.data.conditions import query, warn_if_idle
 from twopart.base.data.frames import (
     COPY_ON_WRITE,
+    aligned,
     categories_of,
     frame_of,
     get_column,
     has_column,
+    in_order,
     is_missing,
     normalize,
 )
 from twopart.base.data.groups import Groups, column_specs
 from twopart.base.data.ids import check_ids
 from twopart.base.data.limits import check_by
-from twopart.base.data.stages import Survey
-from twopart.base.data.transport import as_expected_by
+from twopart.base.data.stata_sas import as_expected_by
+from twopart.base.data.survey import Survey
 from twopart.base.exceptions import (
     DataError,
     DataRemovedError,

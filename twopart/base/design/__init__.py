@@ -1,4 +1,4 @@
-"""From formulas or arrays to design matrices."""
+"""Design matrices and absorbed factors, with the checks for collinearity and separation."""
 
 from functools import partial
 

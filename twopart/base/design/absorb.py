@@ -11,10 +11,10 @@ import pandas as pd
 
 from twopart.base.data.frames import has_column, suggestion
 from twopart.base.data.ids import check_ids
-from twopart.base.design.habits import formula_level
 from twopart.base.exceptions import DataError, SpecificationError, describe_rows, listing
-from twopart.base.numerics.blocks import Categorical
-from twopart.base.numerics.crossing import Crossing
+from twopart.base.formulas.syntax_hints import formula_level
+from twopart.base.numerics.dummy_solver import Crossing
+from twopart.base.numerics.matrix_blocks import Categorical
 from twopart.base.types import Array, Label
 
 _DECLARED = re.compile(r"C\((.*)\)", re.S)

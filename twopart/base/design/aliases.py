@@ -9,7 +9,7 @@ import pandas as pd
 
 from twopart.base.design.absorb import AbsorbedFactor
 from twopart.base.exceptions import CollinearityError, describe_rows, listing
-from twopart.base.numerics.crossing import Crossing
+from twopart.base.numerics.dummy_solver import Crossing
 from twopart.base.numerics.matrix import Matrix
 from twopart.base.numerics.threads import map_chunks
 from twopart.base.types import Array

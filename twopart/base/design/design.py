@@ -17,11 +17,11 @@ import patsy
 
 from twopart.base.data.frames import as_frame, frame_of, get_column, is_missing, normalize
 from twopart.base.design.aliases import Aliases
-from twopart.base.design.derivative import factor_derivative
-from twopart.base.design.factors import Factor, learn_factor
-from twopart.base.design.formula import Formula
-from twopart.base.design.products import Product, assemble
 from twopart.base.exceptions import DataError, SpecificationError
+from twopart.base.formulas.derivative import factor_derivative
+from twopart.base.formulas.factors import Factor, learn_factor
+from twopart.base.formulas.formula import Formula
+from twopart.base.formulas.products import Product, assemble
 from twopart.base.numerics.matrix import Matrix
 from twopart.base.numerics.memory import check_memory
 from twopart.base.types import Array, Label, NewData

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from twopart.base.design.absorb import Effects
+from twopart.base.design.collinearity import check_rank, find_aliases
 from twopart.base.design.design import Design
-from twopart.base.design.identification import check_rank, find_aliases
 from twopart.base.design.rounding import Rounding
 from twopart.base.exceptions import (
     CollinearityError,

@@ -17,7 +17,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.special import expit
 
-from twopart.base.numerics.crossing import Crossing
+from twopart.base.numerics.dummy_solver import Crossing
 from twopart.base.types import Array
 
 CERTAIN_INDEX = 500.0  # an index beyond this stands for a probability of exactly 0 or 1

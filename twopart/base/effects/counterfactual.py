@@ -10,9 +10,9 @@ import pandas as pd
 
 from twopart.base.data.frames import as_numbers, is_missing, normalize, suggestion, with_columns
 from twopart.base.data.sample import Sample
+from twopart.base.effects.derived_columns import by_notes, twin_notes
 from twopart.base.effects.extrapolation import change_notes
 from twopart.base.effects.surface import Surface
-from twopart.base.effects.twins import by_notes, twin_notes
 from twopart.base.exceptions import (
     DataError,
     MissingDataError,
@@ -20,8 +20,8 @@ from twopart.base.exceptions import (
     describe_rows,
     listing,
 )
-from twopart.base.inference.influence import RowValues, Statistic
 from twopart.base.types import Array, Changes, Columns, Condition, Label, is_single
+from twopart.base.vcov.influence import RowValues, Statistic
 
 CONTRAST = ("change", "percent_change", "baseline", "counterfactual")
 

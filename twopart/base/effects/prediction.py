@@ -13,13 +13,13 @@ from twopart.base.effects.surface import Scale, Surface
 from twopart.base.exceptions import DataError, MissingDataError, describe_rows
 from twopart.base.inference.estimates import Estimates
 from twopart.base.inference.hypotheses import critical_value
-from twopart.base.inference.influence import RowValues
 from twopart.base.inference.table import standard_errors
 from twopart.base.inference.uncertainty import Spread
 from twopart.base.numerics.linalg import CHUNK
 from twopart.base.numerics.memory import memory_limit
 from twopart.base.numerics.threads import map_chunks
 from twopart.base.types import Array, Label, NewData
+from twopart.base.vcov.influence import RowValues
 
 
 def spread(values: Array, complete: Array) -> Array:

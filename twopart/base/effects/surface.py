@@ -17,11 +17,11 @@ import pandas as pd
 from twopart.base.design.absorb import Effects
 from twopart.base.design.design import Design, variables_of
 from twopart.base.exceptions import DataError, SpecificationError
-from twopart.base.inference.influence import RowValues
 from twopart.base.numerics.derivatives import Block, RowMatrix
 from twopart.base.numerics.matrix import Matrix
 from twopart.base.numerics.threads import fill_chunks, map_chunks
 from twopart.base.types import Array, Label
+from twopart.base.vcov.influence import RowValues
 
 Response = Callable[..., tuple[Array, Sequence[Array]]]
 Collapse = Callable[[Matrix], Matrix]

@@ -20,19 +20,19 @@ import pandas as pd
 from scipy.linalg import block_diag
 
 from twopart.base.data.sample import Groups, Sample
+from twopart.base.design.collinearity import find_aliases
 from twopart.base.design.design import Design, variables_of
 from twopart.base.design.equation import Equation
-from twopart.base.design.factors import Factor
-from twopart.base.design.identification import find_aliases
-from twopart.base.design.products import Product
 from twopart.base.estimation.fixed_effects import Absorbed, checked_within
 from twopart.base.estimation.projection import Projected, Stage, Stages, split
 from twopart.base.estimation.two_step import Controlled, Dependent
 from twopart.base.exceptions import CollinearityError
-from twopart.base.inference.covariance import ScoreEquations
+from twopart.base.formulas.factors import Factor
+from twopart.base.formulas.products import Product
 from twopart.base.numerics.linalg import inverse
 from twopart.base.numerics.matrix import Matrix
 from twopart.base.types import Array, Collinear, Label
+from twopart.base.vcov.sandwich import ScoreEquations
 
 FIRST = "first"  # the name of the first stage's equation
 RESIDUAL = "residual"

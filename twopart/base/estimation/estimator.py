@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from twopart.base.data.sample import Sample
+from twopart.base.design.collinearity import CERTAIN, check_separation
 from twopart.base.design.equation import Equation
-from twopart.base.design.identification import CERTAIN, check_separation
 from twopart.base.design.separation import find_separation
 from twopart.base.estimation.family import Family
 from twopart.base.estimation.fixed_effects import Absorbed, checked_within

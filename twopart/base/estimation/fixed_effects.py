@@ -12,16 +12,16 @@ import pandas as pd
 from twopart.base.data.sample import Sample
 from twopart.base.design.absorb import Effects
 from twopart.base.design.aliases import Aliases
+from twopart.base.design.collinearity import check_rank, find_aliases, separation_error
 from twopart.base.design.design import Design
 from twopart.base.design.equation import Equation
-from twopart.base.design.formula import Formula
-from twopart.base.design.identification import check_rank, find_aliases, separation_error
 from twopart.base.design.rounding import Rounding
 from twopart.base.design.separation import Separation
 from twopart.base.estimation.likelihood import Pieces
 from twopart.base.estimation.within import Step, WithinLikelihood
 from twopart.base.exceptions import CollinearityError, SeparationError, listing
-from twopart.base.numerics.crossing import Crossing
+from twopart.base.formulas.formula import Formula
+from twopart.base.numerics.dummy_solver import Crossing
 from twopart.base.numerics.matrix import Matrix
 from twopart.base.numerics.memory import check_dense
 from twopart.base.numerics.optimize import Optimum

@@ -20,12 +20,12 @@ from scipy import linalg
 from twopart.base.data.sample import Groups
 from twopart.base.design.equation import Equation
 from twopart.base.estimation.likelihood import Indexes
-from twopart.base.inference.covariance import ScoreEquations
-from twopart.base.numerics.crossing import Crossing, reciprocal
 from twopart.base.numerics.derivatives import Block, RowHessian, RowMatrix
+from twopart.base.numerics.dummy_solver import Crossing, reciprocal
 from twopart.base.numerics.linalg import group_grams, unit_scale
 from twopart.base.numerics.matrix import Matrix
 from twopart.base.types import Array
+from twopart.base.vcov.sandwich import ScoreEquations
 
 _MOST_DUMMIES = 300
 _MOST_CELLS = 3e7  # numbers in the clusters' Hessians, or in a table of levels by dummies

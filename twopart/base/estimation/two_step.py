@@ -17,9 +17,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from twopart.base.estimation.projection import Layout
-from twopart.base.inference.covariance import ScoreEquations, Without, one_step
 from twopart.base.numerics.derivatives import Block, RowMatrix
 from twopart.base.types import Array
+from twopart.base.vcov.sandwich import ScoreEquations, Without, one_step
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from twopart.base.estimation.likelihood import Pieces
-from twopart.base.numerics.crossing import Crossing, reciprocal
+from twopart.base.numerics.dummy_solver import Crossing, reciprocal
 from twopart.base.numerics.matrix import Matrix
 from twopart.base.numerics.optimize import Optimum, newton_step
 from twopart.base.numerics.threads import by_row

@@ -1,1 +1,1 @@
-"""Likelihoods, covariances, and the errors of derived estimates."""
+"""Estimates with their standard errors, and tests of hypotheses about them."""

@@ -12,14 +12,14 @@ import pandas as pd
 from statsmodels.stats.contrast import ContrastResults
 
 from twopart.base.exceptions import SpecificationError, listing
+from twopart.base.inference.anderson_rubin import Ratio
 from twopart.base.inference.functions import Named, UserFunction
 from twopart.base.inference.hypotheses import check_testable, joint_test, restrictions, wald
-from twopart.base.inference.influence import complex_step
 from twopart.base.inference.lineage import Lineage
-from twopart.base.inference.robust import Ratio
 from twopart.base.inference.table import RowDraws, Table
 from twopart.base.report.names import Patterns, Place, picked
 from twopart.base.types import Array, Hypothesis, Label
+from twopart.base.vcov.influence import complex_step
 
 
 class Estimates(Table):

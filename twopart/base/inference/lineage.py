@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from twopart.base.data.sample import Sample
-from twopart.base.inference.options import CovSpec
 from twopart.base.types import Array
+from twopart.base.vcov.options import CovSpec
 
 Kind = Literal["linear", "bootstrap", "posterior"]
 Map = Callable[[Array], Array]

@@ -21,8 +21,8 @@ from twopart.base.inference.estimates import (
     side_by_side,
 )
 from twopart.base.inference.lineage import Kind, Lineage, Source, alignment, merged
-from twopart.base.inference.pooling import Pooled
-from twopart.base.inference.units import (
+from twopart.base.inference.multiple_imputation import Pooled
+from twopart.base.inference.stacking_units import (
     Matches,
     UnjoinableError,
     distinct_rows,

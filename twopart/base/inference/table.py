@@ -10,9 +10,9 @@ import pandas as pd
 
 from twopart.base.exceptions import InferenceWarning, warn
 from twopart.base.inference.hypotheses import critical_value, two_sided
-from twopart.base.report.ecosystem import Column, Tabled
-from twopart.base.report.figures import plot_rows
 from twopart.base.report.names import Patterns, Place, picked
+from twopart.base.report.plots import plot_rows
+from twopart.base.report.table_packages import Column, Tabled
 from twopart.base.report.tables import Printed, exponentiated, interval_headers, report
 from twopart.base.types import Array, Axes, Label
 

@@ -11,15 +11,15 @@ import numpy as np
 
 from twopart.base.data.sample import Sample
 from twopart.base.inference.estimates import Estimates
-from twopart.base.inference.influence import RowValues, Statistic
 from twopart.base.inference.lineage import Lineage, Source, alignment
-from twopart.base.inference.options import CovSpec
-from twopart.base.inference.resampling import Replicates
 from twopart.base.inference.uncertainty import Covariance, Replicated, Uncertainty, Variation
 from twopart.base.numerics.derivatives import Block, RowMatrix
 from twopart.base.numerics.linalg import gram, pseudo_inverse
 from twopart.base.report.names import Place
 from twopart.base.types import Array, Covariates
+from twopart.base.vcov.bootstrap import Replicates
+from twopart.base.vcov.influence import RowValues, Statistic
+from twopart.base.vcov.options import CovSpec
 
 
 class Counted(Protocol):

@@ -12,7 +12,18 @@ import numpy as np
 import pandas as pd
 
 from twopart.base.exceptions import InferenceWarning, listing, warn
-from twopart.base.inference.blind import (
+from twopart.base.inference.estimates import Estimates
+from twopart.base.numerics.linalg import gram
+from twopart.base.types import Array, Covariates
+from twopart.base.vcov.bootstrap import (
+    Replicates,
+    Resamples,
+    completed,
+    dependence,
+    deviations_with_gaps,
+    mostly_failed,
+)
+from twopart.base.vcov.few_clusters import (
     Blind,
     Confinement,
     Gaps,
@@ -21,14 +32,9 @@ from twopart.base.inference.blind import (
     effect_gaps,
     group_gaps,
 )
-from twopart.base.inference.covariance import Inference, ScoreEquations, combine
-from twopart.base.inference.estimates import Estimates
-from twopart.base.inference.influence import Influence, Statistic
-from twopart.base.inference.options import CovSpec
-from twopart.base.inference.resampling import Replicates, Resamples, mostly_failed
-from twopart.base.inference.unidentified import completed, dependence, deviations_with_gaps
-from twopart.base.numerics.linalg import gram
-from twopart.base.types import Array, Covariates
+from twopart.base.vcov.influence import Influence, Statistic
+from twopart.base.vcov.options import CovSpec
+from twopart.base.vcov.sandwich import Inference, ScoreEquations, combine
 
 
 @dataclass(frozen=True)

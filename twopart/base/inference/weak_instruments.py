@@ -6,11 +6,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from twopart.base.inference.blind import WITHHELD
-from twopart.base.inference.covariance import ScoreEquations
-from twopart.base.inference.options import Partition
 from twopart.base.numerics.linalg import inverse
 from twopart.base.types import Array
+from twopart.base.vcov.few_clusters import WITHHELD
+from twopart.base.vcov.options import Partition
+from twopart.base.vcov.sandwich import ScoreEquations
 
 WEAK = 23  # about their limit for a bias of a tenth
 UNMEASURED = (

@@ -9,8 +9,8 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import DTypeLike
 
-from twopart.base.numerics.blocks import Categorical, Dense, Lookup, cross
 from twopart.base.numerics.linalg import pseudo_inverse
+from twopart.base.numerics.matrix_blocks import Categorical, Dense, Lookup, cross
 from twopart.base.numerics.memory import check_dense
 from twopart.base.numerics.threads import PASS_ROWS, fill_chunks, sum_chunks
 from twopart.base.types import Array, Rows

@@ -4,16 +4,56 @@ from __future__ import annotations
 
 import errno
 import os
+import stat
+import sys
 import uuid
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from pathlib import Path, PosixPath, WindowsPath
-from typing import IO
+from typing import IO, NamedTuple
 
 from statsmodels.iolib.openfile import get_file_obj
 
-from twopart.base.saving.access import copy_access
 from twopart.base.types import File
+
+
+class _Access(NamedTuple):
+    """`attributes` are the extended attributes with access control lists and security labels."""
+
+    owner: int
+    group: int
+    mode: int
+    attributes: dict[str, bytes]
+
+
+if sys.platform == "linux":
+
+    def _access(path: Path) -> _Access:
+        status = path.stat()
+        names = [n for n in os.listxattr(path) if n.startswith(("system.", "security.selinux"))]
+        attributes = {name: os.getxattr(path, name) for name in names}
+        return _Access(status.st_uid, status.st_gid, stat.S_IMODE(status.st_mode), attributes)
+
+    def copy_access(old: Path, new: Path) -> bool:
+        """Try to give `new` the access rights of `old`, and return whether it has them all."""
+        try:
+            wanted = _access(old)
+            os.chown(new, wanted.owner, wanted.group)
+            inherited = _access(new).attributes
+            for name in inherited.keys() - wanted.attributes.keys():
+                os.removexattr(new, name)
+            for name, value in wanted.attributes.items() - inherited.items():
+                os.setxattr(new, name, value)
+            new.chmod(wanted.mode)
+            return _access(new) == wanted
+        except OSError:
+            return False
+
+else:
+
+    def copy_access(old: Path, new: Path) -> bool:
+        """Python cannot read this system's access control lists, so they cannot be copied."""
+        return False
 
 
 def opened(file: File) -> AbstractContextManager[IO[bytes]]:

@@ -16,7 +16,7 @@ import pandas as pd
 from pandas.api.extensions import ExtensionArray
 
 from twopart.base.saving import transforms
-from twopart.base.saving.captured import Frozen, Unavailable, freeze, pickled
+from twopart.base.saving.functions import Frozen, Unavailable, freeze, pickled
 
 _LONGEST_TABLE = 200  # anything this long counts as rows, as does half the length of the sample
 _SHORTEST_LIMIT = 20

@@ -26,6 +26,11 @@ RENAMED: Mapping[str, str] = MappingProxyType(
         "AbsorbingProblem": "IndexProblem",
         "AbsorbingFit": "Fit",
         "InstrumentedFit": "Fit",
+        "Contrasts": "Coefficients",
+        "Ratios": "Results",
+        "CausalResults": "DemandResults",
+        "PolicyQuestions": "FittedSelection",
+        "FitChecks": "EntryExitResults",
     }
 )
 # Private modules of format 1 that pickles name. Classes that have no home come back as `Old`.

@@ -12,8 +12,8 @@ from zoneinfo import ZoneInfo
 import pandas as pd
 
 from twopart.base.exceptions import PACKAGES, FormatError
-from twopart.base.saving.captured import Frozen
 from twopart.base.saving.container import damaged
+from twopart.base.saving.functions import Frozen
 from twopart.base.saving.legacy import frames
 from twopart.base.saving.legacy.stubs import Stub, UnreadableError, stub_class
 

@@ -1,0 +1,1 @@
+"""Formulas: parsing them, and evaluating their terms on any rows."""

@@ -1,0 +1,187 @@
+"""Compiling kernels with numba, and keeping them on disk.
+
+numba's own watches only the file that defines a function, though the machine code also holds the
+functions and constants of other files, and it passes on every error of reading and writing. numba
+has no public hook for either, so this module alone extends its internal classes.
+
+numba's own ``parallel=True`` picks GNU OpenMP, which kills a forked child. Kernels here release
+the GIL instead and run on a short-lived pool. Importing this module loads numba, so nothing that
+``import twopart`` reaches may import it.
+"""
+
+from __future__ import annotations
+
+import ast
+import hashlib
+import inspect
+import pickle
+import sys
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import suppress
+from functools import lru_cache
+from importlib.util import resolve_name
+from pathlib import Path
+from typing import TypeVar, cast, overload
+
+import numba
+from numba.core import caching, serialize
+
+from twopart.base.exceptions import PACKAGES
+
+
+def package_folders(module: str) -> list[Path]:
+    """Where the top-level package of `module` lives; nowhere if it is not in a package."""
+    package = sys.modules.get(module.partition(".")[0])
+    return [Path(folder) for folder in getattr(package, "__path__", ())]
+
+
+def _source(module: str) -> Path | None:
+    for folder in package_folders(module):
+        place = folder.joinpath(*module.split(".")[1:])
+        for path in (place / "__init__.py", place.with_suffix(".py")):
+            if path.is_file():
+                return path
+    return None
+
+
+@lru_cache(maxsize=256)
+def _imports(source: bytes, package: str) -> tuple[tuple[str, str], ...]:
+    """Each module that the source imports, with the name that it takes from it, if any."""
+    found = []
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.ImportFrom):
+            module = resolve_name("." * node.level + (node.module or ""), package)
+            found += [(module, alias.name) for alias in node.names]
+        elif isinstance(node, ast.Import):
+            for alias in node.names:
+                parts = alias.name.split(".")
+                first = len(parts) if alias.asname else 1  # `import a.b` gives access to `a` too
+                found += [(".".join(parts[:n]), "") for n in range(first, len(parts) + 1)]
+    return tuple(found)
+
+
+def _imported(source: bytes, package: str, within: set[str]) -> Iterator[tuple[str, Path]]:
+    for module, name in _imports(source, package):
+        if module.partition(".")[0] not in within:
+            continue
+        if name and (path := _source(f"{module}.{name}")):
+            yield f"{module}.{name}", path
+        elif path := _source(module):
+            yield module, path
+
+
+def reachable_sources(module: str, path: Path) -> dict[str, bytes]:
+    """A module's source, and all that it imports, at any remove, from its package or ours."""
+    within = {module.partition(".")[0], *PACKAGES}
+    sources: dict[str, bytes] = {}
+    waiting = [(module, path)]
+    while waiting:
+        name, file = waiting.pop()
+        if name not in sources:
+            sources[name] = file.read_bytes()
+            package = name if file.stem == "__init__" else name.rpartition(".")[0]
+            waiting += _imported(sources[name], package, within)
+    return sources
+
+
+def fingerprint(module: str, path: Path) -> str:
+    """A digest that changes whenever one of the `reachable_sources` does."""
+    digest = hashlib.sha256()
+    for name, source in sorted(reachable_sources(module, path).items()):
+        digest.update(name.encode() + hashlib.sha256(source).digest())
+    return digest.hexdigest()[:16]
+
+
+class _CheckedFiles(caching.IndexDataCacheFile):
+    """Entries with a checksum, since damaged machine code would crash or give wrong numbers."""
+
+    def _load_index(self) -> dict[Hashable, str]:
+        try:
+            return dict(super()._load_index())
+        except Exception:  # a damaged pickle can raise anything; the next save replaces it
+            return {}
+
+    def save(self, key: Hashable, data: object) -> None:
+        payload = serialize.dumps((self._version, key, data))
+        super().save(key, (hashlib.sha256(payload).digest(), payload))
+
+    def load(self, key: Hashable) -> object:
+        entry = super().load(key)
+        if entry is None:
+            return None
+        checksum, payload = entry
+        if hashlib.sha256(payload).digest() != checksum:
+            return None
+        # The index is written first, so after a failed write it can point at another's entry.
+        version, owner, data = pickle.loads(payload)
+        return data if (version, owner) == (self._version, key) else None
+
+
+class _KernelCache(caching.FunctionCache):
+    """Files are named ``module.function-line.python.fingerprint``."""
+
+    def __init__(self, function: Callable[..., object]) -> None:
+        super().__init__(function)
+        self._module = function.__module__
+        self._source = Path(inspect.getfile(function))
+        # Taken at import: by the first call, an upgrade may have replaced the files.
+        self._fingerprint = fingerprint(self._module, self._source)
+        name = f"{self._impl.filename_base}.{self._fingerprint}"
+        self._cache_file = _CheckedFiles(self.cache_path, name, self._fingerprint)
+
+    def load_overload(self, sig: object, target_context: object) -> object:
+        try:
+            return super().load_overload(sig, target_context)
+        except Exception:
+            return None
+
+    def save_overload(self, sig: object, data: object) -> None:
+        with suppress(OSError):
+            self._remove_stale()
+        with suppress(Exception):
+            super().save_overload(sig, data)
+
+    def _remove_stale(self) -> None:
+        """Delete the entries of this module's other versions, and of modules that are gone."""
+        sources = {
+            cache: cache.parent
+            for folder in package_folders(self._module)
+            for cache in folder.rglob("__pycache__")
+        }
+        sources[Path(self.cache_path)] = self._source.parent
+        for cache, folder in sources.items():
+            for entry in cache.glob("*.nb[ic]"):
+                source = folder / f"{entry.name.partition('.')[0]}.py"
+                outdated = source == self._source and self._fingerprint not in entry.name
+                if outdated or not source.exists():
+                    with suppress(OSError):
+                        entry.unlink()
+
+
+def cache_on_disk(dispatcher: object, function: Callable[..., object]) -> None:
+    """Cache what `dispatcher` compiles, if `function` has a source and a folder can be written."""
+    with suppress(Exception):
+        dispatcher._cache = _KernelCache(function)  # type: ignore[attr-defined]
+
+
+F = TypeVar("F", bound=Callable[..., object])
+
+
+@overload
+def kernel(function: F, /) -> F: ...
+@overload
+def kernel(**options: object) -> Callable[[F], F]: ...
+def kernel(function: F | None = None, /, **options: object) -> F | Callable[[F], F]:
+    """Compile a function without the GIL, cached on disk wherever a cache can be written.
+
+    Use as ``@kernel`` or ``@kernel(inline="always")``; options go to ``numba.njit``. Division by
+    zero follows NumPy. An edit to the defining file, or to any that it imports, renews the cache.
+    """
+    settings = {"nogil": True, "error_model": "numpy", **options}
+
+    def compile_lazily(target: F) -> F:
+        dispatcher = cast(Callable[..., F], numba.njit)(target, **settings)
+        cache_on_disk(dispatcher, target)
+        return dispatcher
+
+    return compile_lazily if function is None else compile_lazily(function)

@@ -1,0 +1,1 @@
+"""Covariances: the sandwich, the jackknife, the bootstrap and survey designs."""

@@ -1,0 +1,213 @@
+"""What a model can fit within one or two clusters, about which clustered errors know nothing.
+
+A combination of regressors that is zero outside one cluster has scores that cancel there, so the
+sandwich gives it no variance. A cluster's own dummy is one, and so is a level, the base level too,
+that lies inside a cluster. In two clusters, as for a law that two states passed, next to none is
+left. This module finds those combinations from the designs alone.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from twopart.base.data.groups import Groups
+from twopart.base.numerics.linalg import group_sums, unit_scale
+from twopart.base.numerics.matrix import Matrix, Placed
+from twopart.base.numerics.matrix_blocks import Categorical
+from twopart.base.types import Array
+
+_EXACT = 1e-9  # the share of a combination's squares that rounding may leave outside its clusters
+_FOLDS = 3  # any two clusters leave one fold untouched
+_GLANCE = 10_000  # rows that settle most designs
+_FEWEST_FOR_PAIRS = 5  # with fewer clusters, two are no small part of the sample
+_MOST_LEVELS = 500  # of an absorbed factor that crosses the clusters, to be spelled out
+
+
+@dataclass(frozen=True)
+class Site:
+    """One or two clusters, and the directions of the coefficients that move no row elsewhere.
+
+    The directions are columns. `level` moves all the cluster's rows alike, as its dummy does, and
+    has at most one. `others` has the rest.
+    """
+
+    clusters: tuple[int, ...]
+    level: Array
+    others: Array
+
+    @property
+    def directions(self) -> Array:
+        return np.hstack([self.level, self.others])
+
+    def mapped(self, matrix: Array) -> Site:
+        """The site in the coordinates matrix @ coefficients, in which a zero stays exact."""
+
+        def image(directions: Array) -> Array:
+            out = matrix @ directions
+            return np.where(np.abs(out) > 1e-7 * (np.abs(matrix) @ np.abs(directions)), out, 0.0)
+
+        return Site(self.clusters, image(self.level), image(self.others))
+
+
+def moved_by(sites: Sequence[Site]) -> Array:
+    """A mask of the coefficients that some direction of the sites moves."""
+    return np.asarray(np.hstack([site.directions for site in sites]).any(axis=1))
+
+
+def confined(
+    x: Matrix,
+    clusters: Array,
+    absorbed: Sequence[Groups] = (),
+    *,
+    mask: Array | None = None,
+    pairs: bool = True,
+) -> list[Site]:
+    """The sites of a design `x` whose rows lie in `clusters`, among the rows of `mask`.
+
+    `absorbed` factors count as further dummies: a tax that changes in one state is confined there
+    once the states' effects are taken out. Their own coefficients are not among the directions.
+    """
+    if not x.width:
+        return []
+    rows = np.arange(len(x)) if mask is None else np.flatnonzero(mask)
+    pairs = pairs and int(clusters.max()) + 1 >= _FEWEST_FOR_PAIRS
+
+    def among(rows: Array) -> tuple[list[Site], bool]:
+        factors = [replace(factor, codes=factor.codes[rows]) for factor in absorbed]
+        full = _with_effects(x.take(rows), clusters[rows], factors)
+        white, silent, free = _silent(full, clusters[rows])
+        sites = _sites(full, clusters[rows], white, silent, pairs)
+        return _cleaned(sites, white, x.width), not free[: x.width].any()
+
+    if len(rows) >= 2 * _GLANCE:
+        sites, identified = among(_glance(rows, absorbed))
+        if identified and (not sites or (not absorbed and _hold(sites, x, clusters, mask))):
+            return sites
+    return among(rows)[0]
+
+
+def _glance(rows: Array, absorbed: Sequence[Groups]) -> Array:
+    """A few of the rows, with several in each level of the finest factor that they touch."""
+    if absorbed:
+        finest = max(absorbed, key=len)
+        rows = rows[finest.codes[rows] % (len(finest) // _MOST_LEVELS | 1) == 0]
+    return rows[:: len(rows) // _GLANCE | 1]
+
+
+def _hold(sites: Sequence[Site], x: Matrix, clusters: Array, mask: Array | None) -> bool:
+    """Whether sites that were found in some of the rows move no other cluster in the rest."""
+    columns = np.flatnonzero(moved_by(sites))
+    irregular = np.linspace(1.0, 2.0, len(x)) ** 2  # so that no rows cancel
+    weights = irregular if mask is None else irregular * mask
+    sums = x.select(columns).sums(weights, clusters, int(clusters.max()) + 1)
+    elsewhere = (np.delete(sums @ s.directions[columns], s.clusters, axis=0) for s in sites)
+    return all(np.abs(moves).max(initial=0) < 1e-6 for moves in elsewhere)
+
+
+def _sites(
+    x: Matrix, clusters: Array, white: Array, silent: Sequence[Array], pairs: bool
+) -> list[Site]:
+    """The sites, given the directions that are `silent` in each fold of the clusters."""
+    if not any(own.size for own in silent):
+        return []
+    sizes = np.bincount(clusters)
+    mixed = [own @ np.sqrt(np.arange(2.0, own.shape[1] + 2)) for own in silent if own.size]
+    moved = np.abs(x @ np.column_stack(mixed))
+    suspects = np.unique(clusters[(moved > 1e-7 * moved.max(axis=0)).any(axis=1)])
+    ones = x.sums(np.ones(len(x)), clusters, len(sizes))[suspects] @ white
+    ones /= np.sqrt(sizes[suspects, None])
+    spanned = np.einsum("ij,ij->i", ones, ones) > 1 - 1e-7
+    levels = [white @ own[:, None][:, : int(has)] for own, has in zip(ones, spanned, strict=True)]
+    folds = suspects[spanned] % _FOLDS
+    if all(own.shape[1] == (folds != fold).sum() for fold, own in enumerate(silent)):
+        # The clusters' own dummies account for everything.
+        return [Site((c,), v, v[:, :0]) for c, v in zip(suspects.tolist(), levels, strict=True)]
+    order = np.argsort(clusters.astype(np.min_scalar_type(len(sizes))), kind="stable")
+    starts = np.cumsum(sizes) - sizes
+    sites = []
+    partial: dict[int, Array] = {}
+    for cluster, level, own in zip(suspects.tolist(), levels, ones, strict=True):
+        part = x.take(order[starts[cluster] :][: sizes[cluster]])
+        vectors, shares = _leverage(part.gram(), white)
+        whole = shares > 1 - _EXACT
+        partial[cluster] = vectors[:, ~whole] * np.sqrt(shares[~whole])
+        others = vectors[:, whole]
+        if level.size and others.size:
+            others = others @ np.linalg.qr((own @ others)[:, None], mode="complete")[0][:, 1:]
+        sites.append(Site((cluster,), level, white @ others))
+    return sites + _paired(partial, white) if pairs else sites
+
+
+def _cleaned(sites: Sequence[Site], white: Array, width: int) -> list[Site]:
+    """The sites in the first `width` coefficients, without what is only rounding."""
+    noise = 1e-6 * np.linalg.norm(white, axis=1, keepdims=True)  # of each one's standard deviation
+
+    def clean(directions: Array) -> Array:
+        kept = np.where(np.abs(directions) > noise, directions, 0.0)[:width]
+        return kept[:, kept.any(axis=0)]
+
+    cleaned = [Site(site.clusters, clean(site.level), clean(site.others)) for site in sites]
+    return [site for site in cleaned if site.directions.size]
+
+
+def _with_effects(x: Matrix, clusters: Array, absorbed: Sequence[Groups]) -> Matrix:
+    """`x` with dummies for the factors, less its means in the finest that lies within clusters."""
+    nested = [factor for factor in absorbed if factor.parents(clusters) is not None]
+    finest = max(nested, key=len, default=None)
+    for factor in absorbed:
+        if factor is not finest and len(factor) <= _MOST_LEVELS:
+            dummies = Categorical(factor.codes, len(factor), None)
+            x = x.beside(Matrix(len(x), len(factor), (Placed(np.arange(len(factor)), dummies),)))
+    if finest is None:
+        return x
+    values = x.dense()
+    sizes = np.bincount(finest.codes, minlength=len(finest)).clip(1)
+    means = group_sums(values, finest.codes, len(finest)) / sizes[:, None]
+    within = values - means[finest.codes]
+    within *= np.linalg.norm(within, axis=0) > 1e-11 * np.linalg.norm(values, axis=0)
+    return Matrix.of(within)
+
+
+def _silent(x: Matrix, clusters: Array) -> tuple[Array, list[Array], Array]:
+    """A matrix that whitens `x`, the directions that are zero in each fold of clusters, and a mask
+    of the coefficients that `x` does not identify."""
+    grams = x.grams(np.ones(len(x)), clusters % _FOLDS, _FOLDS)
+    total = grams.sum(axis=0)
+    scale = unit_scale(total)
+    values, vectors = np.linalg.eigh(total / np.outer(scale, scale))
+    kept = values > 1e-11
+    white = vectors[:, kept] / np.sqrt(values[kept]) / scale[:, None]
+    folds = zip(*np.linalg.eigh(white.T @ grams @ white), strict=True)
+    silent = [white @ own[:, shares < _EXACT] for shares, own in folds]
+    return white, silent, np.linalg.norm(vectors[:, ~kept], axis=1) > 1e-6
+
+
+def _leverage(cross: Array, white: Array) -> tuple[Array, Array]:
+    """Whitened directions, and the share of each one's squares that a cluster holds."""
+    active = np.flatnonzero(np.diag(cross))
+    cross = cross[np.ix_(active, active)]
+    scale = unit_scale(cross)
+    values, vectors = np.linalg.eigh(cross / np.outer(scale, scale))
+    kept = values > 1e-12
+    root = white[active].T @ (scale[:, None] * vectors[:, kept] * np.sqrt(values[kept]))
+    left, singular, _ = np.linalg.svd(root, full_matrices=False)
+    return left, singular**2
+
+
+def _paired(roots: dict[int, Array], white: Array) -> list[Site]:
+    """The directions that two clusters hold between them, from the roots of their leverages."""
+    most = {c: float(root[:, 0] @ root[:, 0]) for c, root in roots.items() if root.size}
+    ranked = sorted(most, key=most.__getitem__, reverse=True)
+    sites = []
+    for place, first in enumerate(ranked):
+        for second in ranked[place + 1 :]:
+            if most[first] + most[second] < 1 - _EXACT:
+                break
+            both = np.hstack([roots[first], roots[second]])
+            shares, mixes = np.linalg.eigh(both.T @ both)
+            if (found := white @ (both @ mixes[:, shares > 1 - _EXACT])).size:
+                sites.append(Site((min(first, second), max(first, second)), found[:, :0], found))
+    return sites

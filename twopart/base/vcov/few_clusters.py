@@ -1,0 +1,266 @@
+"""Which estimates have no clustered error, and the caveats that say why."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from twopart.base.data.groups import Groups
+from twopart.base.exceptions import listing
+from twopart.base.numerics.derivatives import RowMatrix
+from twopart.base.numerics.linalg import CHUNK, unit_scale
+from twopart.base.numerics.threads import map_chunks
+from twopart.base.types import Array
+from twopart.base.vcov.cluster_directions import Site, moved_by
+from twopart.base.vcov.influence import Influence, Statistic
+from twopart.base.vcov.sandwich import Inference
+
+# Shares of an estimate's variance, among independent rows, that the clusters cannot see.
+WITHHELD = 0.4  # its error would be nearly a quarter too small, or worse
+DOUBTED = 0.19  # a tenth too small
+_SAMPLE = "An average with covariates='sampled' may have one; or use cov_type='HC0'"
+
+
+@dataclass(frozen=True)
+class Confinement:
+    """The sites of all equations under one clustering, as directions of the parameters.
+
+    `terms` are those whose coefficients they move.
+    """
+
+    clusters: Groups
+    sites: Sequence[Site]
+    terms: Sequence[str]
+
+    @property
+    def reason(self) -> str:
+        places = sorted({c for site in self.sites for c in site.clusters})
+        where = f"each stand apart in one or two clusters of {self.clusters.name!r}"
+        if len(places) <= 2:
+            labels = listing(self.clusters.labels[c] for c in places)
+            where = f"stand apart only where {self.clusters.name} is {labels}"
+        return f"{listing(self.terms)}, whose columns {where}"
+
+
+@dataclass(frozen=True)
+class Gaps:
+    """Which estimates get no error, and what is said under the table."""
+
+    withheld: Array | None = None
+    notes: Sequence[str] = field(default_factory=tuple)
+
+    def __or__(self, other: Gaps) -> Gaps:
+        masks = [gaps.withheld for gaps in (self, other) if gaps.withheld is not None]
+        return Gaps(np.any(masks, axis=0) if masks else None, [*self.notes, *other.notes])
+
+    def applied(self, cov: Array) -> Array:
+        """`cov` with NaN in the rows and columns of those estimates."""
+        if self.withheld is None:
+            return cov
+        return np.where(self.withheld | self.withheld[:, None], np.nan, cov)
+
+
+@dataclass(frozen=True)
+class Unseen:
+    """Roots of the parameters' variance among independent rows, and of its `hidden` part."""
+
+    whole: Array
+    hidden: Array
+    reason: str
+
+    def gaps(self, whole: Array, hidden: Array, names: Sequence[object] | pd.Index) -> Gaps:
+        """The verdict on estimates with those two variances and fixed covariates."""
+        return judged(_ratio(hidden, whole), names, self.reason, _SAMPLE)
+
+    def of(self, jacobian: Array, names: Sequence[object] | pd.Index) -> Gaps:
+        """`gaps` from the estimates' derivatives in the parameters."""
+        return self.gaps(_squares(jacobian @ self.whole), _squares(jacobian @ self.hidden), names)
+
+    def of_rows(self, gradient: RowMatrix, names: pd.Index) -> Gaps:
+        """`of` for a prediction in each row."""
+
+        def part(rows: slice) -> Array:
+            own = gradient.take(rows)
+            return np.array([_squares(own.times(root)) for root in (self.whole, self.hidden)])
+
+        whole, hidden = np.hstack(list(map_chunks(part, len(gradient), CHUNK)))
+        return self.gaps(whole, hidden, names)
+
+
+def judged(shares: Array, names: Sequence[object] | pd.Index, reason: str, remedy: str) -> Gaps:
+    """The verdict on estimates with these `shares` of their variance out of the clusters' sight."""
+    withheld = shares > WITHHELD
+    doubted = (shares > DOUBTED) & ~withheld
+    notes = []
+    if withheld.any():
+        notes.append(
+            f"No clustered error exists for {_named(names, withheld)}: it rests on {reason}. "
+            f"{remedy}, if the rows are independent."
+        )
+    if doubted.any():
+        notes.append(
+            f"The error of {_named(names, doubted)} may be a tenth to a quarter too small: it "
+            f"rests in part on {reason}."
+        )
+    return Gaps(withheld if withheld.any() else None, notes)
+
+
+def coefficient_gaps(confinements: Sequence[Confinement]) -> Gaps:
+    """The coefficients that some site moves."""
+    gaps = Gaps()
+    for own in confinements:
+        moved = moved_by(own.sites)
+        note = (
+            "No clustered error exists for the coefficients that show none: "
+            f"they rest on {own.reason}. The others are not affected. To test them, use "
+            "cov_type='HC0', if the rows are independent."
+        )
+        gaps |= Gaps(moved, [note])
+    return gaps
+
+
+def group_gaps(statistic: Statistic, clusterings: Sequence[Groups]) -> Gaps:
+    """The groups that lie inside one cluster, whose sampling it cannot show."""
+    gaps = Gaps()
+    groups = statistic.groups
+    if groups is None:
+        return gaps
+    for clusters in clusterings:
+        inside = groups.inside(clusters, statistic.weights > 0)
+        if inside.any():
+            note = (
+                f"No clustered error exists where {groups.name} is "
+                f"{_named(groups.labels, inside)}: such a group lies inside one cluster of "
+                f"{clusters.name!r}. Merge it with others, or take its rows as given with "
+                "covariates='fixed'."
+            )
+            gaps |= Gaps(np.repeat(inside, len(statistic.names)), [note])
+    return gaps
+
+
+def effect_gaps(influence: Influence, clusterings: Sequence[Groups]) -> Gaps:
+    """Estimates with fixed covariates that rest on absorbed levels inside the clusters."""
+    gaps = Gaps()
+    inference = influence.inference
+    nuisance = inference.equations.nuisance
+    if nuisance is None or influence.sampled:
+        return gaps
+    for clusters in clusterings:
+        whole, hidden = nuisance.hidden(influence.in_effects, clusters)
+        if hidden.any():
+            whole += np.einsum(
+                "ij,ij->i", influence.jacobian @ inference.row_sandwich, influence.jacobian
+            )
+            reason = f"absorbed levels that each lie inside one cluster of {clusters.name!r}"
+            gaps |= judged(_ratio(hidden, whole), influence.statistic.labels, reason, _SAMPLE)
+    return gaps
+
+
+class Blind:
+    """How much of an estimate's variance lies in the sites of a fit.
+
+    `confinements` has one for each clustering that has sites.
+    """
+
+    def __init__(self, confinements: Sequence[Confinement], inference: Inference) -> None:
+        self.confinements = confinements
+        self.inference = inference
+        self.reason = "; and on ".join(own.reason for own in confinements)
+        self._scale = unit_scale(inference.equations.hessian)[:, None]
+
+    @cached_property
+    def _to_working(self) -> Array:
+        size = len(self.confinements[0].sites[0].level)
+        basis = self.inference.basis[:size] / self._scale.T
+        sizes = np.linalg.norm(basis, axis=1).clip(1e-300)
+        return np.linalg.pinv(basis / sizes[:, None]) / sizes
+
+    def _moves(self, jacobian: Array, directions: Array, scale: Array) -> bool:
+        """Whether `directions` move any result, beyond the rounding of a jacobian like `scale`."""
+        working = self._to_working @ directions / self._scale
+        sizes = np.abs(scale / self._scale.T).max(axis=1, keepdims=True)
+        return bool(
+            (np.abs(jacobian @ working) > 1e-8 * sizes * np.abs(working * self._scale).sum(0)).any()
+        )
+
+    def _root(self, directions: Array) -> Array:
+        """Of the variance among independent rows of the estimate along `directions` alone."""
+        scaled = self._to_working @ directions
+        scaled = scaled[:, scaled.any(axis=0)]
+        if not scaled.size:
+            return scaled
+        left, sizes, _ = np.linalg.svd(scaled / np.linalg.norm(scaled, axis=0), full_matrices=False)
+        span = left[:, sizes > 1e-8] / self._scale
+        inference = self.inference
+        bread = np.linalg.pinv(span.T @ inference.equations.hessian @ span)
+        return span @ bread @ _square_root(span.T @ inference.meat @ span)
+
+    @cached_property
+    def _whole(self) -> Array:
+        return self.inference.bread @ _square_root(self.inference.meat)
+
+    @cached_property
+    def _hidden(self) -> Array:
+        sites = [site for own in self.confinements for site in own.sites]
+        return self._root(np.hstack([site.directions for site in sites]))
+
+    @cached_property
+    def unseen(self) -> Unseen:
+        basis = self.inference.basis
+        return Unseen(basis @ self._whole, basis @ self._hidden, self.reason)
+
+    def gaps(self, influence: Influence) -> Gaps:
+        names = influence.statistic.labels
+        if not influence.sampled:
+            whole, hidden = (_squares(influence.jacobian @ r) for r in (self._whole, self._hidden))
+            return self.unseen.gaps(whole, hidden, names)
+        hidden = np.max([self._sampled(own, influence) for own in self.confinements], axis=0)
+        if not hidden.any():  # which spares the usual mean a pass over the rows
+            return Gaps()
+        whole = _squares(influence.jacobian @ self._whole)
+        return judged(_ratio(hidden, whole), names, self.reason, "Use cov_type='HC0'")
+
+    def _sampled(self, own: Confinement, influence: Influence) -> Array:
+        """The variance that stays hidden although the covariates are sampled.
+
+        A mean over the clusters shows how their levels differ, and their slopes if most have their
+        own. It does not show what other clusters' rows borrow from those, nor any rarer direction.
+        """
+        which = [c is own.clusters for c in self.inference.spec.clusters].index(True)
+        varied = {c for site in own.sites if site.others.size for c in site.clusters}
+        common = len(varied) > max(2, len(own.clusters) / 2)
+        jacobian = influence.jacobian
+        borrowed = rare = np.zeros(len(influence.value))
+        for site in own.sites:
+            shown = site.directions if common else site.level
+            outside = jacobian - influence.jacobian_within(which, site.clusters)
+            if self._moves(outside, shown, jacobian):
+                borrowed = borrowed + _squares(outside @ self._root(shown))
+            if site.others.size and not common:
+                everything = _squares(jacobian @ self._root(site.directions))
+                rare = rare + everything - _squares(jacobian @ self._root(shown))
+        return borrowed + rare
+
+
+def _square_root(cov: Array) -> Array:
+    scale = unit_scale(cov)
+    values, vectors = np.linalg.eigh(cov / np.outer(scale, scale))
+    return scale[:, None] * vectors * np.sqrt(values.clip(0))
+
+
+def _squares(matrix: Array) -> Array:
+    return np.einsum("ij,ij->i", matrix, matrix)
+
+
+def _ratio(part: Array, whole: Array) -> Array:
+    return np.divide(part, whole, out=np.zeros(len(whole)), where=whole > 0)
+
+
+def _named(names: Sequence[object] | pd.Index, chosen: Array) -> str:
+    first = np.flatnonzero(chosen)
+    more = f" and {len(first) - 4:,} more" if len(first) > 4 else ""
+    return listing(names[j] for j in first[:4].tolist()) + more

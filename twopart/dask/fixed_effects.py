@@ -1,0 +1,191 @@
+"""Absorbed effects on partitions. Their normal equations need only sums by cell and by level."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import cast
+
+import numpy as np
+
+from twopart.base.data.groups import Groups
+from twopart.base.estimation.fixed_effects import centred
+from twopart.base.estimation.projection import Projecting, Stages
+from twopart.base.numerics.derivatives import Block, RowMatrix
+from twopart.base.numerics.dummy_solver import Crossing, reciprocal
+from twopart.base.numerics.matrix import Matrix
+from twopart.base.numerics.optimize import Direction, Evaluation, newton_step
+from twopart.base.types import Array
+from twopart.dask.newton import Search, Sums, precision_of
+from twopart.dask.pilot import Piece, Pilot
+from twopart.dask.sums import Keyed
+from twopart.estimation.two_part import ONE, TwoPartProblem
+
+_REACH = 5.0  # how far a step may move an effect on the log scale
+
+
+@dataclass(frozen=True)
+class _Within:
+    """One equation on its centred regressors. A point is its coefficients, and then its effects.
+
+    Rows that the effects separate start far beyond certainty, and so add nothing.
+    """
+
+    name: str
+    means: Array
+    precision: float
+    cells: int
+
+    def sums(self, point: Array, piece: Piece, part: TwoPartProblem) -> Sums:
+        estimator = part.estimators[self.name]
+        equation = estimator.equation
+        assert equation.effects is not None
+        rows = estimator.rows
+        crossing = Crossing([factor.take(rows) for factor in equation.effects.crossing.factors])
+        raw = equation.matrix.take(rows)
+        x = Matrix.of(centred(raw, crossing, self.means) @ equation.transform)
+        index = (
+            x.with_offset(raw.offset).index(point[: x.width]) + crossing.matrix @ point[x.width :]
+        )
+        family = estimator.family
+        value, slope, curvature = family.index_terms(estimator.y[rows], index)
+        weights = self.precision * part.weights[rows]
+        bends = [-weights * curvature]
+        if not family.is_concave:
+            expected = family.information(index)
+            bends.append(np.abs(bends[0]) if expected is None else weights * expected)
+        cells = piece.present(np.arange(self.cells))
+        normals = tuple(
+            (
+                x.gram(bend),
+                crossing.sums(x, bend),
+                cells.keyed(np.bincount(cells.codes[rows], bend, len(cells))),
+            )
+            for bend in bends
+        )
+        slope = weights * slope
+        return weights @ value, np.append(slope @ x, slope @ crossing.matrix), normals
+
+
+def _direction(
+    crossing: Crossing, gradient: Array, gram: Array, sums: Array, bend: Array
+) -> Direction:
+    solve = crossing.solver(bend)
+    fits = solve(sums)
+    own, effects = np.split(gradient, [len(gram)])
+    explained = sums.T @ fits
+    step, concave = newton_step(own - effects @ fits, (explained + explained.T) / 2 - gram)
+    return Direction(np.append(step, solve(effects) - fits @ step), concave)
+
+
+def _evaluate(crossing: Crossing, reach: float, found: Sums) -> Evaluation:
+    """Newton's step; or Fisher's, until those of convex rows are safe."""
+    value, gradient, normals = cast("tuple[float, Array, list[tuple[Array, Array, Keyed]]]", found)
+    if not np.isfinite(value + gradient.sum()):
+        return np.nan, gradient, gradient
+    observed, *expected = [(*own, bend.dense(len(crossing.matrix))) for *own, bend in normals]
+    direction = _direction(crossing, gradient, *(expected[0] if expected else observed))
+    if expected and gradient @ direction.step < 1 and (observed[2] @ crossing.matrix >= 0).all():
+        newton = _direction(crossing, gradient, *observed)
+        direction = newton if newton.concave else direction
+    longest = np.abs(direction.step[len(observed[0]) :]).max()
+    return value, gradient, Direction(direction.step / max(longest / reach, 1), direction.concave)
+
+
+def within(
+    pilot: Pilot, problem: TwoPartProblem, name: str, start: Array, effects: Array
+) -> Search:
+    """The search for an equation's coefficients, followed by its effects."""
+    equation = problem.equations[name]
+    means = problem.absorbed[name].means
+    own = _Within(name, means, precision_of(problem.estimators[name]), len(pilot.cells))
+    crossing = problem.absorbed[name].effects.crossing.take(pilot.cells.first)
+    reach = _REACH if name == ONE or problem.families[name].log_link else np.inf
+
+    def finish(point: Array) -> Array:
+        params = equation.transform @ point[: len(start)]
+        return np.append(params, point[len(start) :] - means @ params)
+
+    point = np.append(equation.to_working(start), effects + means @ start)
+    return Search(point, own.sums, finish, partial(_evaluate, crossing, reach))
+
+
+def cell_sums(stages: Stages, piece: Piece, cells: int) -> dict[object, Keyed]:
+    """What `by_cell` needs of a partition."""
+    present = piece.present(np.arange(cells))
+    found: dict[object, Keyed] = {pair: present.sums(bend) for pair, bend in stages.bends.items()}
+    for j, stage in enumerate(stages.stages):
+        sums = stage.matrix.sums(stages.bends[j, j], present.codes, len(present))
+        found["x", j] = present.keyed(sums)
+        found["score", j] = present.sums(stages.slopes[j])
+        found["noise", j] = present.sums(stages.slopes[j] ** 2)
+    return found
+
+
+def by_cell(stages: Stages, first: Array, sums: dict[object, Keyed]) -> Stages:
+    """The pilot's `stages` with a row for each cell, whose projections are those of all rows."""
+    table = {key: own.dense(len(first)) for key, own in sums.items()}
+    own = [
+        replace(
+            stage,
+            matrix=Matrix.of(table["x", j] * reciprocal(table[j, j])[:, None]),
+            crossing=stage.crossing and stage.crossing.take(first),
+        )
+        for j, stage in enumerate(stages.stages)
+    ]
+    slopes = [np.sqrt(table["noise", j]) for j in range(len(own))]
+    bends = {pair: table[pair] for pair in stages.bends}
+    return replace(stages, stages=own, slopes=slopes, bends=bends, weights=np.ones(len(first)))
+
+
+@dataclass(frozen=True)
+class Numbered(RowMatrix):
+    """The reduced gradient of a statistic's quantity, which knows which of them it is."""
+
+    number: int = 0
+
+
+@dataclass(frozen=True)
+class Traced:
+    """The `Nuisance` of condensed rows, whose coordinates are a statistic's groups and quantities.
+
+    `gradients` has each one's gradient in the effects, and `influences` each row's influence on it
+    through them. `cells` is the nuisance of the stages `by_cell`, whose rows are at `first`.
+    """
+
+    cells: Projecting
+    first: Array | None
+    gradients: Array
+    influences: Matrix | None
+
+    @property
+    def plain(self) -> int:
+        return self.cells.plain
+
+    @property
+    def nested(self) -> bool:
+        return self.influences is None
+
+    def reduced(self, gradient: RowMatrix) -> RowMatrix:
+        return gradient
+
+    def totals(self, gradient: RowMatrix | None, codes: Array, count: int, weights: Array) -> Array:
+        out = np.zeros((count, count, len(self.gradients) // count))
+        if isinstance(gradient, Numbered):
+            out[:, :, gradient.number] = np.eye(count)
+        return out.reshape(count, -1)
+
+    def influence(self, totals: Array) -> RowMatrix:
+        assert self.influences is not None
+        rows = self.influences @ totals.T
+        return RowMatrix(len(totals), [Block(slice(len(totals)), np.ones(len(rows)), rows)])
+
+    def hidden(self, totals: Array, clusters: Groups) -> tuple[Array, Array]:
+        if self.first is None:  # the rows are not clustered
+            return np.zeros(len(totals)), np.zeros(len(totals))
+        return self.cells.hidden(totals @ self.gradients, on_rows([clusters], self.first)[0])
+
+
+def on_rows(clusterings: Sequence[Groups], rows: Array) -> list[Groups]:
+    return [replace(own, codes=own.codes[rows]) for own in clusterings]

@@ -1,0 +1,1 @@
+"""The five methods of estimating a price elasticity."""

@@ -1,0 +1,88 @@
+"""The fit that a method prescribes: the user's, or one of the same rows that is kept beside it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import cast
+
+from twopart.base.design.equation import Equation
+from twopart.base.vcov.options import CovSpec
+from twopart.demand.price import Form, Price
+from twopart.estimation.fit import TwoPartFit, estimate, family_notes
+from twopart.estimation.two_part import TWO, TwoPartProblem
+from twopart.families.glm import GLM
+from twopart.families.names import FamilyName
+
+
+@dataclass(frozen=True)
+class Prescription:
+    """The form of the price, and the family; None leaves that to the fit."""
+
+    price: Price
+    form: Form
+    family: FamilyName | None
+
+    @classmethod
+    def of(cls, method: str, problem: TwoPartProblem, price: Price) -> Prescription:
+        own = problem.families[TWO]
+        keeps = isinstance(own, GLM) and own.is_consistent and not problem.automatic
+        family = problem.family if keeps else None
+        if method in ("MBM", "PO"):
+            family = "lognormal"
+        return cls(price, "level" if method == "UPO" else "log", family)
+
+
+def prescribed_fit(fit: TwoPartFit, wanted: Prescription, spec: CovSpec | None) -> TwoPartFit:
+    """`fit` itself if it is as `wanted`, or else a refit under `spec` with notes on its family."""
+    if wanted not in fit.related:
+        fit.related[wanted] = _refit(fit, wanted)
+    found = cast(TwoPartFit | None, fit.related[wanted])
+    if found is None:
+        return fit
+    fit.related[wanted] = found = found.under(spec)
+    return found
+
+
+def _refit(fit: TwoPartFit, wanted: Prescription) -> TwoPartFit | None:
+    if fit.origin is not None:  # a replicate takes the whole sample's family
+        origin = cast(TwoPartFit, fit.origin)
+        whole = origin.related.get(wanted) or prescribed_fit(origin, wanted, None)
+        draws = fit.problem.sample.draws
+        assert draws is not None
+        return None if whole is origin else cast(TwoPartFit, whole).refit(draws)
+    problem = _in_form(fit, wanted)
+    family = fit.problem.family
+    same = family == wanted.family or (wanted.family is None and fit.problem.automatic)
+    if problem is fit.problem and same and problem.retransform != "heteroskedastic":
+        return None
+    refit = estimate(problem.with_family(wanted.family))
+    # A lognormal fit may miss the mean by its smearing factor, which cancels in an elasticity.
+    notes = [] if wanted.family == "lognormal" else family_notes(refit)
+    return replace(refit, notes=tuple(note for note in notes if note not in fit.notes))
+
+
+def _in_form(fit: TwoPartFit, wanted: Prescription) -> TwoPartProblem:
+    """The problem with the price in the wanted form. Refits of one form share their matrices."""
+    for key, other in fit.related.items():
+        if isinstance(key, Prescription) and replace(key, family=wanted.family) == wanted:
+            return cast(TwoPartFit, other or fit).problem
+    problem = fit.problem
+    old = problem.structural
+    shared = {id(e.design): e for e in old.values()}
+    new = {key: _reformed(e, problem, wanted) for key, e in shared.items()}
+    if all(new[key] is e for key, e in shared.items()):
+        return problem
+    pairs = {name: (e, new[id(e.design)]) for name, e in old.items()}
+    return problem.with_structural(
+        {name: replace(e, design=to.design, matrix=to.matrix) for name, (e, to) in pairs.items()}
+    )
+
+
+def _reformed(equation: Equation, problem: TwoPartProblem, wanted: Prescription) -> Equation:
+    frame = problem.sample.frame
+    design = wanted.price.in_form(equation.design, wanted.form, frame)
+    if design is equation.design:
+        return equation
+    priced = design.columns_of([wanted.price.column])
+    matrix = equation.matrix.replaced(priced, design.rebuild(frame, [wanted.price.column]))
+    return replace(equation, design=design, matrix=matrix)

@@ -1,1 +1,0 @@
-"""The five elasticity methods, each with the fit that it prescribes."""

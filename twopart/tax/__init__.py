@@ -1,0 +1,1 @@
+"""Taxes: their revenue, and reforms of them."""
