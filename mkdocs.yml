@@ -72,6 +72,7 @@ nav:
       - From Stata and R: stata-r.md
       - Validation and benchmarks: validation.md
       - Architecture: architecture.md
+      - Contributing: contributing.md
       - References: references.md
   - API reference:
       - Index: api.md

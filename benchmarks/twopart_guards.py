@@ -16,7 +16,7 @@ from twopart_speed import RIGHT, make_data
 from twopart import TwoPart
 from twopart.base.data.complete_cases import Intake
 from twopart.base.design.design import Design
-from twopart.base.effects.derived_columns import twin_notes
+from twopart.base.effects.derived_columns import derived_column_notes
 from twopart.base.exceptions import collected_warnings
 from twopart.base.results import fit_of
 from twopart.demand.price_scale import scale_notes
@@ -68,7 +68,7 @@ def families():
                 warned.append(family)
         problem = fit_of(fitted[None]).problem
         with collected_warnings():
-            twins = twin_notes(
+            twins = derived_column_notes(
                 [problem.designs["intensive"]],
                 problem.sample,
                 problem.designs["intensive"].variables,
@@ -89,7 +89,9 @@ def whole_files():
         intake = Intake(data)
         intake.require(list(data))
         with collected_warnings():
-            notes = twin_notes([Design.of_columns(list(data))], intake.finish(), list(data))
+            notes = derived_column_notes(
+                [Design.of_columns(list(data))], intake.finish(), list(data)
+            )
         total += len(notes)
         found = [
             note.split("replace ")[-1]
@@ -126,8 +128,8 @@ def cost():
     tasks = {
         "least squares check": lambda: least_squares_problem(*part_two(results), True),
         "mean check": lambda: misfit_notes(fit_of(results)),
-        "twins of the price": lambda: twin_notes([design], problem.sample, ["price"]),
-        "twins of all 20": lambda: twin_notes([design], problem.sample, design.variables),
+        "twins of the price": lambda: derived_column_notes([design], problem.sample, ["price"]),
+        "twins of all 20": lambda: derived_column_notes([design], problem.sample, design.variables),
     }
     print(f"1,000,000 simulated rows, formula to fit: {seconds:.2f} s")
     for name, task in tasks.items():

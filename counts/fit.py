@@ -45,13 +45,13 @@ class Widened(Uncertainty):
         self.variances = variances[moving]
 
     def covariance(self, size: int) -> Covariance:
-        found = self.inner.covariance(size)
-        return replace(found, matrix=found.matrix + self.added)
+        covariance = self.inner.covariance(size)
+        return replace(covariance, matrix=covariance.matrix + self.added)
 
     def spread(self) -> Spread:
-        found = self.inner.spread()
-        cov = block_diag(found.cov, np.diag(self.variances))
-        return replace(found, basis=np.hstack([found.basis, self.directions]), cov=cov)
+        spread = self.inner.spread()
+        cov = block_diag(spread.cov, np.diag(self.variances))
+        return replace(spread, basis=np.hstack([spread.basis, self.directions]), cov=cov)
 
     def _added(self, statistic: Statistic) -> Array:
         """D, such that D'D is added to the statistic's covariance."""
@@ -110,8 +110,8 @@ class EntryExitFit(Fit[EntryExitProblem]):
         problem = self.problem
         if problem.records.totals is None or self.cov_type not in SANDWICHES:
             return np.empty((len(self.params), 0))
-        found = problem.evaluate(self.params)
-        fitted, slopes = equations(problem.objective, found, self.optimum.at_bound)
+        evaluation = problem.evaluate(self.params)
+        fitted, slopes = equations(problem.objective, evaluation, self.optimum.at_bound)
         root = np.asarray(np.linalg.qr(slopes, mode="r"))  # no more rows than parameters
         assert fitted.basis is not None
         return fitted.basis @ pseudo_inverse(-self.equations.hessian) @ root.T
@@ -125,8 +125,8 @@ class EntryExitFit(Fit[EntryExitProblem]):
         return super()._jackknife_notes() if self.problem.records.totals is None else []
 
     def caveats(self) -> list[str]:
-        own = ["The fit is on a boundary; see its summary."] if self.notes else []
-        return [*super().caveats(), *own]
+        boundary_notes = ["The fit is on a boundary; see its summary."] if self.notes else []
+        return [*super().caveats(), *boundary_notes]
 
     def samples_entities(self) -> bool:
         """Whether the covariance has clusters that hold whole entities."""

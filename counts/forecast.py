@@ -100,8 +100,8 @@ class Forecast:
     def _computed(self) -> tuple[list[Distribution], bool]:
         if self._simulated is not None:
             return self._simulated.distributions, True
-        found, simulated = map_distributions(lambda _, d: d, *self._runs, self._options)
-        return [found[i] for i in self._back], bool(simulated.any())
+        distributions, simulated = map_distributions(lambda _, d: d, *self._runs, self._options)
+        return [distributions[i] for i in self._back], bool(simulated.any())
 
     def _table(
         self, counts: ArrayLike | None, function: Callable[[Distribution, Array], Array]

@@ -45,5 +45,5 @@ def fit(results: Old, shared: Fields) -> EntryExitFit:
             figures={**kept.figures, "n_entities": results["_n_entities"]},
             remarks=[*hint, *shared["problem"].layout.notes(), *gap_notes(*results["_gaps"])],
         )
-    own = {"kept": kept, "notes": tuple(results["_boundary_notes"])}
-    return EntryExitFit(**{**shared, **own}, boundary=Boundary(**results["_edge"]))
+    fields = {"kept": kept, "notes": tuple(results["_boundary_notes"])}
+    return EntryExitFit(**{**shared, **fields}, boundary=Boundary(**results["_edge"]))

@@ -361,9 +361,11 @@ class _Options:
     def problem(
         self, sample: Sample, layout: Layout, steps: Transitions, entry: Equation, exit: Equation
     ) -> EntryExitProblem:
-        own = [v for v in variables_of([entry.design, exit.design]) if v != layout.lag]
-        own = [v for v in own if v not in layout.keys]
-        layout = replace(layout, handmade=lags.handmade_lags(sample.frame, own, steps.previous))
+        covariates = [v for v in variables_of([entry.design, exit.design]) if v != layout.lag]
+        covariates = [v for v in covariates if v not in layout.keys]
+        layout = replace(
+            layout, handmade=lags.handmade_lags(sample.frame, covariates, steps.previous)
+        )
         for note in lags.handmade_notes(layout):
             warn(note, SpecificationWarning)
         problem = EntryExitProblem(

@@ -109,10 +109,10 @@ class EntryExitProblem(Problem):
 
     def evaluate(self, params: Array) -> Evaluation:
         """A pass over the transitions. The last is kept, for the likelihood and its derivatives."""
-        found = self._latest.get(params.tobytes()) or self.objective.evaluate(params)
+        evaluation = self._latest.get(params.tobytes()) or self.objective.evaluate(params)
         self._latest.clear()
-        self._latest[params.tobytes()] = found
-        return found
+        self._latest[params.tobytes()] = evaluation
+        return evaluation
 
     def derivatives(self, params: Params) -> tuple[RowMatrix, Array]:
         return self.objective.derivatives(self.evaluate(self.admissible(params)))
@@ -165,10 +165,14 @@ class EntryExitProblem(Problem):
     def score_equations(
         self, extended: Array, at_bound: Array, jackknifed: Sequence[Groups] = ()
     ) -> ScoreEquations:
-        found, _ = boundary.equations(self.objective, self.evaluate(extended), at_bound)
-        _, concave = newton_step(np.zeros(len(found.hessian)), found.hessian)
+        equations, _ = boundary.equations(self.objective, self.evaluate(extended), at_bound)
+        _, concave = newton_step(np.zeros(len(equations.hessian)), equations.hessian)
         # Away from a maximum, as the results will say, the scores still give a readable table.
-        return found if concave else replace(found, hessian=-found.scores.gram(), hessian_by=None)
+        return (
+            equations
+            if concave
+            else replace(equations, hessian=-equations.scores.gram(), hessian_by=None)
+        )
 
     def figures(self, params: Array) -> dict[str, float]:
         first = np.unique(self.transitions.entities().codes, return_index=True)[1]

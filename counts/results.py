@@ -359,12 +359,12 @@ class EntryExitResults(Results[EntryExitFit]):
         difference and its two parts.
         """
         times = self._times()
-        found = self.counterfactual(
+        estimates = self.counterfactual(
             changes, by=times, where=where, covariates="fixed", feedback=feedback
         )
         problem = self._fit.problem
         observed = problem.endog, problem.weights, times
-        ax = plots.plot_paths(found, *observed, problem.outcome, show, alpha, ax)
+        ax = plots.plot_paths(estimates, *observed, problem.outcome, show, alpha, ax)
         if problem.layout.lag is not None:
             reading = "with feedback" if feedback else "with the lag as a control"
             ax.set_title(f"{ax.get_title()}, {reading}")

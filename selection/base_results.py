@@ -148,8 +148,10 @@ class FittedSelection(Results[F_co]):
         llf = []
         for value in checked_grid(rho):
             held = self._sibling(self._holding(value), self.use_t)
-            found = held._outcome_coefficients() if statistic is None else statistic(wrapped(held))
-            estimates[value] = as_estimates(found)
+            returned = (
+                held._outcome_coefficients() if statistic is None else statistic(wrapped(held))
+            )
+            estimates[value] = as_estimates(returned)
             llf.append(held.llf)
         return Sensitivity(estimates, llf, self.cov_type == "posterior")
 

@@ -182,14 +182,14 @@ class SelectionModel(Model[LikelihoodProblem], GenericLikelihoodModel):
         """The design matrix of the selection equation."""
         return self._problem.matrices["selection"].dense() if self._problem.has_rows else None
 
-    def _own(self, params: Params) -> Array:
+    def _likelihood_params(self, params: Params) -> Array:
         self._problem.refuse_groupings("The likelihood")
-        return self._problem.own(self._problem.vector(params))
+        return self._problem.for_likelihood(self._problem.vector(params))
 
     def loglike(self, params: Params) -> float:
         """The weighted log-likelihood; -inf if rho, sigma or a threshold is out of range."""
-        own = self._own(params)
-        return self._problem.likelihood.evaluate(own, 0).value
+        likelihood_params = self._likelihood_params(params)
+        return self._problem.likelihood.evaluate(likelihood_params, 0).value
 
     def nloglikeobs(self, params: Params) -> Array:
         """Minus `loglikeobs`."""
@@ -198,16 +198,25 @@ class SelectionModel(Model[LikelihoodProblem], GenericLikelihoodModel):
     def score(self, params: Params) -> Array:
         """The gradient of `loglike`."""
         problem = self._problem
-        return problem.likelihood.evaluate(self._own(params), 1).gradient @ problem.inverse_basis
+        return (
+            problem.likelihood.evaluate(self._likelihood_params(params), 1).gradient
+            @ problem.inverse_basis
+        )
 
     def score_obs(self, params: Params) -> Array:
         """The gradient of `loglikeobs`, rows by parameters."""
-        return self._problem.likelihood.scores(self._own(params)).times(self._problem.inverse_basis)
+        return self._problem.likelihood.scores(self._likelihood_params(params)).times(
+            self._problem.inverse_basis
+        )
 
     def hessian(self, params: Params) -> Array:
         """The Hessian of `loglike`."""
         inverse = self._problem.inverse_basis
-        return inverse.T @ self._problem.likelihood.evaluate(self._own(params)).hessian @ inverse
+        return (
+            inverse.T
+            @ self._problem.likelihood.evaluate(self._likelihood_params(params)).hessian
+            @ inverse
+        )
 
     def _facing(self: M, problem: LikelihoodProblem) -> M:
         return self if problem is self._problem else model_of(type(self), problem)

@@ -133,10 +133,10 @@ class SelectionResults(FittedSelection[SelectionFit]):
 
     def _fit_constants(self) -> tuple[float, int]:
         null = replace(constants_only(self._fit.problem), prices=None)
-        found = independent_fit(null)
+        optimum = independent_fit(null)
         if null.fixed_rho is not None:  # the model is then nested in this one
-            found = maxima.at_rho(Target(null.likelihood), found.params, null.fixed_rho, 100)
-        params = null.reported(found).params
+            optimum = maxima.at_rho(Target(null.likelihood), optimum.params, null.fixed_rho, 100)
+        params = null.reported(optimum).params
         return float(null.loglikeobs(params).sum()), len(null.names) - (not self._held)
 
     def _design_effect(self) -> float:

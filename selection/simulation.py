@@ -113,8 +113,8 @@ def _populate(
             **{name: rng.standard_normal(nobs) for name in use if name not in _USE},
         }
     )
-    eta, own = rng.standard_normal((2, nobs))
-    taste = params["rho"] * eta + np.sqrt(1 - params["rho"] ** 2) * own
+    eta, independent = rng.standard_normal((2, nobs))
+    taste = params["rho"] * eta + np.sqrt(1 - params["rho"] ** 2) * independent
     data.insert(0, "access", (_index(params, "selection", data) + eta > 0).astype(int))
     formulas = "use ~ " + " + ".join(use), "access ~ " + " + ".join(access)
     market = SimulatedMarket(data, prices, params, *formulas, taste, int(rng.integers(2**62)))

@@ -3,6 +3,7 @@
 import ast
 import graphlib
 import importlib
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -119,3 +120,19 @@ def test_every_public_name_is_in_the_api_reference(family):
     page = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
     names = importlib.import_module(family).__all__
     assert [name for name in names if f".{name}\n" not in page and f"`{name}`" not in page] == []
+
+
+@pytest.mark.parametrize("package", FOLDERS)
+def test_the_architecture_page_has_the_same_order(package):
+    page = (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8")
+    folders = ", ".join(f"`{folder}`" for folder in FOLDERS[package])
+    assert f"| `{package.replace('.', '/')}/` | {folders} |" in page
+
+
+@pytest.mark.parametrize("page", ["architecture.md", "contributing.md"])
+def test_the_contributors_pages_name_files_that_exist(page):
+    text = (ROOT / "docs" / page).read_text(encoding="utf-8")
+    paths = re.findall(r"`([\w/]+/(?:\w+\.py)?)`", text)
+    roots = [ROOT, ROOT / "twopart", ROOT / "twopart" / "base"]
+    assert paths
+    assert [path for path in paths if not any((root / path).exists() for root in roots)] == []

@@ -89,9 +89,9 @@ def _fits(models: Mapping[str, DemandResults]) -> Fits:
         fits[name] = fit_of(results)
         if not fits[name].converged:
             raise DataError(f"The fit {name!r} did not converge. Refit it, or leave it out.")
-    (first, own), *others = ((name, fit.problem) for name, fit in fits.items())
+    (first, first_problem), *others = ((name, fit.problem) for name, fit in fits.items())
     for name, other in others:
-        if difference := _difference(own, other):
+        if difference := _difference(first_problem, other):
             raise DataError(f"{first!r} and {name!r} cannot be compared: {difference}")
     return fits
 
@@ -112,8 +112,8 @@ def _difference(first: DemandProblem, second: DemandProblem) -> str:
 def _elasticity(results: DemandResults, price: Label, log_price: Label) -> dict[str, float]:
     if fit_of(results).problem.price is None and price is None and log_price is None:
         return {"elasticity": np.nan, "elasticity_se": np.nan}
-    found = results.elasticity(price=price, log_price=log_price)
-    return {"elasticity": found.estimate, "elasticity_se": found.se}
+    elasticity = results.elasticity(price=price, log_price=log_price)
+    return {"elasticity": elasticity.estimate, "elasticity_se": elasticity.se}
 
 
 def _errors(name: str, fit: Fit[DemandProblem], validation: CrossValidation) -> Array:

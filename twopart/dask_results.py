@@ -63,10 +63,10 @@ def _by_passes(
 
 def _refused(method: Callable[..., object]) -> Callable[..., NoReturn]:
     @functools.wraps(method)
-    def lacking(*args: object, **kwargs: object) -> NoReturn:
+    def refused(*args: object, **kwargs: object) -> NoReturn:
         refuse(f"{method.__name__}()")
 
-    return lacking
+    return refused
 
 
 class PartitionedResults(TwoPartResults):
@@ -114,7 +114,7 @@ class PartitionedResults(TwoPartResults):
 
     def _sample(self) -> Source:
         if self._pilot_fit is None:
-            raise self._fit.problem.census.lacking()
+            raise self._fit.problem.census.removed_error()
         return Source(self._fit, self._pilot_fit.pilot)
 
     def predict(self, exog: NewData | None = None, which: str = "mean") -> pd.Series:

@@ -275,8 +275,10 @@ class DemandResults(Results[Fit[D_co]]):
                 return estimated_revenue(analysis, slope, today, increase)
             name = method_name(method)
             analysis.slope = slope
-            found = self._by_method(analysis, name, None, "mean")
-            return estimated_linear_revenue(analysis, found, name, today, increase, level is None)
+            elasticity = self._by_method(analysis, name, None, "mean")
+            return estimated_linear_revenue(
+                analysis, elasticity, name, today, increase, level is None
+            )
         if method == "predicted":
             return predicted_revenue(analysis, today, increase)
         name = method_name(method)
@@ -491,7 +493,7 @@ class DemandResults(Results[Fit[D_co]]):
         first = problem.control.first
         names = [problem.designs[FIRST].names[j] for j in first.columns]
         strength = f" The first stage's effective F is {fit.first_stage_f:.4g}."
-        strength = "" if fit.has_confined_instrument else strength
+        strength = "" if fit.instrument_in_few_clusters else strength
         notes = [
             f"{first.column} is instrumented by {', '.join(names)}, through a control "
             f"function.{strength}",

@@ -38,11 +38,11 @@ def plot_estimates(
     values = []
     titles = set()
     for key, value in estimates.items():
-        found = estimates_of(value, repr(key))
-        places += [replace(place, keys=(str(key), *place.keys)) for place in found.places]
-        names += list(found.params.index)
-        values.append(np.column_stack([found.params, value.conf_int(alpha)]))
-        titles.add(found.title)
+        plotted = estimates_of(value, repr(key))
+        places += [replace(place, keys=(str(key), *place.keys)) for place in plotted.places]
+        names += list(plotted.params.index)
+        values.append(np.column_stack([plotted.params, value.conf_int(alpha)]))
+        titles.add(plotted.title)
     rows = picked(names, keep, drop).tolist()
     if titles == {"Parameters"}:
         rows.sort(key=lambda j: equation_rank(names[j]))

@@ -44,8 +44,8 @@ def assess(objective: Objective, params: Array, seed: Seed) -> Array:
 
     runs = np.ones(len(counts), dtype=bool), objective.previous, *objective.rates(params)
     options = Options(seed=seed, n_threads=objective.n_threads)
-    found, _ = map_distributions(use, *runs, objective.shocks(params), options)
-    return np.array(found).T
+    assessed, _ = map_distributions(use, *runs, objective.shocks(params), options)
+    return np.array(assessed).T
 
 
 def overdispersion_notes(objective: Objective, params: Array) -> list[str]:

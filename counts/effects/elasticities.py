@@ -93,9 +93,9 @@ def shock_moments(fit: Fit[Problem], kind: Heterogeneity, shocks: Shocks) -> Est
     moments = {"var_u": "variance_u"} if "sigma2_u" in KINDS[kind] else {}
     moments |= {"var_v": "sigma2_v"} if "sigma2_v" in KINDS[kind] else {}
     moments |= {"covariance": "covariance"} if "tau" in KINDS[kind] else {}
-    own = slice(-len(KINDS[kind]), None)
+    shock_params = slice(-len(KINDS[kind]), None)
     notes = []
-    if fit.optimum.at_bound[own].any():
+    if fit.optimum.at_bound[shock_params].any():
         notes.append("A shock parameter is on its boundary, so the errors are a rough guide.")
     if np.isinf(shocks.variance_u):
         del moments["var_u"]
@@ -114,6 +114,6 @@ def shock_moments(fit: Fit[Problem], kind: Heterogeneity, shocks: Shocks) -> Est
         ends = (centre + step, centre - step if centre or name == "tau" else 0.0)
         up, down = (values(replace(shocks, **{name: end})) for end in ends)
         jacobian[:, j] = (up - down) / (ends[0] - ends[1])
-    cov = jacobian @ fit.covariance.matrix[own, own] @ jacobian.T
+    cov = jacobian @ fit.covariance.matrix[shock_params, shock_params] @ jacobian.T
     title = "Moments of the shocks to the entry rate (u) and exit rate (v)"
     return Estimates(values(shocks), cov, list(moments), title=title, notes=notes)

@@ -18,7 +18,7 @@ from counts.process.shocks import Heterogeneity, Shocks
 from twopart.base.data.frames import categories_of
 from twopart.base.data.sample import Groups
 from twopart.base.effects.counterfactual import CONTRAST, changed_frame, contrast, where_notes
-from twopart.base.effects.derived_columns import by_notes, twin_notes
+from twopart.base.effects.derived_columns import by_notes, derived_column_notes
 from twopart.base.effects.extrapolation import change_notes
 from twopart.base.effects.surface import Surface
 from twopart.base.fit import Fit
@@ -76,10 +76,10 @@ def _simulated_paths(
 ) -> Callable[[Array, bool], Iterator[RowValues]]:
     """The chains' expected paths on the same random numbers, taken as linear in the parameters."""
     entropy = int(np.random.default_rng(seed).integers(2**63))
-    found = [expected_path(chain, params, shocks, draws, entropy) for chain in chains]
+    expected = [expected_path(chain, params, shocks, draws, entropy) for chain in chains]
 
     def rows(at: Array, gradients: bool) -> Iterator[RowValues]:
-        for path, gradient in found:
+        for path, gradient in expected:
             yield RowValues(path + gradient @ (at - params), _whole(gradient))
 
     return rows
@@ -148,10 +148,10 @@ def counterfactual(
         "later rows. entry and exit are the parts of the change that come through each rate."
     ]
     notes += [*reading, *where_notes(sample, where)]
-    twins = twin_notes(mean.designs, sample, list(changes), after.frame)
+    derived = derived_column_notes(mean.designs, sample, list(changes), after.frame)
     notes += change_notes(mean.designs, sample, changes, after.frame)
-    if twins or not by_time:
-        notes += twins or by_notes(mean.designs, list(changes), by, sample.frame, groups)
+    if derived or not by_time:
+        notes += derived or by_notes(mean.designs, list(changes), by, sample.frame, groups)
     return Statistic(ROWS, rows, sample.weights, groups, _split, title, notes)
 
 

@@ -60,7 +60,7 @@ def simulate_future(
     shocks = Shocks.of(kind, params[len(params) - len(KINDS[kind]) :])
     errors = None if root is None else _Errors.draw(root, kind, shocks, paths, rng)
     mean, variance = np.empty((2, len(chain.order)))
-    found: dict[int, Distribution] = {}
+    distributions: dict[int, Distribution] = {}
 
     def advance(step: Step) -> Array:
         if errors is None:
@@ -76,11 +76,11 @@ def simulate_future(
             levels = errors.advance(step, params, shocks, rng)
             mean[step.rows] = levels.mean(axis=1)
             variance[step.rows] = levels.var(axis=1)
-        found.update(zip(step.rows.tolist(), _collected(levels), strict=True))
+        distributions.update(zip(step.rows.tolist(), _collected(levels), strict=True))
         return levels
 
     chain.walk(paths, advance)
-    return Simulated(mean, variance, [found[row] for row in range(len(mean))])
+    return Simulated(mean, variance, [distributions[row] for row in range(len(mean))])
 
 
 def _next(
@@ -142,9 +142,9 @@ class _Errors:
         stay = np.clip(target / np.maximum(step.levels, 1e-3), 1e-12, stay)
         entrants = np.maximum(target - step.levels * stay, 0.0)
         levels = np.empty_like(step.levels)
-        for paths, own in self.blocks:
-            rates = moments.rates_for(entrants[:, paths], stay[:, paths], own)
-            levels[:, paths] = _next(step.levels[:, paths], *rates, own, rng)
+        for paths, block_shocks in self.blocks:
+            rates = moments.rates_for(entrants[:, paths], stay[:, paths], block_shocks)
+            levels[:, paths] = _next(step.levels[:, paths], *rates, block_shocks, rng)
         return levels
 
     def _indexes(self, step: Step) -> Iterator[Array]:

@@ -116,7 +116,7 @@ def surface(
     label, scale, wanted = PREDICTIONS[which]
     arguments = [name for name in wanted if name in indexes]
     declared = any(name.startswith("exit.") and value == NEVER for name, value in fixed.items())
-    found = Surface(
+    surface = Surface(
         [indexes[name] for name in arguments],
         Response(which, arguments, declared),
         frame,
@@ -125,7 +125,7 @@ def surface(
         {"entry": [0], "exit": [1]} if wanted[:2] == ("entry", "exit") else {},
         scale,
     )
-    if lag not in found.variables:
-        return found
-    found = replace(found, notes=[f"{lag} stays at its observed value, as a control."])
-    return AfterCount(**vars(found), lag=lag) if which in NEED_PREVIOUS else found
+    if lag not in surface.variables:
+        return surface
+    surface = replace(surface, notes=[f"{lag} stays at its observed value, as a control."])
+    return AfterCount(**vars(surface), lag=lag) if which in NEED_PREVIOUS else surface

@@ -25,22 +25,22 @@ class TurnoverWarning(SpecificationWarning):
     """The split of a count's changes into entries and exits is not to be trusted."""
 
 
-def flows(objective: Objective, found: Evaluation) -> tuple[Array, Array]:
+def flows(objective: Objective, evaluation: Evaluation) -> tuple[Array, Array]:
     """Expected entries and exits, given the counts and the records.
 
     Within a total, the turnover that neither shows is scaled to make the exits add up to it.
     """
     change = objective.counts - objective.previous
-    exits = objective.exits(found)
+    exits = objective.exits(evaluation)
     if (totals := objective.totals) is not None:
         hidden = np.maximum(exits - np.maximum(-change, 0), 0.0)
         if objective.recorded is not None:
             hidden[objective.recorded >= 0] = 0.0
-        miss, _ = objective.misses(found)
+        miss, _ = objective.misses(evaluation)
         mass = np.maximum(totals.sums(objective.weights * hidden), 1e-300)
         exits = np.maximum(exits + hidden / totals.by_row(mass, 1.0) * totals.by_row(miss), 0.0)
         return np.maximum(exits + change, 0.0), exits
-    return found.entrants, exits
+    return evaluation.entrants, exits
 
 
 def flow_errors(
@@ -51,11 +51,11 @@ def flow_errors(
     It counts the parameters, and the turnover that counts, records and totals leave unknown.
     `copies` are the frequency weights.
     """
-    found = objective.evaluate(params, with_slopes=True)
+    evaluation = objective.evaluate(params, with_slopes=True)
     weights = objective.weights
-    gradient = found.entrant_gradient(objective.indexes, objective.arguments)
+    gradient = evaluation.entrant_gradient(objective.indexes, objective.arguments)
     slopes = gradient.by_group(groups.codes, len(groups), weights)
-    unseen = weights**2 * found.variance / (1 if copies is None else copies)
+    unseen = weights**2 * evaluation.variance / (1 if copies is None else copies)
     variance = np.bincount(groups.codes, unseen)
     if (totals := objective.totals) is not None:  # regress each group's flow on the totals
         shared = np.zeros((len(groups), len(totals) + 1))
@@ -69,10 +69,10 @@ def flow_errors(
     return np.sqrt(np.maximum(variance, 0.0)) / np.bincount(groups.codes, weights)
 
 
-def totals_table(objective: Objective, found: Evaluation) -> pd.DataFrame:
+def totals_table(objective: Objective, evaluation: Evaluation) -> pd.DataFrame:
     """Each total of exits beside what the counts imply."""
     assert objective.totals is not None
-    miss, variance = objective.misses(found)
+    miss, variance = objective.misses(evaluation)
     exits = objective.totals.exits
     sd = np.sqrt(variance)
     columns = {"recorded": exits, "expected": exits - miss, "sd": sd, "z": miss / sd}
@@ -97,10 +97,10 @@ def doubts(objective: Objective, params: Array, covered: Array) -> list[str]:
     if any(rows.all() for rows in declared_zero(objective)):
         return []
     remedy = "Give recorded_exits= for some rows, or total_exits="
-    found = []
+    reasons = []
     if (share := turnover_share(objective, params)) < LEAST_SHARE:
         shown = min(share, LEAST_SHARE - 0.01)  # never rounded up to the limit
-        found.append(
+        reasons.append(
             f"The turnover share is {shown:.2g}, below {LEAST_SHARE}: most of the noise in these "
             "counts is not turnover, so the counts alone cannot carry the split into entry and "
             f"exit. Both can be far too low, whatever their standard errors. {remedy}."
@@ -111,12 +111,12 @@ def doubts(objective: Objective, params: Array, covered: Array) -> list[str]:
     stock = objective.weights * objective.previous
     leaving = stock @ moments.exit_share(exit, objective.shocks(params)) / max(stock.sum(), 1e-300)
     if leaving > MOST_LEAVING:
-        found.append(
+        reasons.append(
             f"This fit says that nearly all firms leave each period ({leaving:.0%}) and are "
             "replaced, which counts alone cannot tell from an entry rate that follows the count. "
             f"{remedy}; with lag(), use period dummies and heterogeneity='independent'."
         )
-    return found
+    return reasons
 
 
 def unmatched_records(objective: Objective, params: Array) -> list[str]:
@@ -141,9 +141,9 @@ def unmatched_records(objective: Objective, params: Array) -> list[str]:
     ]
 
 
-def misfit(objective: Objective, found: Evaluation) -> list[str]:
+def misfit(objective: Objective, evaluation: Evaluation) -> list[str]:
     """Say so if the model cannot account for the totals."""
-    miss, variance = objective.misses(found)
+    miss, variance = objective.misses(evaluation)
     if not len(miss) or stats.chi2.sf(miss @ (miss / variance), len(miss)) > 0.001:
         return []
     return [
@@ -154,11 +154,11 @@ def misfit(objective: Objective, found: Evaluation) -> list[str]:
     ]
 
 
-def totals_notes(objective: Objective, params: Array, found: Evaluation) -> list[str]:
+def totals_notes(objective: Objective, params: Array, evaluation: Evaluation) -> list[str]:
     """What a summary says of the totals' fit."""
     if objective.totals is None:
         return []
-    z = totals_table(objective, found)["z"].to_numpy()
+    z = totals_table(objective, evaluation)["z"].to_numpy()
     notes = [
         "With totals the log-likelihood is approximate, so there is no AIC or BIC. The totals lie "
         f"up to {np.abs(z).max():.1f} standard deviations from what the counts imply; see "

@@ -57,12 +57,12 @@ class Boundary:
     at_maximum: bool
 
 
-def _flat_directions(objective: Objective, found: Evaluation) -> Array:
+def _flat_directions(objective: Objective, evaluation: Evaluation) -> Array:
     """Directions of the coefficients, each scaled to move no row's log rate by more than one."""
     working, basis = objective.conditioned()
     n = working.n_coefficients
     unit = working.unit_moves()
-    _, hessian = working.derivatives(found)
+    _, hessian = working.derivatives(evaluation)
     values, vectors = np.linalg.eigh(-unit.T @ hessian[:n, :n] @ unit)
     # No unit move changes a row by more than the square root of the number of rows.
     candidates = np.flatnonzero(np.abs(values) * _FLAT**2 < len(objective.counts))
@@ -77,7 +77,9 @@ def _column_sizes(objective: Objective) -> Array:
     return np.array([np.abs(x.column(j)).max() for x in matrices for j in range(x.width)])
 
 
-def equations(objective: Objective, found: Evaluation, held: Array) -> tuple[ScoreEquations, Array]:
+def equations(
+    objective: Objective, evaluation: Evaluation, held: Array
+) -> tuple[ScoreEquations, Array]:
     """The estimating equations of the parameters that are neither held nor fixed, in working
     coordinates; and in the same, each total's slopes over its standard deviation."""
     held = held.copy()
@@ -90,7 +92,7 @@ def equations(objective: Objective, found: Evaluation, held: Array) -> tuple[Sco
     shocks = list(compress(KINDS[objective.kind], ~held[exit.stop :]))
     ones = Matrix.ones(len(objective.counts))
     indexes = Indexes([*(rate.working for rate in rates), *(ones for _ in shocks)])
-    scores, hessians, slopes = objective.carried(found, indexes, [*RATES, *shocks])
+    scores, hessians, slopes = objective.carried(evaluation, indexes, [*RATES, *shocks])
     basis = np.eye(len(held))[:, ~held] @ block_diag(
         *(r.transform for r in rates), np.eye(len(shocks))
     )
@@ -100,24 +102,26 @@ def equations(objective: Objective, found: Evaluation, held: Array) -> tuple[Sco
 
 
 def efficient_scores(
-    objective: Objective, found: Evaluation, names: list[str], fitted: ScoreEquations
+    objective: Objective, evaluation: Evaluation, names: list[str], fitted: ScoreEquations
 ) -> tuple[Array, Array]:
     """The weighted scores of shock parameters less their regression on the fitted scores, and
     the slopes of that regression."""
     root = np.sqrt(fitted.weights)[:, None]
     ones = Indexes([Matrix.ones(len(root))] * len(names))
-    own, *_ = objective.carried(found, ones, names)
-    scores, others = (s.dense() / np.where(root > 0, root, 1.0) for s in (own, fitted.scores))
+    row_scores, *_ = objective.carried(evaluation, ones, names)
+    scores, others = (
+        s.dense() / np.where(root > 0, root, 1.0) for s in (row_scores, fitted.scores)
+    )
     scale = np.maximum(np.linalg.norm(others, axis=0), 1e-300)
     slopes = np.linalg.lstsq(others / scale, scores, rcond=None)[0] / scale[:, None]
     return (scores - others @ slopes) * root, slopes
 
 
-def examine(objective: Objective, params: Array, found: Evaluation) -> Boundary:
+def examine(objective: Objective, params: Array, evaluation: Evaluation) -> Boundary:
     """Find what is on a boundary at `params`, and whether the rest is at a maximum."""
     n = objective.n_coefficients
     shocks = objective.shocks(params)
-    directions = _flat_directions(objective, found)
+    directions = _flat_directions(objective, evaluation)
     held = np.zeros(len(params), dtype=bool)
     variances = np.zeros(len(params))
     if directions.size:
@@ -127,7 +131,9 @@ def examine(objective: Objective, params: Array, found: Evaluation) -> Boundary:
     for j, name in enumerate(KINDS[objective.kind], n):
         i = ARGUMENTS.index(name)
         unused = name == "tau" and not shocks.exit_varies
-        silent = abs(objective.weights @ found.second[:, i, i]) * (1 + params[j] ** 2) < _FLAT**-2
+        silent = (
+            abs(objective.weights @ evaluation.second[:, i, i]) * (1 + params[j] ** 2) < _FLAT**-2
+        )
         if unused or silent or abs(params[j]) >= 0.999 * LIMITS[name]:
             held[j] = True
             variances[j] = UNINFORMED
@@ -135,13 +141,13 @@ def examine(objective: Objective, params: Array, found: Evaluation) -> Boundary:
             held[j] = True
             at_zero[j] = name
 
-    fitted, _ = equations(objective, found, held)
+    fitted, _ = equations(objective, evaluation, held)
     gradient = fitted.scores.total()
     step, concave = newton_step(gradient, fitted.hessian)
     gain = gradient @ step
     axes = np.eye(len(params))
     for j, name in at_zero.items():
-        scores, slopes = efficient_scores(objective, found, [name], fitted)
+        scores, slopes = efficient_scores(objective, evaluation, [name], fitted)
         variances[j] = 1.0 / max(float((scores**2).sum()), 1.0 / UNINFORMED)
         gain += max(scores.sum(), 0.0) ** 2 * variances[j]
         # sigma2_u and tau both make entry vary, so fixing one would flatter the other's error.

@@ -32,9 +32,9 @@ def fixed_values(
         raise SpecificationError("fixed= must be a dict, such as {'exit.Intercept': -2.3}.")
     coefficients = names[: objective.n_coefficients]
     values = {name: _checked(name, value, coefficients) for name, value in fixed.items()}
-    for rate, own in zip(RATES, objective.indexes.columns, strict=False):
+    for rate, columns in zip(RATES, objective.indexes.columns, strict=False):
         never = np.zeros(len(index), dtype=bool)
-        for j, name in enumerate(names[own]):
+        for j, name in enumerate(names[columns]):
             if values.get(name) == NEVER:
                 column = getattr(objective, rate).matrix.column(j)
                 if not np.isin(column, (0, 1)).all():
@@ -46,7 +46,7 @@ def fixed_values(
             _refuse_flows(rate, never, objective, index)
         if never.all():
             refuse_idle_shocks(objective.kind, "exit" if rate == "entry" else "entry")
-            values = dict.fromkeys(names[own], 0.0) | values
+            values = dict.fromkeys(names[columns], 0.0) | values
     if len(values) == len(coefficients):
         raise SpecificationError(
             "fixed= leaves no coefficient to estimate. To evaluate given ones, use "

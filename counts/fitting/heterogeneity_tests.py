@@ -114,17 +114,17 @@ def pairs_within(widest: Heterogeneity) -> list[tuple[Heterogeneity, Heterogenei
 
 
 def pair_of(
-    own: Heterogeneity, other: Heterogeneity | None, widest: Heterogeneity
+    fitted: Heterogeneity, other: Heterogeneity | None, widest: Heterogeneity
 ) -> tuple[Heterogeneity, Heterogeneity]:
     """The null and the alternative, which can be no wider than `widest`."""
     usual: Heterogeneity = "independent" if widest == "correlated" else widest
-    other = other or (usual if own in ("none", "correlated") else "none")
+    other = other or (usual if fitted in ("none", "correlated") else "none")
     check_choice("other", other, Heterogeneity)
     refuse_idle_shocks(other, widest)
-    null, alternative = sorted((own, other), key=lambda kind: len(KINDS[kind]))
+    null, alternative = sorted((fitted, other), key=lambda kind: len(KINDS[kind]))
     if not set(KINDS[null]) < set(KINDS[alternative]):
         raise SpecificationError(
-            f"Neither of {own!r} and {other!r} is a special case of the other. Compare their "
+            f"Neither of {fitted!r} and {other!r} is a special case of the other. Compare their "
             "aic, or test each against 'independent'."
         )
     return null, alternative
@@ -133,7 +133,7 @@ def pair_of(
 class _Solution(NamedTuple):
     objective: Objective
     params: Array
-    found: Evaluation
+    evaluation: Evaluation
     edge: boundary.Boundary
 
 
@@ -167,9 +167,9 @@ class Comparison:
         if kind not in self._fits:
             objective = replace(self.objective, kind=kind)
             params = self._params[kind] if kind in self._params else self._search.run(kind)
-            found = objective.evaluate(params)
-            edge = boundary.examine(objective, params, found)
-            self._fits[kind] = _Solution(objective, params, found, edge)
+            evaluation = objective.evaluate(params)
+            edge = boundary.examine(objective, params, evaluation)
+            self._fits[kind] = _Solution(objective, params, evaluation, edge)
         return self._fits[kind]
 
     def _ratio(self, null: Heterogeneity, alternative: Heterogeneity) -> float:
@@ -181,7 +181,7 @@ class Comparison:
         wide = self._fit(alternative)
         if Point(wide.params, wide.objective.shocks(wide.params)).belongs_to(null):
             return 0.0  # whatever summit the null's own fit is on
-        gains = wide.found.log_p - self._fit(null).found.log_p
+        gains = wide.evaluation.log_p - self._fit(null).evaluation.log_p
         gain = self.objective.weights @ gains
         return 2 * float(gain) if gain > 1e-6 else 0.0
 
@@ -204,9 +204,9 @@ class Comparison:
                 f"applies. Use method='bootstrap', or test {null!r} against 'independent' and that "
                 "against 'correlated'."
             )
-        objective, params, found, edge = self._fit(null)
-        fitted, _ = boundary.equations(objective, found, edge.held)
-        scores, _ = boundary.efficient_scores(objective, found, names, fitted)
+        objective, params, evaluation, edge = self._fit(null)
+        fitted, _ = boundary.equations(objective, evaluation, edge.held)
+        scores, _ = boundary.efficient_scores(objective, evaluation, names, fitted)
         if method == "score":
             information = self._score_variance(scores)
             statistic = one_sided_score(names, scores.sum(axis=0), information)

@@ -27,9 +27,9 @@ def recorded_rate(objective: Objective) -> float | None:
         seen = o.totals.covered
         exits = o.totals.exits.sum()
     if o.recorded is not None:
-        own = (o.recorded >= 0) & ~seen
-        exits += (o.weights * (o.recorded + o.previous - o.counts))[own].sum()
-        seen = seen | own
+        totalled = (o.recorded >= 0) & ~seen
+        exits += (o.weights * (o.recorded + o.previous - o.counts))[totalled].sum()
+        seen = seen | totalled
     if exits < _ENOUGH_EXITS:
         return None
     stock = (o.weights * o.previous)[seen]
@@ -39,17 +39,17 @@ def recorded_rate(objective: Objective) -> float | None:
 
 def in_rounds(
     objective: Objective,
-    climb: Callable[[Objective, int], Optimum],
+    ascend: Callable[[Objective, int], Optimum],
     reached: Callable[[], Evaluation],
     maxiter: int,
 ) -> tuple[Optimum, Array]:
-    """`climb` a few steps at a time with the totals' variances held, and update those at the point
+    """`ascend` a few steps at a time with the totals' variances held, and update those at the point
     `reached`. Any variances give unbiased equations, so the last are kept, and returned."""
     _, spread = objective.misses(reached())
     change = np.zeros(len(spread))
     pace = 1.0
     for _ in range(_UPDATES):
-        optimum = climb(replace(objective, spread=spread), min(maxiter, _ROUND))
+        optimum = ascend(replace(objective, spread=spread), min(maxiter, _ROUND))
         maxiter -= optimum.iterations
         _, wanted = objective.misses(reached())
         before = change
@@ -58,6 +58,6 @@ def in_rounds(
             break
         pace = pace / 2 if before @ change < 0 else min(1.25 * pace, 1.0)  # damps an oscillation
         spread = spread * np.exp(pace * change)
-    optimum = climb(replace(objective, spread=spread), maxiter)
+    optimum = ascend(replace(objective, spread=spread), maxiter)
     # Summits are compared with the normal density's constant.
     return replace(optimum, value=optimum.value - 0.5 * np.log(spread).sum()), spread

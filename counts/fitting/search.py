@@ -117,12 +117,12 @@ class Search:
 
     def _highest(self, kind: Heterogeneity, widen: bool) -> Point:
         """The kind's own fit, unless the fit of another kind is a higher point of it."""
-        own = self._fit(kind)
+        optimum = self._fit(kind)
         if widen and self._doubtful and self._small and NEVER not in self._origin:
             self._fit("correlated")
-        points = [own, *(p for p in self._fits.values() if p.belongs_to(kind))]
+        points = [optimum, *(p for p in self._fits.values() if p.belongs_to(kind))]
         rival = max(points, key=lambda p: p.value)
-        return rival if rival.value > own.value + _GAIN else own
+        return rival if rival.value > optimum.value + _GAIN else optimum
 
     def _fit(self, kind: Heterogeneity) -> Point:
         if kind not in self._fits:
@@ -146,26 +146,26 @@ class Search:
             moved = self.objective.moves(rough.coefficients - start.coefficients)
             if rough.interior(kind) and np.abs(moved).max() < 6.0:  # a rare dummy can run away
                 start = rough
-        found = self._ascend(kind, start)
-        if self.objective.totals is not None and found.shocks.tau < 0:
+        best = self._ascend(kind, start)
+        if self.objective.totals is not None and best.shocks.tau < 0:
             # Either sign of tau makes entry vary, and with totals each can have a summit.
             other = self._ascend(kind, start.with_shocks(tau=1.0))
-            found = other if other.value > found.value + _GAIN else found
-        return found if found.interior(kind) else None
+            best = other if other.value > best.value + _GAIN else best
+        return best if best.interior(kind) else None
 
     def _thorough(self, kind: Heterogeneity) -> Point:
         nested = max((self._fit(k) for k in _NESTED[kind]), key=lambda p: p.value, default=None)
         best = None
         for start in self._starts(kind):
             rival = max((p.value for p in (best, nested) if p is not None), default=-np.inf)
-            found = self._ascend(kind, start, maxiter=_TRIAL_STEPS)
-            if not found.converged and found.value > rival - 0.01 and self.maxiter > _TRIAL_STEPS:
-                found = self._ascend(kind, found, maxiter=self.maxiter - _TRIAL_STEPS)
-            self._doubtful |= self._is_extreme(found)
-            if best is not None and best.converged and found.converged:
-                self._doubtful |= abs(found.value - best.value) > 0.01
-            if best is None or found.value + _GAIN * found.converged > best.value + _GAIN:
-                best = found
+            leader = self._ascend(kind, start, maxiter=_TRIAL_STEPS)
+            if not leader.converged and leader.value > rival - 0.01 and self.maxiter > _TRIAL_STEPS:
+                leader = self._ascend(kind, leader, maxiter=self.maxiter - _TRIAL_STEPS)
+            self._doubtful |= self._is_extreme(leader)
+            if best is not None and best.converged and leader.converged:
+                self._doubtful |= abs(leader.value - best.value) > 0.01
+            if best is None or leader.value + _GAIN * leader.converged > best.value + _GAIN:
+                best = leader
         assert best is not None
         if nested is None or best.value > nested.value + _GAIN:
             return best
@@ -253,10 +253,10 @@ class Search:
         latest: dict[bytes, Evaluation] = {}
 
         def evaluated(y: Array) -> Evaluation:
-            found = latest.get(y.tobytes()) or objective.evaluate(natural(y))
+            evaluation = latest.get(y.tobytes()) or objective.evaluate(natural(y))
             latest.clear()
-            latest[y.tobytes()] = found
-            return found
+            latest[y.tobytes()] = evaluation
+            return evaluation
 
         def function(held: Objective, y: Array) -> tuple[float, Array, Array]:
             params = natural(y)
@@ -265,12 +265,12 @@ class Search:
             too_far = max(np.linalg.norm(move[:n]), np.abs(move[variance]).max(initial=0.0)) > 3.0
             if too_far or 1.0 + shocks.tau * shocks.sigma2_v < LEAST_SHAPE:
                 return -np.inf, y, y  # refused without the cost of a pass
-            found = evaluated(y)
-            scores, curvature = held.derivatives(found)
+            evaluation = evaluated(y)
+            scores, curvature = held.derivatives(evaluation)
             jacobian = basis * np.where(variance, params + knee, 1.0)
             gradient = scores.total() @ jacobian
             hessian = jacobian.T @ curvature @ jacobian + np.diag(gradient * variance)
-            return held.value(found), gradient, hessian
+            return held.value(evaluation), gradient, hessian
 
         def accept(y: Array, value: float) -> None:
             accepted[:] = y
@@ -278,7 +278,7 @@ class Search:
                 self.iterations += 1
                 self.report(kind, value)
 
-        def climb(held: Objective, steps: int) -> Optimum:
+        def ascend(held: Objective, steps: int) -> Optimum:
             return maximize(
                 partial(function, held),
                 accepted.copy(),
@@ -291,8 +291,8 @@ class Search:
 
         left = min(self.maxiter, maxiter or self.maxiter)
         if objective.totals is None:
-            optimum = climb(objective, left)
+            optimum = ascend(objective, left)
         else:
-            optimum, self.spread = in_rounds(objective, climb, lambda: evaluated(accepted), left)
+            optimum, self.spread = in_rounds(objective, ascend, lambda: evaluated(accepted), left)
         params = natural(optimum.params)
         return Point(params[:n], objective.shocks(params), optimum.value, optimum.converged)

@@ -69,11 +69,11 @@ def _sum_outward(
     f: float,
     table: Array,
     low: int,
-    peak: int,
+    mode: int,
     high: int,
     centre: int,
 ) -> Moments:
-    """Sum the terms for low..high entrants, relative to the term at their peak.
+    """Sum the terms for low..high entrants, relative to the term at their mode.
 
     Returns the sums of 1, k, k², g, g², kg and g', where k and g = RISING_F are measured from
     their values at `centre`.
@@ -83,17 +83,17 @@ def _sum_outward(
     stayers = float(n)
     leavers = fall + 1.0
     offset = float(centre)
-    k = float(peak)
+    k = float(mode)
     term = 1.0
-    for row in range(np.uint64(peak), np.uint64(high + 1)):
+    for row in range(np.uint64(mode), np.uint64(high + 1)):
         sums = _add(sums, term, k - offset, table[row, RISING_F] - origin, table[row, RISING_FF])
         term *= odds * (stayers - k) * (1.0 + k * f) / ((k + 1.0) * (leavers + k))
         if not term > NEGLIGIBLE:
             break
         k += 1.0
-    k = float(peak)
+    k = float(mode)
     term = 1.0
-    for signed in range(peak - 1, low - 1, -1):
+    for signed in range(mode - 1, low - 1, -1):
         k -= 1.0
         term *= (k + 1.0) * (leavers + k) / (odds * (stayers - k) * (1.0 + k * f))
         if not term > NEGLIGIBLE:
@@ -117,20 +117,20 @@ def _log_coefficient(n: int, fall: int, k: int, table: Array) -> float:
 
 @kernel
 def _sum_strided(
-    n: int, fall: int, log_odds: float, table: Array, low: int, peak: int, stride: int
+    n: int, fall: int, log_odds: float, table: Array, low: int, mode: int, stride: int
 ) -> Moments:
     """The sums of `_sum_outward` by the trapezoid rule, which is exact for a smooth bell."""
-    top = _log_coefficient(n, fall, peak, table)
-    origin = table[peak, RISING_F]
+    top = _log_coefficient(n, fall, mode, table)
+    origin = table[mode, RISING_F]
     sums = (0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
     for step in (stride, -stride):
-        k = peak + min(step, 0)
+        k = mode + min(step, 0)
         while low <= k <= n:
-            term = math.exp((_log_coefficient(n, fall, k, table) - top) + (k - peak) * log_odds)
+            term = math.exp((_log_coefficient(n, fall, k, table) - top) + (k - mode) * log_odds)
             if not term > NEGLIGIBLE:
                 break
             g = table[k, RISING_F] - origin
-            sums = _add(sums, stride * term, float(k - peak), g, table[k, RISING_FF])
+            sums = _add(sums, stride * term, float(k - mode), g, table[k, RISING_FF])
             k += step
     return sums
 
@@ -147,29 +147,29 @@ def _entrant_moments(
     c1 = fall + 2.0 + odds * (1.0 - n * f)
     c0 = fall + 1.0 - odds * n
     discriminant = c1 * c1 - 4.0 * c2 * c0
-    peak = low
+    mode = low
     trough = low - 1
     if discriminant > 0.0:
         half = -0.5 * (c1 + math.copysign(math.sqrt(discriminant), c1))
         first = half / c2
         second = c0 / half
-        peak = math.ceil(min(max(first, second, float(low)), float(n)))
+        mode = math.ceil(min(max(first, second, float(low)), float(n)))
         if f > 1.0 and min(first, second) > low:
-            trough = min(int(min(first, second, float(n))), peak - 1)
+            trough = min(int(min(first, second, float(n))), mode - 1)
     if trough < low:
-        room = min(peak - low, n - peak)
+        room = min(mode - low, n - mode)
         if room > 12.0 * WIDE:
-            bend = 1.0 / (n - peak) + 1.0 / peak + 1.0 / (fall + peak) - f / (1.0 + peak * f)
-            width = 1.0 / math.sqrt(max(bend, 1e-300))
+            curvature = 1.0 / (n - mode) + 1.0 / mode + 1.0 / (fall + mode) - f / (1.0 + mode * f)
+            width = 1.0 / math.sqrt(max(curvature, 1e-300))
             if WIDE < width < room / 12.0:
-                return peak, _sum_strided(n, fall, log_odds, table, low, peak, int(STRIDE * width))
-        return peak, _sum_outward(n, fall, odds, f, table, low, peak, n, peak)
+                return mode, _sum_strided(n, fall, log_odds, table, low, mode, int(STRIDE * width))
+        return mode, _sum_outward(n, fall, odds, f, table, low, mode, n, mode)
 
-    # Entrants this dispersed have a second peak, at the fewest possible.
-    lead = _log_coefficient(n, fall, peak, table) - _log_coefficient(n, fall, low, table)
-    lead += (peak - low) * log_odds
-    centre = peak if lead > 0.0 else low
-    x = _sum_outward(n, fall, odds, f, table, trough + 1, peak, n, centre)
+    # Entrants this dispersed have a second mode, at the fewest possible.
+    lead = _log_coefficient(n, fall, mode, table) - _log_coefficient(n, fall, low, table)
+    lead += (mode - low) * log_odds
+    centre = mode if lead > 0.0 else low
+    x = _sum_outward(n, fall, odds, f, table, trough + 1, mode, n, centre)
     y = _sum_outward(n, fall, odds, f, table, low, low, trough, centre)
     p = math.exp(min(lead, 0.0))
     q = math.exp(min(-lead, 0.0))

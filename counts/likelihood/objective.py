@@ -138,26 +138,26 @@ class Objective(Cached):
             n_threads=self.n_threads,
         )
 
-    def exits(self, found: Evaluation) -> Array:
+    def exits(self, evaluation: Evaluation) -> Array:
         """Each transition's expected exits, given its counts and its record."""
-        return np.maximum(found.entrants - (self.counts - self.previous), 0.0)
+        return np.maximum(evaluation.entrants - (self.counts - self.previous), 0.0)
 
-    def misses(self, found: Evaluation) -> tuple[Array, Array]:
+    def misses(self, evaluation: Evaluation) -> tuple[Array, Array]:
         """Each total less the exits that the counts imply, and the variance of that."""
         totals = self.totals
         if totals is None:
             return np.empty(0), np.empty(0)
-        variance = totals.sums(self.weights * found.variance) + ROUNDING
-        miss = totals.exits - totals.sums(self.weights * self.exits(found))
+        variance = totals.sums(self.weights * evaluation.variance) + ROUNDING
+        miss = totals.exits - totals.sums(self.weights * self.exits(evaluation))
         return miss, variance if self.spread is None else self.spread
 
-    def value(self, found: Evaluation) -> float:
+    def value(self, evaluation: Evaluation) -> float:
         """The weighted log-likelihood, less half the totals' squared deviations."""
-        miss, variance = self.misses(found)
-        return float(self.weights @ found.log_p - 0.5 * miss @ (miss / variance))
+        miss, variance = self.misses(evaluation)
+        return float(self.weights @ evaluation.log_p - 0.5 * miss @ (miss / variance))
 
     def carried(
-        self, found: Evaluation, indexes: Indexes, names: Sequence[str]
+        self, evaluation: Evaluation, indexes: Indexes, names: Sequence[str]
     ) -> tuple[RowMatrix, RowHessian, Array]:
         """The derivatives of `value` in the parameters of some arguments' `indexes`.
 
@@ -166,14 +166,14 @@ class Objective(Cached):
         """
         totals = self.totals
         if totals is None:
-            return *found.carried(indexes, names, self.weights), np.empty((0, indexes.width))
-        miss, variance = self.misses(found)
-        pulled = found.pulled(totals.by_row(miss / variance))
-        gradient = found.entrant_gradient(indexes, names)
+            return *evaluation.carried(indexes, names, self.weights), np.empty((0, indexes.width))
+        miss, variance = self.misses(evaluation)
+        pulled = evaluation.pulled(totals.by_row(miss / variance))
+        gradient = evaluation.entrant_gradient(indexes, names)
         slopes = gradient.by_group(totals.codes, len(totals) + 1, self.weights)[:-1]
         return *pulled.carried(indexes, names, self.weights), slopes / np.sqrt(variance)[:, None]
 
-    def derivatives(self, found: Evaluation) -> tuple[RowMatrix, Array]:
+    def derivatives(self, evaluation: Evaluation) -> tuple[RowMatrix, Array]:
         """Each transition's weighted score, and the whole Hessian."""
-        scores, hessians, slopes = self.carried(found, self.indexes, self.arguments)
+        scores, hessians, slopes = self.carried(evaluation, self.indexes, self.arguments)
         return scores, hessians.total() - slopes.T @ slopes

@@ -112,12 +112,12 @@ def _place(
     case: Case, mode: float, unit: float, x: float, table: Array, nodes: Array, i: int
 ) -> float:
     """Fill node i with the integrand at lattice point x; return dt/dx."""
-    bend = STRETCH * math.exp(-x / STRETCH_SCALE)
-    rate = 1.0 - STRETCH + bend
-    t = mode + unit * ((1.0 - STRETCH) * x + STRETCH_SCALE * (STRETCH - bend))
+    decay = STRETCH * math.exp(-x / STRETCH_SCALE)
+    rate = 1.0 - STRETCH + decay
+    t = mode + unit * ((1.0 - STRETCH) * x + STRETCH_SCALE * (STRETCH - decay))
     _evaluate(case, t, table, nodes, i)
     jacobian = unit * rate
-    turn = -bend / (STRETCH_SCALE * rate)
+    turn = -decay / (STRETCH_SCALE * rate)
     slope = nodes[i, SLOPE] * jacobian
     nodes[i, X] = x
     nodes[i, HEIGHT] += math.log(jacobian)

@@ -55,22 +55,26 @@ class Evaluation:
     error: float
     variance: Array
     slopes: Array | None = None
-    bends: Array | None = None
+    slope_derivatives: Array | None = None
 
     def carried(
         self, indexes: Indexes, names: Sequence[str], weights: Array
     ) -> tuple[RowMatrix, RowHessian]:
         """The weighted scores and Hessians in the parameters of some arguments' `indexes`."""
-        own = [ARGUMENTS.index(name) for name in names]
-        pairs = combinations_with_replacement(range(len(own)), 2)
-        second = {(i, j): weights * self.second[:, own[i], own[j]] for i, j in pairs}
-        return indexes.scores([weights * self.first[:, i] for i in own]), indexes.hessian(second)
+        positions = [ARGUMENTS.index(name) for name in names]
+        pairs = combinations_with_replacement(range(len(positions)), 2)
+        second = {(i, j): weights * self.second[:, positions[i], positions[j]] for i, j in pairs}
+        return indexes.scores([weights * self.first[:, i] for i in positions]), indexes.hessian(
+            second
+        )
 
     def pulled(self, pull: Array) -> Evaluation:
         """With the derivatives of log_p + pull * entrants."""
-        assert self.slopes is not None and self.bends is not None
+        assert self.slopes is not None and self.slope_derivatives is not None
         first = self.first + pull[:, None] * self.slopes
-        return replace(self, first=first, second=self.second + pull[:, None, None] * self.bends)
+        return replace(
+            self, first=first, second=self.second + pull[:, None, None] * self.slope_derivatives
+        )
 
     def entrant_gradient(self, indexes: Indexes, names: Sequence[str]) -> RowMatrix:
         """The derivatives of `entrants` in the same parameters."""
@@ -162,9 +166,9 @@ def evaluate(
     entrants = np.full(size, np.nan)
     variance = np.zeros(size)
     slopes = np.zeros((size, 5)) if with_slopes else None
-    bends = np.zeros((size, 5, 5)) if with_slopes else None
+    slope_derivatives = np.zeros((size, 5, 5)) if with_slopes else None
     if not (np.isfinite(a).all() and np.isfinite(b).all()):
-        return Evaluation(log_p, first, second, entrants, 0.0, variance, slopes, bends)
+        return Evaluation(log_p, first, second, entrants, 0.0, variance, slopes, slope_derivatives)
     known = np.require(np.full(size, -1) if recorded is None else recorded, np.int64, ["C", "W"])
 
     largest = int(max(counts.max(), previous.max()))
@@ -190,11 +194,13 @@ def evaluate(
         log_p[part] = raw[:, quadrature.OUT_LOG_P] + constant
         entrants[part] = raw[:, quadrature.OUT_ENTRANTS]
         variance[part] = raw[:, quadrature.OUT_VARIANCE]
-        if slopes is not None and bends is not None:
+        if slopes is not None and slope_derivatives is not None:
             tilt = _TILT / np.sqrt(1.0 + variance[part])
-            integrate(part, tilt, slopes[part], bends[part])
+            integrate(part, tilt, slopes[part], slope_derivatives[part])
             with np.errstate(over="ignore", invalid="ignore"):
-                bends[part] = (bends[part] - second[part]) / tilt[:, None, None]
+                slope_derivatives[part] = (slope_derivatives[part] - second[part]) / tilt[
+                    :, None, None
+                ]
                 exact = raw[:, quadrature.OUT_SLOPES : quadrature.OUT_FIRST].copy()
                 if not shocks.exit_varies:  # the kernel has no slope in sigma2_v at zero
                     tilted = (slopes[part] - first[part])[:, SIGMA2_V] / tilt
@@ -204,4 +210,6 @@ def evaluate(
 
     # Chunks this small also keep the matrix products off the BLAS threads.
     errors = map_chunks(run, size, chunk=128 if largest > 20_000 else 400, n_threads=n_threads)
-    return Evaluation(log_p, first, second, entrants, max(errors), variance, slopes, bends)
+    return Evaluation(
+        log_p, first, second, entrants, max(errors), variance, slopes, slope_derivatives
+    )

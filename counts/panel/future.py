@@ -99,9 +99,9 @@ class History:
             source = with_columns(source, {lag: start.astype(float)})
         frame, complete, index = new_rows(source, designs)
         if not complete.all():
-            lacking = [v for v in variables_of(designs) if is_missing(get_column(source, v)).any()]
+            absent = [v for v in variables_of(designs) if is_missing(get_column(source, v)).any()]
             raise MissingDataError(
-                f"The forecast needs {listing(lacking)}, which is missing in "
+                f"The forecast needs {listing(absent)}, which is missing in "
                 f"{describe_rows(index, ~complete)}. Give exog with a value in every row.",
                 rows=index[~complete],
             )
@@ -168,8 +168,8 @@ class History:
         known = pd.Index(
             [self.panel.labels[code] for code in self.panel.entities[last]], dtype=object
         )
-        found = known.get_indexer(pd.Index(entities.astype(object)))
-        if (new := found < 0).any():
+        positions = known.get_indexer(pd.Index(entities.astype(object)))
+        if (new := positions < 0).any():
             raise DataError(
                 f"There is no count to start from for {entities.name} "
                 f"{listing(entities[new].unique())}, in {describe_rows(source.index, new)}"
@@ -177,7 +177,7 @@ class History:
                 "rows, or pass history= with their counts.",
                 rows=source.index[new],
             )
-        return last[found]
+        return last[positions]
 
     def _ticks(self, source: pd.DataFrame, origin: Array) -> Array:
         """The time of each future row. Without one, an entity's rows are its next periods."""

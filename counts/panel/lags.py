@@ -47,21 +47,23 @@ def _bound(factor: Expression, outcome: Expression) -> Expression:
     nodes = list(ast.walk(ast.parse(factor.code, mode="eval")))
     calls = [n for n in nodes if isinstance(n, ast.Call) and ast.unparse(n.func) == "lag"]
     count = _name_of(ast.parse(outcome.code, mode="eval").body)
-    own = [c for c in calls if count and not c.keywords and list(map(_name_of, c.args)) == [count]]
+    of_count = [
+        c for c in calls if count and not c.keywords and list(map(_name_of, c.args)) == [count]
+    ]
     users = factor.namespace.get("lag")
-    if not calls or (not own and callable(users) and users is not _LAG):
+    if not calls or (not of_count and callable(users) and users is not _LAG):
         return factor
     if count is None:
         raise SpecificationError(
             f"lag() needs a count that is one column, not {outcome.code!r}. Add it to the data."
         )
-    if len(own) < len(calls):
+    if len(of_count) < len(calls):
         raise SpecificationError(
             f"In the term {factor.code!r}, lag() takes only the count, as in {lag_name(outcome)}, "
             "and gives the one before. Compute other lags as a column first, with "
             "df.sort_values(time).groupby(entity)[column].shift()."
         )
-    if sum(_name_of(node) == count for node in nodes) > len(own):
+    if sum(_name_of(node) == count for node in nodes) > len(of_count):
         raise SpecificationError(
             f"The term {factor.code!r} uses the count itself, which the rates are to explain. Use "
             f"only {lag_name(outcome)}."
@@ -93,15 +95,15 @@ def handmade_lags(
     if len(counts) < 5:
         return ()
     scales = [counts, np.log(counts), np.log1p(counts), np.sqrt(counts), np.arcsinh(counts)]
-    found = []
+    lags = []
     for name in (v for v in variables if frame[v].dtype.kind in "iuf"):
         column = frame[name].to_numpy(float)
         values = column[some]
         same = min(np.mean(values == counts), np.mean(column == previous)) >= 0.9
         varied = np.ptp(values) > 0 and len(np.unique(counts)) > 2
         if same or (varied and np.corrcoef(values, scales)[0, 1:].max() > 1 - 1e-9):
-            found.append(name)
-    return tuple(found)
+            lags.append(name)
+    return tuple(lags)
 
 
 def handmade_notes(layout: Layout) -> list[str]:

@@ -69,8 +69,8 @@ class Records:
 
     def covered(self, size: int) -> Array:
         """The transitions that have a record or are part of a total."""
-        own = np.zeros(size, dtype=bool) if self.entrants is None else self.entrants >= 0
-        return own if self.totals is None else own | self.totals.covered
+        has_record = np.zeros(size, dtype=bool) if self.entrants is None else self.entrants >= 0
+        return has_record if self.totals is None else has_record | self.totals.covered
 
 
 def read_records(
@@ -84,8 +84,8 @@ def read_records(
     given = {flow: total for flow, total in totals.items() if total is not None}
     if not given:
         return Records(entrants, None, tuple(notes))
-    found, more = _totals(sample, steps, entrants, given)
-    return Records(entrants, found, (*notes, *more))
+    recorded_totals, more = _totals(sample, steps, entrants, given)
+    return Records(entrants, recorded_totals, (*notes, *more))
 
 
 def _reconciled(entries: Array, exits: Array, change: Array) -> tuple[Array, Array]:
@@ -124,13 +124,13 @@ def _warn_if_dated_early(flows: Mapping[str, Array], steps: Transitions, index: 
     known = ~np.isnan(np.fmax(entries, exits))
     both = known & known[before] & (before >= 0)
     change = steps.counts - steps.previous
-    own = _reconciled(entries, exits, change)[1] & both
+    dated = _reconciled(entries, exits, change)[1] & both
     moved = _reconciled(entries[before], exits[before], change)[1] & both
-    if own.sum() >= 10 * max(moved.sum(), 1):
+    if dated.sum() >= 10 * max(moved.sum(), 1):
         warn(
-            f"The records do not add up to the change in {describe_rows(index, own)}, but those of "
-            "the period before do. A record belongs in the row of the later count. If yours are in "
-            "that of the earlier, move them with "
+            f"The records do not add up to the change in {describe_rows(index, dated)}, but those "
+            "of the period before do. A record belongs in the row of the later count. If yours are "
+            "in that of the earlier, move them with "
             "df.sort_values(time).groupby(entity)[column].shift().",
             SpecificationWarning,
         )

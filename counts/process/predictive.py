@@ -122,13 +122,13 @@ def map_distributions(
     spread = np.sqrt(np.fmin(np.abs(variance), (mean + 1.0) ** 2))
     reach = (np.minimum(mean + 30.0 * spread, 1e15) + 40.0).astype(np.int64)
     edges = np.append(np.flatnonzero(first), len(first))
-    peaks = np.maximum.reduceat(np.maximum(mean, start * first), edges[:-1])
-    if method == "exact" and peaks.max() > EXACT_LIMIT:
+    highest = np.maximum.reduceat(np.maximum(mean, start * first), edges[:-1])
+    if method == "exact" and highest.max() > EXACT_LIMIT:
         raise SpecificationError(
             f"method='exact' takes counts up to {EXACT_LIMIT:,}, and these reach "
-            f"{peaks.max():,.0f}. Use method='auto' or 'simulate'."
+            f"{highest.max():,.0f}. Use method='auto' or 'simulate'."
         )
-    large = peaks > LARGEST_EXACT
+    large = highest > LARGEST_EXACT
     simulated = large if method == "auto" else np.full(len(large), method == "simulate")
     entropy = int(np.random.default_rng(options.seed).integers(2**63)) if simulated.any() else 0
 

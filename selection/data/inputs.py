@@ -299,8 +299,8 @@ def _outcome_design(right: Right, sample: Sample, selected: Array) -> tuple[Desi
     repeats = sample.frequencies
 
     def learn(rows: Array) -> tuple[Design, Matrix]:
-        own = None if repeats is None else repeats[rows]
-        return right.learn(_rows(frame, right.variables, rows), own)
+        frequencies = None if repeats is None else repeats[rows]
+        return right.learn(_rows(frame, right.variables, rows), frequencies)
 
     if not _gaps(frame, right.variables).any():
         with suppress(DataError):

@@ -54,8 +54,8 @@ def _yes_or_no(column: pd.Series) -> tuple[Array, list[Label]] | None:
 
 def binary(column: pd.Series, role: str, remedy: str = "") -> tuple[Array, list[Label]]:
     """A complete column as 0 and 1, with what each stands for. `remedy` is for more categories."""
-    if (found := _yes_or_no(column)) is not None:
-        return found
+    if (is_yes := _yes_or_no(column)) is not None:
+        return is_yes
     codes, levels = categories_of(column)
     if _is_ordered(column) and len(levels) < 2:
         codes = column.cat.codes.to_numpy(np.intp)
@@ -113,8 +113,8 @@ def ordered(column: pd.Series, fillers: list[Label]) -> tuple[Array, list[Label]
 
     `fillers` are the values that the column has in the other rows.
     """
-    if (found := _yes_or_no(column)) is not None:
-        return found
+    if (is_yes := _yes_or_no(column)) is not None:
+        return is_yes
     if _is_ordered(column):
         codes, levels = categories_of(column)
         numbers = [level if isinstance(level, int | float) else np.nan for level in levels]

@@ -84,14 +84,14 @@ class Grouping:
 
     def codes(self, frame: pd.DataFrame) -> Array:
         """Each row's level, or the number of levels if its group is missing or new."""
-        codes, found = categories_of(frame[self.column])
-        if found and isinstance(found[0], str) != isinstance(self.levels[0], str):
+        codes, levels = categories_of(frame[self.column])
+        if levels and isinstance(levels[0], str) != isinstance(self.levels[0], str):
             raise DataError(
-                f"The group column {self.column!r} holds {listing(found, 3)}, but the groups "
+                f"The group column {self.column!r} holds {listing(levels, 3)}, but the groups "
                 f"are {listing(self.levels, 3)}. Give it the same type."
             )
         known = {level: j for j, level in enumerate(self.levels)}
-        return np.array([*(known.get(level, len(self)) for level in found), len(self)])[codes]
+        return np.array([*(known.get(level, len(self)) for level in levels), len(self)])[codes]
 
     def dummies(self, frame: pd.DataFrame) -> Matrix:
         """The design of the effects. A row whose group is missing or new is zero."""

@@ -26,10 +26,10 @@ def _priced_design(problem: SelectionProblem, nodes: Nodes | None) -> PricedDesi
     width = equation.matrix.width
     columns = equation.design.columns_of([price])
     others = np.setdiff1d(np.arange(width), columns)
-    own = equation.transform[np.ix_(columns, columns)]
+    transform = equation.transform[np.ix_(columns, columns)]
     rest = equation.matrix.select(others) @ equation.transform[np.ix_(others, columns)]
     frames = (with_columns(problem.filled.frame, {price: level}) for level in nodes.prices)
-    values = [equation.design.rebuild(frame, [price]) @ own + rest for frame in frames]
+    values = [equation.design.rebuild(frame, [price]) @ transform + rest for frame in frames]
     fixed = (
         equation.working.select(others).placed(others, width).with_offset(equation.matrix.offset)
     )

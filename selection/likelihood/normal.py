@@ -157,18 +157,18 @@ def mixed(by_node: NodeTerms, prices: Array, channels: Sequence[int]) -> Terms:
 
     `prices` is (price columns, nodes, people). `FIXED` channels get no second derivatives.
     """
-    log, slopes, bends = by_node
+    log, slopes, curvatures = by_node
     if not slopes:
         return Terms(log, [], {})
     first = [*map(over_nodes, slopes), *(over_nodes(x, slopes[_V]) for x in prices)]
-    second = {pair: over_nodes(bend) for pair, bend in bends.items()}
-    if not bends:
+    second = {pair: over_nodes(curvature) for pair, curvature in curvatures.items()}
+    if not curvatures:
         return Terms(log, first, second)
     for j, x in enumerate(prices, start=len(slopes)):
         for i in range(len(slopes)):
-            second[i, j] = over_nodes(x, bends[min(i, _V), max(i, _V)])
+            second[i, j] = over_nodes(x, curvatures[min(i, _V), max(i, _V)])
         for i, other in enumerate(prices[: j - len(slopes) + 1], start=len(slopes)):
-            second[i, j] = over_nodes(x * other, bends[_V, _V])
+            second[i, j] = over_nodes(x * other, curvatures[_V, _V])
     used = [j for j, index in enumerate(channels) if index != FIXED]
     pairs = itertools.combinations_with_replacement(used, 2)
     return Terms(
@@ -200,20 +200,20 @@ def continuous(u: Array, errors: Array, sigma: float, rho: float, order: int) ->
     first = [mills / s, -by_z / sigma, -(by_z * z + 1) / sigma, mills * w_rho]
     if order == 1:
         return Terms(log, first, {})
-    bend = -mills * (w + mills)
-    uz = bend * (rho / s**2)
-    zz = bend * (rho / s) ** 2 - 1
-    z_rho = bend * w_rho * (rho / s) + mills / s**3
+    curvature = -mills * (w + mills)
+    uz = curvature * (rho / s**2)
+    zz = curvature * (rho / s) ** 2 - 1
+    z_rho = curvature * w_rho * (rho / s) + mills / s**3
     second = {
-        (0, 0): bend / s**2,
+        (0, 0): curvature / s**2,
         (0, 1): -uz / sigma,
         (0, 2): -uz * z / sigma,
-        (0, 3): bend * w_rho / s + mills * (rho / s**3),
+        (0, 3): curvature * w_rho / s + mills * (rho / s**3),
         (1, 1): zz / sigma**2,
         (1, 2): (zz * z + by_z) / sigma**2,
         (1, 3): -z_rho / sigma,
         (2, 2): ((zz * z + 2 * by_z) * z + 1) / sigma**2,
         (2, 3): -z_rho * z / sigma,
-        (3, 3): bend * w_rho**2 + mills * (u / s**3 + 3 * rho * w_rho / s**2),
+        (3, 3): curvature * w_rho**2 + mills * (u / s**3 + 3 * rho * w_rho / s**2),
     }
     return Terms(log, first, second)

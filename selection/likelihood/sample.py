@@ -159,10 +159,10 @@ class Likelihood:
         size = max(_PART // self.outcome.nodes, _PART // 4)
         for piece in chunks(len(self.members), _PART):
             rows = self.members[piece]
-            found = np.unique(self.category[rows], return_index=True, return_counts=True)
+            distinct = np.unique(self.category[rows], return_index=True, return_counts=True)
             runs = [
                 self._run(int(category), slice(start + run.start, start + run.stop))
-                for category, start, count in zip(*found, strict=True)
+                for category, start, count in zip(*distinct, strict=True)
                 for run in chunks(count, size)
             ]
             indexes = self._indexes.gathered(rows)
@@ -209,19 +209,19 @@ class Likelihood:
     def _terms(self, part: _Part, params: Array, order: int) -> Terms:
         """A part's weighted terms in its indexes, up to `order`."""
         size = len(part.rows)
-        pieces = self._by_run(part, params, order)
+        by_run = self._by_run(part, params, order)
         if self.weights is None and (part.outcome is None or self.layout.continuous):
-            return next(pieces)
+            return next(by_run)
         value = np.empty(size)
         first = np.zeros((len(part.indexes.places) if order else 0, size))
         second: dict[tuple[int, int], Array] = defaultdict(lambda: np.zeros(size))
-        for run, found in zip(part.runs, pieces, strict=True):
-            value[run.rows] = found.value
-            for index, slope in zip(run.channels, found.first, strict=False):
+        for run, run_terms in zip(part.runs, by_run, strict=True):
+            value[run.rows] = run_terms.value
+            for index, slope in zip(run.channels, run_terms.first, strict=False):
                 if index != normal.FIXED:
                     first[index, run.rows] = slope
-            for (i, j), bend in found.second.items():
-                second[run.channels[i], run.channels[j]][run.rows] = bend
+            for (i, j), curvature in run_terms.second.items():
+                second[run.channels[i], run.channels[j]][run.rows] = curvature
         if self.weights is not None:
             weights = self.weights[part.rows]
             for array in (value, first, *second.values()):
@@ -238,12 +238,12 @@ class Likelihood:
         value = 0.0
         with serial_blas() if order == 2 else nullcontext():  # once for all the products
             for part in self.parts:
-                found = self._terms(part, params, order)
-                value += found.value.sum()
-                for j, slope in enumerate(found.first):
+                terms = self._terms(part, params, order)
+                value += terms.value.sum()
+                for j, slope in enumerate(terms.first):
                     gradient[part.indexes.places[j]] += slope @ part.indexes.matrices[j]
                 if order == 2:
-                    hessian += part.indexes.hessian(found.second).total()
+                    hessian += part.indexes.hessian(terms.second).total()
         return Evaluation(float(value), gradient, hessian)
 
     def rows(self, params: Array) -> Array:

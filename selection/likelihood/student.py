@@ -23,8 +23,8 @@ def _probit(w: Array, df: float, order: int) -> tuple[Array, Array, Array]:
 
 
 def _unselected(u: Array, df: float, order: int) -> Terms:
-    log, hazard, bend = _probit(-u, df, order)
-    return Terms(log, [-hazard] if order else [], {(0, 0): bend} if order == 2 else {})
+    log, hazard, curvature = _probit(-u, df, order)
+    return Terms(log, [-hazard] if order else [], {(0, 0): curvature} if order == 2 else {})
 
 
 def _selected(u: Array, errors: Array, sigma: float, rho: float, df: float, order: int) -> Terms:
@@ -34,7 +34,7 @@ def _selected(u: Array, errors: Array, sigma: float, rho: float, df: float, orde
     spread = df + z * z
     q = np.sqrt((df + 1) / spread)
     w = q * (u + rho * z) / s
-    log_cdf, hazard, bend = _probit(w, df + 1, order)
+    log_cdf, hazard, curvature = _probit(w, df + 1, order)
     log = log_cdf + student.log_pdf(z, df) - math.log(sigma)
     if order == 0:
         return Terms(log, [], {})
@@ -47,20 +47,20 @@ def _selected(u: Array, errors: Array, sigma: float, rho: float, df: float, orde
     if order == 1:
         return Terms(log, first, {})
     fall_z = (df - z * z) / spread**2
-    uz = (bend * w_z - hazard * fall) * w_u
-    zz = bend * w_z**2 - hazard * (fall * (rho * w_u + w_z) + fall_z * w) - (df + 1) * fall_z
-    z_rho = bend * w_z * w_rho + hazard * (q / s**3 - fall * w_rho)
+    uz = (curvature * w_z - hazard * fall) * w_u
+    zz = curvature * w_z**2 - hazard * (fall * (rho * w_u + w_z) + fall_z * w) - (df + 1) * fall_z
+    z_rho = curvature * w_z * w_rho + hazard * (q / s**3 - fall * w_rho)
     second = {
-        (0, 0): bend * w_u**2,
+        (0, 0): curvature * w_u**2,
         (0, 1): -uz / sigma,
         (0, 3): -uz * z / sigma,
-        (0, 4): (bend * w_rho + hazard * rho / s**2) * w_u,
+        (0, 4): (curvature * w_rho + hazard * rho / s**2) * w_u,
         (1, 1): zz / sigma**2,
         (1, 3): (zz * z + by_z) / sigma**2,
         (1, 4): -z_rho / sigma,
         (3, 3): ((zz * z + 2 * by_z) * z + 1) / sigma**2,
         (3, 4): -z_rho * z / sigma,
-        (4, 4): bend * w_rho**2 + hazard * (q * u / s**3 + 3 * rho * w_rho / s**2),
+        (4, 4): curvature * w_rho**2 + hazard * (q * u / s**3 + 3 * rho * w_rho / s**2),
     }
     return Terms(log, first, second)
 
@@ -74,12 +74,12 @@ def _with_df(held: Callable[[float, int], Terms], df: float, order: int, channel
     below = held(1 / lowest, order - 1)
     above = held(1 / (middle + step), order - 1)
     centre = here.value if middle == 1 / df else held(1 / middle, 0).value
-    bend = (above.value - 2 * centre + below.value) / step**2
-    slope = (above.value - below.value) / (2 * step) + (1 / df - middle) * bend
+    curvature = (above.value - 2 * centre + below.value) / step**2
+    slope = (above.value - below.value) / (2 * step) + (1 / df - middle) * curvature
     first = [*here.first[:channel], -slope / df**2, *here.first[channel:]]
     if order == 1:
         return Terms(here.value, first, {})
-    second = {**here.second, (channel, channel): (bend / df + 2 * slope) / df**3}
+    second = {**here.second, (channel, channel): (curvature / df + 2 * slope) / df**3}
     for j, (high, low) in enumerate(zip(above.first, below.first, strict=True)):
         pair = (j, channel) if j < channel else (channel, j + 1)
         second[pair] = (low - high) / (2 * step * df**2)

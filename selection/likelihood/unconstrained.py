@@ -81,12 +81,12 @@ class Target:
         gradient[RHO] *= shrink
         if order == 2:
             jacobian = np.eye(layout.size)
-            bend = np.zeros(layout.size)
+            curvature = np.zeros(layout.size)
             jacobian[scales, scales] = layout.accumulation * gaps
             jacobian[RHO, RHO] = shrink
-            bend[scales] = gradient[scales]
-            bend[RHO] = -2 * rho * gradient[RHO] - (0 if self.prior is None else 2 * shrink)
-            hessian = jacobian.T @ hessian @ jacobian + np.diag(bend)
+            curvature[scales] = gradient[scales]
+            curvature[RHO] = -2 * rho * gradient[RHO] - (0 if self.prior is None else 2 * shrink)
+            hessian = jacobian.T @ hessian @ jacobian + np.diag(curvature)
         if self.prior is not None:
             gradient[scales] += 1
             gradient[RHO] -= 2 * rho

@@ -19,7 +19,7 @@ from twopart.base.effects.surface import Surface
 from twopart.base.fit import Fit
 from twopart.base.inference.estimates import Estimates, from_draws
 from twopart.base.inference.tracing import described
-from twopart.base.inference.uncertainty import Covariance, Uncertainty, errors_note
+from twopart.base.inference.uncertainty import Covariance, Uncertainty, standard_errors_note
 from twopart.base.types import Array, Covariates
 from twopart.base.vcov.influence import Statistic
 
@@ -78,7 +78,7 @@ class Posterior(Uncertainty):
     def estimate(self, statistic: Statistic, covariates: Covariates) -> Estimates:
         rng = np.random.default_rng(self.seed) if covariates == "sampled" else None
         draws = derived.statistic_draws(statistic, self.draws, self.most, rng)
-        notes = [*statistic.notes, errors_note(_note(draws), covariates)]
+        notes = [*statistic.notes, standard_errors_note(_note(draws), covariates)]
         return from_draws(draws, statistic.labels, title=statistic.heading, notes=notes)
 
 

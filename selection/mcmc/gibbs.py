@@ -246,9 +246,11 @@ class _Gibbs:
             return np.bincount(self.category, values, self.layout.categories)
 
         gradient = by_category(above)[1:-1] - by_category(below)[2:]
-        own = by_category(above * (above + upper))[1:-1] + by_category(below * (below - lower))[2:]
+        diagonal = (
+            by_category(above * (above + upper))[1:-1] + by_category(below * (below - lower))[2:]
+        )
         shared = np.diag(by_category(above * below)[2:-1], 1)
-        return gradient / self.s, (np.diag(own) - shared - shared.T) / self.s**2
+        return gradient / self.s, (np.diag(diagonal) - shared - shared.T) / self.s**2
 
     def draw_deviations(self) -> None:
         """Propose each grouping's deviation as under a flat prior, and correct for its own."""

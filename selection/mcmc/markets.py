@@ -40,13 +40,13 @@ def shared_tastes(problem: LikelihoodProblem, extended: Array, codes: Array) -> 
     cross = scores.by_group(codes, count, residuals)
     carried = cross @ pseudo_inverse(scores.gram())
     sums = np.bincount(codes, residuals) - carried @ scores.total()
-    own = np.bincount(codes, residuals**2)
+    squares = np.bincount(codes, residuals**2)
     absorbed = np.einsum("gk,gk->g", carried, cross)
-    trace = (own - absorbed).sum()
-    if trace < 1e-4 * own.sum():  # the model has an effect for each group
+    trace = (squares - absorbed).sum()
+    if trace < 1e-4 * squares.sum():  # the model has an effect for each group
         return 1.0
     product = cross.T @ carried
-    square = own @ (own - 2 * absorbed) + (product * product.T).sum()
+    square = squares @ (squares - 2 * absorbed) + (product * product.T).sum()
     return float(stats.chi2.sf(sums @ sums * trace / square, trace**2 / square))
 
 

@@ -150,14 +150,14 @@ class GroupedTransport(Map):
 
     def _marginal(self, t: float, j: int) -> Marginal:
         outer = np.append(t, np.log(self.reference))
-        own = np.arange(len(outer)) == j + 1
+        selector = np.arange(len(outer)) == j + 1
 
         def heights(grid: Array) -> Array:
-            return np.array([self._log_marginal(np.where(own, log, outer)) for log in grid])
+            return np.array([self._log_marginal(np.where(selector, log, outer)) for log in grid])
 
         coarse = _COARSE + math.log(self.scales[j])
-        found = heights(coarse)
-        high = np.flatnonzero(found > found.max() - _NEGLIGIBLE)
+        densities = heights(coarse)
+        high = np.flatnonzero(densities > densities.max() - _NEGLIGIBLE)
         grid = np.linspace(
             coarse[max(high[0] - 1, 0)], coarse[min(high[-1] + 1, len(coarse) - 1)], _FINE
         )

@@ -53,7 +53,7 @@ def follow_ridge(
         t = math.atanh(rho)
         return [profile.move(target, [profile.origin_of(target, start)], t)], Pinned(t)
     points = profile.scan(target, start)
-    distinct = {round(p.t, 6): p for p in points + profile.peaks(target, points)}
+    distinct = {round(p.t, 6): p for p in points + profile.profile_maxima(target, points)}
     points = _refine(target, [distinct[t] for t in sorted(distinct)])
     knots = np.array([p.t for p in points])
     return points, Marginal(knots, np.array([_log_marginal(p) for p in points]))

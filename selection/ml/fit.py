@@ -95,11 +95,11 @@ def check_exclusion(problem: LikelihoodProblem) -> list[str]:
 
 def independent_fit(problem: LikelihoodProblem) -> Optimum:
     """The maximum at rho = 0, in working coordinates. It is where separation shows."""
-    found = maxima.holding_rho(Target(problem.likelihood), first_guess(problem.likelihood), 100)
-    params = problem.reported(found).params
+    optimum = maxima.holding_rho(Target(problem.likelihood), first_guess(problem.likelihood), 100)
+    params = problem.reported(optimum).params
     problem.check_selection(params)
     problem.check_outcome(params)
-    return found
+    return optimum
 
 
 def check_nodes(problem: LikelihoodProblem, params: Array) -> list[str]:
@@ -107,11 +107,11 @@ def check_nodes(problem: LikelihoodProblem, params: Array) -> list[str]:
     prices = problem.prices
     if prices is None or problem.likelihood.outcome.nodes == 1 or prices.nodes > 32:
         return []
-    own = problem.own(params)
+    likelihood_params = problem.for_likelihood(params)
     finer = replace(prices, nodes=2 * prices.nodes)
     likelihood = likelihood_of(problem, Nodes.of(finer, problem.filled.frame[prices.market]))
-    _, gradient, hessian = problem.likelihood.evaluate(own)
-    change = (likelihood.evaluate(own, 1).gradient - gradient)[BUT_RHO]
+    _, gradient, hessian = problem.likelihood.evaluate(likelihood_params)
+    change = (likelihood.evaluate(likelihood_params, 1).gradient - gradient)[BUT_RHO]
     shift = math.sqrt(change @ newton_step(change, hessian[BUT_RHO, BUT_RHO])[0])
     if shift < _NODE_SHIFT:
         return []
@@ -167,12 +167,12 @@ def maximum_likelihood(
     notes = check_exclusion(problem)
     if problem.fixed_rho is not None:
         point = origin.params if point is None else point
-        found = [maxima.at_rho(target, point, problem.fixed_rho, maxiter)]
+        optima = [maxima.at_rho(target, point, problem.fixed_rho, maxiter)]
     elif point is None:
-        found = maxima.all_maxima(target, origin.params, maxiter)
+        optima = maxima.all_maxima(target, origin.params, maxiter)
     else:
-        found = [maxima.local_maximum(target, point, maxiter)]
-    best, *others = map(problem.reported, found)
+        optima = [maxima.local_maximum(target, point, maxiter)]
+    best, *others = map(problem.reported, optima)
     if problem.fixed_rho is not None:
         best.params[RHO] = problem.fixed_rho
     if best.converged:

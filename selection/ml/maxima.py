@@ -10,7 +10,7 @@ from scipy import optimize
 
 from selection.data.parameters import BUT_RHO, DF, DF_LIMIT, RHO
 from selection.likelihood.unconstrained import Target, first_guess
-from selection.ml.profile import LIMIT, RidgePoint, move, origin_of, peaks, scan, settle
+from selection.ml.profile import LIMIT, RidgePoint, move, origin_of, profile_maxima, scan, settle
 from twopart.base.numerics.optimize import Optimum, maximize
 from twopart.base.types import Array
 
@@ -36,9 +36,9 @@ def holding_rho(target: Target, point: Array, maxiter: int) -> Optimum:
         return value, gradient[BUT_RHO], hessian[BUT_RHO, BUT_RHO]
 
     upper = _ceiling(target)[BUT_RHO]
-    found = maximize(objective, point[BUT_RHO], maxiter=maxiter, tol=_TOL, upper=upper)
-    held = np.append(found.at_bound, True)
-    return replace(found, params=np.append(found.params, point[RHO]), at_bound=held)
+    optimum = maximize(objective, point[BUT_RHO], maxiter=maxiter, tol=_TOL, upper=upper)
+    held = np.append(optimum.at_bound, True)
+    return replace(optimum, params=np.append(optimum.params, point[RHO]), at_bound=held)
 
 
 def at_rho(target: Target, start: Array, rho: float, maxiter: int) -> Optimum:
@@ -50,15 +50,17 @@ def at_rho(target: Target, start: Array, rho: float, maxiter: int) -> Optimum:
 def local_maximum(target: Target, start: Array, maxiter: int) -> Optimum:
     """The maximum that Newton's method reaches from `start`, in working coordinates."""
     lower = np.append(np.full(len(start) - 1, -np.inf), -LIMIT)
-    found = maximize(target, start, maxiter=maxiter, tol=_TOL, lower=lower, upper=_ceiling(target))
-    if abs(found.params[RHO]) > 2 and not found.at_bound[RHO] and found.iterations < maxiter:
+    optimum = maximize(
+        target, start, maxiter=maxiter, tol=_TOL, lower=lower, upper=_ceiling(target)
+    )
+    if abs(optimum.params[RHO]) > 2 and not optimum.at_bound[RHO] and optimum.iterations < maxiter:
         # Towards |rho| = 1 the likelihood can level off, so that the search stops short.
-        here = settle(target, found.params)
+        here = settle(target, optimum.params)
         if here is not None:
             edge = move(target, [here], math.copysign(LIMIT, here.t), tolerance=1e-7)
-            if abs(edge.value - found.value) < _TIE:
+            if abs(edge.value - optimum.value) < _TIE:
                 return holding_rho(target, edge.point, maxiter)
-    return found
+    return optimum
 
 
 def _apart(ridge: list[RidgePoint], lower: Optimum, higher: Optimum) -> bool:
@@ -70,19 +72,21 @@ def _apart(ridge: list[RidgePoint], lower: Optimum, higher: Optimum) -> bool:
 def all_maxima(target: Target, origin: Array, maxiter: int) -> list[Optimum]:
     """Every maximum that a scan of the profile in rho finds, the highest first."""
     ridge = scan(target, origin)
-    found = [local_maximum(target, peak.point, maxiter) for peak in peaks(target, ridge)]
+    optima = [
+        local_maximum(target, maximum.point, maxiter) for maximum in profile_maxima(target, ridge)
+    ]
     for end in (ridge[0], ridge[-1]):
         if end.slope * end.t >= 0 and abs(end.t) == LIMIT:
-            found.append(holding_rho(target, end.point, maxiter))
+            optima.append(holding_rho(target, end.point, maxiter))
     highest = max(ridge, key=lambda p: p.value)
-    if all(optimum.value < highest.value - 0.01 for optimum in found):
-        found.append(local_maximum(target, highest.point, maxiter))
-    found.sort(key=lambda optimum: -optimum.value)
-    distinct = found[:1]
-    for other in found[1:]:
+    if all(optimum.value < highest.value - 0.01 for optimum in optima):
+        optima.append(local_maximum(target, highest.point, maxiter))
+    optima.sort(key=lambda optimum: -optimum.value)
+    distinct = optima[:1]
+    for other in optima[1:]:
         t = other.params[RHO]
         # Ripples on the plateau by the boundary are not maxima that a user would want.
-        minor = abs(t) > 3.5 or (abs(t) > 2.6 and other.value < found[0].value - _PLAUSIBLE)
+        minor = abs(t) > 3.5 or (abs(t) > 2.6 and other.value < optima[0].value - _PLAUSIBLE)
         same = not all(_apart(ridge, other, higher) for higher in distinct)
         if other.converged and not minor and not same:
             distinct.append(other)
@@ -92,8 +96,11 @@ def all_maxima(target: Target, origin: Array, maxiter: int) -> list[Optimum]:
 def ridge_through(target: Target, estimate: Array) -> list[RidgePoint]:
     """A scan of the profile that includes the estimate and every other peak."""
     ridge = scan(target, first_guess(target.likelihood))
-    own = settle(target, estimate)
-    return sorted(ridge + peaks(target, ridge) + ([own] if own else []), key=lambda p: p.t)
+    at_estimate = settle(target, estimate)
+    return sorted(
+        ridge + profile_maxima(target, ridge) + ([at_estimate] if at_estimate else []),
+        key=lambda p: p.t,
+    )
 
 
 def interval(target: Target, ridge: list[RidgePoint], height: float) -> tuple[float, float, bool]:
@@ -103,7 +110,7 @@ def interval(target: Target, ridge: list[RidgePoint], height: float) -> tuple[fl
     def excess(t: float) -> float:
         return max(move(target, ridge, t, tolerance=1e-8).value - height, -1e9)
 
-    def crossing(j: int, direction: int) -> float:
+    def dummies(j: int, direction: int) -> float:
         while 0 <= j + direction < len(ridge):
             if excess(ridge[j + direction].t) < 0:
                 if excess(ridge[j].t) <= 0:
@@ -113,4 +120,4 @@ def interval(target: Target, ridge: list[RidgePoint], height: float) -> tuple[fl
             j += direction
         return float(direction)
 
-    return crossing(inside[0], -1), crossing(inside[-1], 1), len(inside) > inside[-1] - inside[0]
+    return dummies(inside[0], -1), dummies(inside[-1], 1), len(inside) > inside[-1] - inside[0]

@@ -81,10 +81,10 @@ def _moment_test(steps: SelectionFit) -> float:
     params = steps.params
     repeats = copies(problem.sample)
     selected = problem.selected
-    own = problem.own(params)
+    likelihood_params = problem.for_likelihood(params)
     h, x = (equation.working for equation in problem.equations.values())
-    index = h.index(own[problem.layout.selection])
-    errors = (problem.endog - x.index(own[problem.layout.outcome]))[selected]
+    index = h.index(likelihood_params[problem.layout.selection])
+    errors = (problem.endog - x.index(likelihood_params[problem.layout.outcome]))[selected]
     w = problem.weights[selected]
     u = index[selected]
     mills = univariate.mills(u)
@@ -209,26 +209,26 @@ class Comparison:
     def differences(self) -> Estimates:
         """The fit less the two-step estimate, with the errors of the latter."""
         problem = self.fit.problem
-        own = self._shared(self.fit)[0]
+        fitted = self._shared(self.fit)[0]
         other, cov = self._shared(self.steps)
         note = (
             "The errors are those of the two-step estimate. If the errors of the model are normal, "
             "they bound those of the difference (Hausman, 1978). lambda is rho times sigma."
         )
         return Estimates(
-            own - other,
+            fitted - other,
             cov,
             ["lambda", *problem.names[problem.slices["outcome"]]],
             df=self.steps.df,
             title="This fit less the two-step estimate",
             notes=[note],
-            extra=pd.DataFrame({"fit": own, "twostep": other}),
+            extra=pd.DataFrame({"fit": fitted, "twostep": other}),
         )
 
     def disagree(self) -> bool:
-        own, own_cov = self._shared(self.fit)
+        fitted, own_cov = self._shared(self.fit)
         other, cov = self._shared(self.steps)
-        gap = abs(own[0] - other[0])
+        gap = abs(fitted[0] - other[0])
         far = gap > _FAR * math.sqrt(cov[0, 0])
         if self.steps.optimum.at_bound[RHO]:  # its errors are then too small to go by
             far = False

@@ -35,7 +35,7 @@ L = TypeVar("L", bound="LikelihoodProblem")
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class LikelihoodProblem(SelectionProblem):
-    """Parameters are as reported, the likelihood's `own`, or a working point of its `Target`."""
+    """Parameters are as reported, those `for_likelihood`, or a working point of its `Target`."""
 
     @cached_property
     def likelihood(self) -> Likelihood:
@@ -54,21 +54,23 @@ class LikelihoodProblem(SelectionProblem):
     def inverse_basis(self) -> Array:
         return np.linalg.inv(self.basis)
 
-    def own(self, params: Array) -> Array:
+    def for_likelihood(self, params: Array) -> Array:
         return self.inverse_basis @ params[: self.layout.size]
 
     def with_effects(self, extended: Array) -> Array:
         """The parameters of the `grouped` likelihood."""
-        return self.grouped.embedded(np.append(self.own(extended), extended[len(self.names) :]))
+        return self.grouped.embedded(
+            np.append(self.for_likelihood(extended), extended[len(self.names) :])
+        )
 
     def working(self, params: Array) -> Array:
-        own = self.own(params)
-        if not self.layout.admits(own):
+        likelihood_params = self.for_likelihood(params)
+        if not self.layout.admits(likelihood_params):
             raise SpecificationError(
                 "start_params must have rho strictly between -1 and 1, sigma and df positive, and "
                 "thresholds positive and increasing."
             )
-        return to_working(self.layout, own)
+        return to_working(self.layout, likelihood_params)
 
     def reported(self, working: Optimum) -> Optimum:
         return replace(working, params=self.basis @ to_params(self.layout, working.params))
@@ -91,23 +93,25 @@ class LikelihoodProblem(SelectionProblem):
     def solve(self, start: Array) -> Optimum:
         """A replicate stays with the maximum that was reported."""
         search = local_maximum if self.fixed_rho is None else holding_rho
-        found = self.reported(search(Target(self.likelihood), self.working(start), 100))
-        self.check_selection(found.params)
-        self.check_outcome(found.params)
-        return found
+        optimum = self.reported(search(Target(self.likelihood), self.working(start), 100))
+        self.check_selection(optimum.params)
+        self.check_outcome(optimum.params)
+        return optimum
 
     def score_equations(
         self, extended: Array, at_bound: Array, jackknifed: Sequence[Groups] = ()
     ) -> ScoreEquations:
         likelihood = self.likelihood
-        own = self.own(extended)
+        likelihood_params = self.for_likelihood(extended)
         free = np.flatnonzero(~at_bound)
         return ScoreEquations(
-            likelihood.scores(own, at_bound),
-            likelihood.evaluate(own).hessian[np.ix_(free, free)],
+            likelihood.scores(likelihood_params, at_bound),
+            likelihood.evaluate(likelihood_params).hessian[np.ix_(free, free)],
             self.weights,
             self.basis[:, free],
-            lambda codes, count: likelihood.hessians(own, codes, count)[:, free[:, None], free],
+            lambda codes, count: likelihood.hessians(likelihood_params, codes, count)[
+                :, free[:, None], free
+            ],
         )
 
     def check_selection(self, params: Array) -> None:

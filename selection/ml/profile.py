@@ -114,9 +114,9 @@ def move(
     for start in (near.towards(t), np.append(near.point[BUT_RHO], t)):
         if target.likelihood.layout.student:
             start[DF] = min(start[DF], _STEEP)
-        found = settle(target, start, tolerance=tolerance, best=best)
-        if found is not None:
-            return found
+        settled = settle(target, start, tolerance=tolerance, best=best)
+        if settled is not None:
+            return settled
     nowhere = np.append(near.point[BUT_RHO], t)
     return RidgePoint(nowhere, -math.inf, near.t - t, 0.0, 0 * near.tangent, near.root, False)
 
@@ -147,7 +147,7 @@ def scan(target: Target, start: Array) -> list[RidgePoint]:
     return sorted(points, key=lambda p: p.t)
 
 
-def peaks(target: Target, points: list[RidgePoint]) -> list[RidgePoint]:
+def profile_maxima(target: Target, points: list[RidgePoint]) -> list[RidgePoint]:
     """A point close to each maximum that lies between two points of a scan."""
     return [
         _peak(target, left, right)

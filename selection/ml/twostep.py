@@ -34,8 +34,8 @@ LAMBDA = -3  # rho times sigma
 class TwoStepProblem(LikelihoodProblem):
     """Heckman's model with the parameters that two steps report: lambda comes before sigma."""
 
-    def own(self, params: Array) -> Array:
-        return super().own(np.delete(params, LAMBDA))
+    def for_likelihood(self, params: Array) -> Array:
+        return super().for_likelihood(np.delete(params, LAMBDA))
 
     def figures(self, params: Array) -> dict[str, float]:
         return {"llf": math.nan}
@@ -56,7 +56,7 @@ class TwoStepProblem(LikelihoodProblem):
         selection, outcome = self.equations.values()
         selected = self.selected
         h = selection.working
-        probit = IndexLikelihood.of(LINKS["probit"].pieces, selected, h, self.weights)
+        probit = IndexLikelihood.of(LINKS["probit"].index_terms, selected, h, self.weights)
         first = probit.maximize(None, maxiter)
         self.check_selection(selection.transform @ first.params)
         u = h.index(first.params)[selected]
@@ -72,17 +72,17 @@ class TwoStepProblem(LikelihoodProblem):
         slope = second[-1]
         variance = np.average((y - x @ second) ** 2 + slope**2 * mills * (mills + u), weights=w)
         sigma = max(math.sqrt(variance), abs(slope))
-        own = np.concatenate([first.params, second, [sigma, slope / sigma]])
-        at_bound = np.zeros(len(own), bool)
+        likelihood_params = np.concatenate([first.params, second, [sigma, slope / sigma]])
+        at_bound = np.zeros(len(likelihood_params), bool)
         at_bound[RHO] = sigma == abs(slope)
-        params = basis_of(self, len(self.scalars)) @ own
+        params = basis_of(self, len(self.scalars)) @ likelihood_params
         return Optimum(params, math.nan, first.converged, first.iterations, at_bound)
 
     def score_equations(
         self, extended: Array, at_bound: Array, jackknifed: Sequence[Groups] = ()
     ) -> ScoreEquations:
         """The probit's score, the normal equations, and the definitions of sigma and rho."""
-        own = self.own(extended)
+        likelihood_params = self.for_likelihood(extended)
         slope, sigma, rho = extended[LAMBDA:]
         size = len(extended)
         h, outcome = (equation.working for equation in self.equations.values())
@@ -90,12 +90,12 @@ class TwoStepProblem(LikelihoodProblem):
         b = slice(h.width, size + SIGMA)
         sign = np.where(self.selected, 1.0, -1.0)
         ws = self.weights * self.selected
-        u = sign * h.index(own[g])
+        u = sign * h.index(likelihood_params[g])
         mills = univariate.mills(u)
         delta = mills * (mills + u)
         x = outcome.linear.beside(Matrix.of(mills[:, None]))
         y = outcome.less_offset(self.endog)
-        error = np.nan_to_num(y - x @ np.append(own[self.layout.outcome], slope))
+        error = np.nan_to_num(y - x @ np.append(likelihood_params[self.layout.outcome], slope))
         cross = x.gram(ws)
         coupling = slope * x.gram(ws * delta, h)
 
@@ -109,8 +109,8 @@ class TwoStepProblem(LikelihoodProblem):
             hessian[SIGMA, [LAMBDA, SIGMA]] = [rho, -1.0]
             hessian[RHO, RHO] = -1.0
         else:
-            bend = mills * (1 - delta) - delta * (mills + u)
-            hessian[SIGMA, g] = (ws * slope * (2 * error * delta + slope * bend)) @ h
+            curvature = mills * (1 - delta) - delta * (mills + u)
+            hessian[SIGMA, g] = (ws * slope * (2 * error * delta + slope * curvature)) @ h
             hessian[SIGMA, [LAMBDA, SIGMA]] = [2 * slope * (ws @ delta), -2 * sigma * ws.sum()]
             hessian[RHO, [LAMBDA, SIGMA, RHO]] = [1.0, -rho, -sigma]
             variance = ws * (error**2 + slope**2 * delta - sigma**2)

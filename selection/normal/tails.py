@@ -1,7 +1,7 @@
 """Bivariate normal probabilities too small for a difference of distribution functions.
 
 Each is a one-dimensional integral of a positive, log-concave function, summed in logs around
-its peak, so the relative accuracy does not depend on how small the probability is.
+its mode, so the relative accuracy does not depend on how small the probability is.
 """
 
 import math
@@ -14,7 +14,7 @@ from twopart.base.types import Array
 
 _NODES, _WEIGHTS = (np.ascontiguousarray(a) for a in np.polynomial.legendre.leggauss(16))
 _PANELS = np.array([0.0, 0.1, 0.35, 1.0])
-_NEGLIGIBLE = 36.0  # the integrand is cut off this far below its peak, in logs
+_NEGLIGIBLE = 36.0  # the integrand is cut off this far below its mode, in logs
 _GOLDEN = 0.3819660112501051
 
 Lines = tuple[float, float, float, float]

@@ -187,17 +187,17 @@ class _Markets:
         """The one price per market at which mean use meets the target."""
         codes = self.markets.codes
         aim = np.where(targets > 0, targets, self.mean(self.group.at_current))
-        found = _solve(lambda p: self.mean(self.group.use(p[codes])) - aim, start)
-        return np.where(targets > 0, found, np.inf)
+        solved = _solve(lambda p: self.mean(self.group.use(p[codes])) - aim, start)
+        return np.where(targets > 0, solved, np.inf)
 
     def _means(self, rows: Callable[[Array, bool], RowValues]) -> Statistic:
         """The members' mean of a quantity, over all the sample's rows so that units line up."""
         members = np.maximum(self.mask.cumsum() - 1, 0)
 
         def everyone(params: Array, gradients: bool) -> list[RowValues]:
-            own = rows(params, gradients)
-            gradient = None if own.gradient is None else own.gradient.take(members)
-            return [RowValues(own.values[members], gradient)]
+            row_values = rows(params, gradients)
+            gradient = None if row_values.gradient is None else row_values.gradient.take(members)
+            return [RowValues(row_values.values[members], gradient)]
 
         groups = replace(self.markets, codes=self.markets.codes[members])
         return Statistic(
@@ -216,16 +216,16 @@ class _Markets:
             return fit.estimate(self._means(rows), covariates).bse.to_numpy() ** 2
 
         def gap(params: Array, gradients: bool) -> RowValues:
-            found = use.evaluate(params, gradients)
-            return replace(found, values=found.values - observed)
+            evaluated = use.evaluate(params, gradients)
+            return replace(evaluated, values=evaluated.values - observed)
 
         if fit.spec is not None and fit.df is None:
             return variance(gap, "sampled")
         codes = self.markets.codes
         gaps = gap(self.group.params, False).values
-        own = self._of_independent((gaps - self.mean(gaps)[codes]) ** 2, fit.problem)
+        sampling = self._of_independent((gaps - self.mean(gaps)[codes]) ** 2, fit.problem)
         if fit.spec is not None:  # if a market is one cluster, its deviations cancel
-            return np.maximum(variance(gap, "sampled"), variance(gap, "fixed") + own)
+            return np.maximum(variance(gap, "sampled"), variance(gap, "fixed") + sampling)
         # A posterior has seen the observed share, and moves with it as the predicted share does.
         present = self.group.present
 
@@ -234,7 +234,9 @@ class _Markets:
                 return use.rows(params) - present.rows(params)
             return RowValues(use.values(params) - present.values(params))
 
-        return variance(rise, "fixed") + np.maximum(own - variance(present.evaluate, "fixed"), 0)
+        return variance(rise, "fixed") + np.maximum(
+            sampling - variance(present.evaluate, "fixed"), 0
+        )
 
     def errors(
         self, fit: Fit[SelectionProblem], prices: Array, observed: Array | None, alpha: float
@@ -311,8 +313,8 @@ def solve(
     members = np.flatnonzero(mask)
     weights = sample.weights[mask]
     whole = scenarios.scenario(problem, "everyone", changes, where, among=mask)
-    twins = scenarios.held_fixed(problem, [price])
-    twins = twins or scenarios.held_fixed(problem, changes or (), whole.frame)
+    derived = scenarios.held_fixed(problem, [price])
+    derived = derived or scenarios.held_fixed(problem, changes or (), whole.frame)
     state = whole.take(members)
     present = on_sample(problem, "joint", category).take(members)
     group = _Group(state, price, fit.extended, exact, payoffs, present)
@@ -324,19 +326,19 @@ def solve(
     observed = 1.0 * (problem.endog[mask] >= lowest) if target is None else None
     targets = np.full(len(markets), target) if observed is None else by_market.mean(observed)
     aim = np.where(targets > 0, targets, by_market.mean(group.at_current))
-    own = _solve(lambda p: group.use(p) - aim[codes], start)
+    individual = _solve(lambda p: group.use(p) - aim[codes], start)
     single = by_market.prices(targets, by_market.mean(start))
-    own[targets[codes] == 0] = np.inf
+    individual[targets[codes] == 0] = np.inf
     notes = [
         "mean, sd, median and at_zero describe people's own prices, floored at zero. market_price "
         "is the mean of the single prices per market.",
         *scenarios.conditioning_notes(problem, exact),
-        *twins,
+        *derived,
     ]
     if only_raise:
-        own = np.where(group.at_current <= targets[codes], group.current, own)
+        individual = np.where(group.at_current <= targets[codes], group.current, individual)
         notes.append("People whose use is already at or below the target keep their current price.")
-    if (unmet := np.isinf(own) | np.isinf(single)[codes]).any():
+    if (unmet := np.isinf(individual) | np.isinf(single)[codes]).any():
         notes.append(
             f"No finite price meets the target for {unmet.sum():,} people in market "
             f"{listing(markets.labels[j] for j in np.unique(codes[unmet]))}, as when no one of the "
@@ -345,7 +347,7 @@ def solve(
         )
         warn(notes[-1], ExtrapolationWarning)
     people = np.full((len(sample), 4), np.nan)
-    people[mask] = np.column_stack([group.current, own, single[codes], targets[codes]])
+    people[mask] = np.column_stack([group.current, individual, single[codes], targets[codes]])
     frame = pd.DataFrame(people, sample.index, ["current_price", "price", "market_price", "target"])
     table = pd.DataFrame(
         {

@@ -27,7 +27,7 @@ from twopart.base.effects.counterfactual import (
     where_notes,
 )
 from twopart.base.effects.counterfactual import counterfactual as base_counterfactual
-from twopart.base.effects.derived_columns import by_notes, twin_notes
+from twopart.base.effects.derived_columns import by_notes, derived_column_notes
 from twopart.base.effects.extrapolation import change_notes
 from twopart.base.effects.surface import Slopes
 from twopart.base.exceptions import (
@@ -111,14 +111,14 @@ def _require_regressors(
         for reason, rows in reasons.items()
         if (rows & needed).any()
     ]
-    lacking = any_of(reasons.values(), len(frame))
+    absent = any_of(reasons.values(), len(frame))
     if gaps:
         raise MissingDataError(
             f"People who are given access need the outcome's regressors, but {'; '.join(gaps)}. "
             f"Fill them in before building the model, or {remedy}.",
-            rows=frame.index[lacking & needed],
+            rows=frame.index[absent & needed],
         )
-    return ~lacking
+    return ~absent
 
 
 def _nodes(
@@ -274,7 +274,7 @@ def held_fixed(
     problem: SelectionProblem, moved: Iterable[Label], after: pd.DataFrame | None = None
 ) -> list[str]:
     """Warn of the outcome's regressors that are made from those `moved`, yet stay as they are."""
-    return twin_notes([problem.designs["outcome"]], problem.filled, list(moved), after)
+    return derived_column_notes([problem.designs["outcome"]], problem.filled, list(moved), after)
 
 
 def per_person(state: Scenario, params: Array, exact: bool) -> pd.DataFrame | pd.Series:
@@ -357,7 +357,7 @@ def of_prediction(
     )
     title = f"Counterfactual for {before.label}: a change in {', '.join(map(str, changes))}"
     notes = where_notes(sample, where)
-    notes += twin_notes(before.designs, sample, list(changes), after.frame)
+    notes += derived_column_notes(before.designs, sample, list(changes), after.frame)
     notes += change_notes(before.designs, sample, others, frame)
     statistic = means(
         [before, after], CONTRAST, problem.weights, groups_of(problem, by), title, notes

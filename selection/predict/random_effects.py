@@ -38,17 +38,17 @@ class GroupedResponse(Response):
         unseen: Array | None = None,
     ) -> tuple[Array, Parts]:
         count = len(self.in_outcome)
-        own = etas[: -2 * count]
+        base = etas[: -2 * count]
         effects = etas[-2 * count : -count]
         first = int(self.uses_selection)
         reached = [range(first, first + self.nodes) if o else range(1) for o in self.in_outcome]
         for effect, indexes in zip(effects, reached, strict=True):
-            own = [eta + effect if j in indexes else eta for j, eta in enumerate(own)]
+            base = [eta + effect if j in indexes else eta for j, eta in enumerate(base)]
         if unseen is None:
-            value, by_own = super().evaluate(own, slopes, mass, side)
+            value, by_own = super().evaluate(base, slopes, mass, side)
             by_deviations = [0 * value] * count
         else:
-            arguments = [*own, *etas[-count:]]
+            arguments = [*base, *etas[-count:]]
 
             def moved(j: int, step: float) -> Array:
                 changed = [eta + step * (i == j) for i, eta in enumerate(arguments)]
@@ -56,9 +56,9 @@ class GroupedResponse(Response):
 
             value = moved(0, 0.0)
             wanted = range(len(arguments) * slopes)
-            found = [(moved(j, _STEP) - moved(j, -_STEP)) / (2 * _STEP) for j in wanted]
-            by_own = found[:-count]
-            by_deviations = found[-count:]
+            derivatives = [(moved(j, _STEP) - moved(j, -_STEP)) / (2 * _STEP) for j in wanted]
+            by_own = derivatives[:-count]
+            by_deviations = derivatives[-count:]
         if not slopes:
             return value, []
         by_effects = [np.sum([by_own[j] for j in indexes], axis=0) for indexes in reached]

@@ -156,7 +156,7 @@ def simulate(
     errors = rng.standard_normal((2, len(frame)))
     if layout.student:
         errors /= np.sqrt(rng.chisquare(params[DF], len(frame)) / params[DF])
-    eta, own = errors
+    eta, independent = errors
     x = matrices["outcome"]
     if (prices := _unobserved(problem, exog)) is not None:
         drawn = prices.sample(frame[prices.market], rng)
@@ -164,7 +164,7 @@ def simulate(
     selected = (
         matrices["selection"].index(params[layout.selection]) + effects["selection"] + eta > 0
     )
-    error = rho * eta + np.sqrt(1 - rho**2) * own
+    error = rho * eta + np.sqrt(1 - rho**2) * independent
     latent = x.index(params[layout.outcome]) + effects["outcome"] + layout.sigma(params) * error
     values = latent if layout.continuous else np.searchsorted(layout.thresholds(params), latent)
     values = np.exp(values) if problem.log else values

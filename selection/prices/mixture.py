@@ -240,18 +240,18 @@ class PriceMixture:
         table = self.table
         if isinstance(values, Mapping | pd.Series):
             known = dict(values.items())
-            lacking = {
+            absent = {
                 key: [label for label in table[key].unique() if label not in known]
                 for key in ([by] if by else ["product", "market"])
             }
-            fitting = [key for key, labels in lacking.items() if not labels]
+            fitting = [key for key, labels in absent.items() if not labels]
             if len(fitting) == 2:
                 raise SpecificationError(
                     f"The keys of the {what} could be products or markets. Pass by='product' or "
                     "by='market' to PriceMixture.fixed or PriceMixture.scaled."
                 )
             if not fitting:
-                gaps = " or ".join(f"{key} {listing(labels)}" for key, labels in lacking.items())
+                gaps = " or ".join(f"{key} {listing(labels)}" for key, labels in absent.items())
                 raise DataError(f"The {what} has no value for {gaps}. Give one for each.")
             values = pd.Series([known[label] for label in table[fitting[0]]])
         elif np.ndim(values):

@@ -63,7 +63,7 @@ def test_the_effects_that_predictions_use_are_checked(model, monkeypatch):
     completed = Absorbed._completed
 
     def cancelling(self, params, effects):
-        first, second = self.effects.crossing.columns
+        first, second = self.effects.dummies.columns
         effects = completed(self, params, effects)
         effects[first] += 1e15
         effects[second] -= 1e15

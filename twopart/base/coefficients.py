@@ -164,10 +164,10 @@ class Coefficients(LikelihoodModelResults, Generic[F_co]):
         finite = copy.copy(self)
         finite.params = self._tested(r)
         test = super(Coefficients, finite).t_test((r, q), cov_p=cov_p, use_t=use_t)
-        if cov_p is None and (lacking := self._fit.covariance.lacks(r)).any():
+        if cov_p is None and (absent := self._fit.covariance.lacks(r)).any():
             for name in ("sd", "statistic", "tvalue", "pvalue"):
                 values = getattr(test, name)
-                setattr(test, name, np.where(lacking.reshape(np.shape(values)), np.nan, values))
+                setattr(test, name, np.where(absent.reshape(np.shape(values)), np.nan, values))
         return test
 
     @property
@@ -195,8 +195,8 @@ class Coefficients(LikelihoodModelResults, Generic[F_co]):
         difference = r @ self._tested(r) - q
         if invcov is None:
             cov = self.cov_params_default if cov_p is None else np.asarray(cov_p)
-            lacking = cov_p is None and self._fit.covariance.lacks(r).any()
-            value, rank = wald(difference, r @ cov @ r.T * (np.nan if lacking else 1.0))
+            absent = cov_p is None and self._fit.covariance.lacks(r).any()
+            value, rank = wald(difference, r @ cov @ r.T * (np.nan if absent else 1.0))
         else:
             value = float(difference @ np.asarray(invcov) @ difference)
             rank = len(q)
@@ -386,10 +386,10 @@ class Coefficients(LikelihoodModelResults, Generic[F_co]):
         shown = picked(list(table.index), keep, drop)
         if hidden := len(table) - len(shown):
             notes.append(f"Not shown: {hidden:,} of the {len(table):,} parameters.")
-        slices[""] = slice(max(own.stop for own in slices.values()), len(table))
+        slices[""] = slice(max(block.stop for block in slices.values()), len(table))
         blocks = {}
-        for name, own in slices.items():
-            block = table.iloc[shown[(shown >= own.start) & (shown < own.stop)]]
+        for name, positions in slices.items():
+            block = table.iloc[shown[(shown >= positions.start) & (shown < positions.stop)]]
             if len(block):
                 blocks[name] = exponentiated(block) if name in ratios else block
         return blocks, notes
@@ -421,9 +421,9 @@ class Coefficients(LikelihoodModelResults, Generic[F_co]):
             for j in np.flatnonzero(self._fit.optimum.at_bound):
                 fixed = self.model.exog_names[j] in self._fit.problem.held
                 table.iloc[j, 1] = "fixed" if fixed else "on bound"
-        found, notes = self._blocks(table, keep, drop, eform)
+        shown_blocks, notes = self._blocks(table, keep, drop, eform)
         blocks: list[Block] = []
-        for equation, block in found.items():
+        for equation, block in shown_blocks.items():
             names = [name.removeprefix(f"{equation}.") for name in block.index]
             blocks.append((self._block_title(equation), block.set_axis(names)))
         return Summary(title or self._title, facts, blocks, notes)

@@ -22,12 +22,12 @@ def effect_tables(
     for name, known in problem.known.items():
         effects = problem.equations[name].effects
         assert effects is not None
-        places = effects.crossing.columns
+        places = effects.dummies.columns
         values = _normalised(problem.reported_effects(name, extended), places, known)
-        for factor, own in zip(effects.factors, places, strict=True):
+        for factor, positions in zip(effects.factors, places, strict=True):
             table = columns.setdefault(factor.term.name, {})
-            table[name] = pd.Series(values[own], factor.levels)
-            codes = _components(known.null[own], known.fitted[own])
+            table[name] = pd.Series(values[positions], factor.levels)
+            codes = _components(known.null[positions], known.fitted[positions])
             if components:
                 numbers = pd.Series(codes + 1, factor.levels, dtype="Int64")
                 table[f"{name}.component"] = numbers.where(codes >= 0)
@@ -70,9 +70,9 @@ def _normalised(values: Array, places: Sequence[slice], known: Known) -> Array:
         values[second] -= bases.reindex(known.null[second], fill_value=0.0).to_numpy()
         values[first] += bases.reindex(-known.null[first], fill_value=0.0).to_numpy()
         return values
-    for own in others:
-        finite = values[own][np.isfinite(values[own])]
+    for positions in others:
+        finite = values[positions][np.isfinite(values[positions])]
         base = finite[0] if len(finite) else 0.0
-        values[own] -= base
+        values[positions] -= base
         values[first] += base
     return values

@@ -42,7 +42,7 @@ from twopart.base.problem import Problem
 from twopart.base.refit import solve_present
 from twopart.base.types import Array, Cached, Covariates, NewData
 from twopart.base.vcov.bootstrap import Replicates, Resamples, dependence
-from twopart.base.vcov.few_clusters import Confinement, Gaps
+from twopart.base.vcov.few_clusters import FewClusterTerms, Withholding
 from twopart.base.vcov.influence import RowValues, Statistic
 from twopart.base.vcov.options import CovSpec
 from twopart.base.vcov.sandwich import Inference, ScoreEquations, left_out
@@ -70,7 +70,7 @@ class Fit(Cached, Generic[P_co]):
     `extended` are the reported parameters, followed by any that are estimated after them.
     `notes` go under the summary. `replicates` are those of `extended`, if it is refitted.
     `origin` is the fit of the whole sample, if this is a replicate or a fold of it. If that lacks a
-    level, `nudge` is a step from `extended` to another solution that fits its rows as well.
+    level, `null_direction` is a step from `extended` to another solution that fits as well.
     """
 
     problem: P_co
@@ -80,7 +80,7 @@ class Fit(Cached, Generic[P_co]):
     spec: CovSpec | None = None
     replicates: Replicates | None = None
     origin: Fit[Problem] | None = None
-    nudge: Array | None = None
+    null_direction: Array | None = None
     kept: Kept = field(default_factory=Kept)
 
     @classmethod
@@ -133,26 +133,36 @@ class Fit(Cached, Generic[P_co]):
         """The point estimates when each row counts `draws` times."""
         problem = self.problem.reweighted(draws)
         start = np.append(self.params, self.extended[len(self.params) :])
-        optimum, extended, nudge = solve_present(problem, start)
+        optimum, extended, null_direction = solve_present(problem, start)
         kind = type(self)
-        return kind(problem=problem, optimum=optimum, extended=extended, origin=self, nudge=nudge)
+        return kind(
+            problem=problem,
+            optimum=optimum,
+            extended=extended,
+            origin=self,
+            null_direction=null_direction,
+        )
 
-    def nudged(self: F) -> F:
+    def shifted(self: F) -> F:
         """An equal solution. Whatever differs there is not identified."""
-        assert self.nudge is not None
-        optimum = replace(self.optimum, params=self.params + self.nudge[: len(self.params)])
-        twin = replace(self, optimum=optimum, extended=self.extended + self.nudge)
-        vars(twin)["related"] = self.related
-        return twin
+        assert self.null_direction is not None
+        optimum = replace(
+            self.optimum, params=self.params + self.null_direction[: len(self.params)]
+        )
+        copied = replace(self, optimum=optimum, extended=self.extended + self.null_direction)
+        vars(copied)["related"] = self.related
+        return copied
 
     def replicate(self: F, spec: CovSpec, statistic: Callable[[F], Array], size: int) -> Replicates:
         """A function of the refit in each resample of `spec`."""
         assert spec.bootstrap is not None
         resamples = Resamples(spec.partitions[0], spec.bootstrap)
-        found = resamples.run(partial(_of_refit, self, statistic), 2 * size)
-        values, nudges = np.hsplit(found.values, 2)
-        nudges = np.nan_to_num(nudges)
-        return replace(found, values=values, nudges=nudges if nudges.any() else None)
+        replicates = resamples.run(partial(_of_refit, self, statistic), 2 * size)
+        values, null_changes = np.hsplit(replicates.values, 2)
+        null_changes = np.nan_to_num(null_changes)
+        return replace(
+            replicates, values=values, null_changes=null_changes if null_changes.any() else None
+        )
 
     def under(self: F, spec: CovSpec | None) -> F:
         """The same estimates with another covariance."""
@@ -161,11 +171,11 @@ class Fit(Cached, Generic[P_co]):
         replicates = None
         if spec is not None and spec.bootstrap is not None:
             replicates = self.replicate(spec, _extended, len(self.extended))
-        twin = replace(self, spec=spec, replicates=replicates, kept=Kept())
-        vars(twin)["related"] = self.related
+        copied = replace(self, spec=spec, replicates=replicates, kept=Kept())
+        vars(copied)["related"] = self.related
         if "equations" in vars(self) and not self.problem.effect_slices:  # else they need clusters
-            vars(twin)["equations"] = self.equations
-        return twin
+            vars(copied)["equations"] = self.equations
+        return copied
 
     def without_rows(self: F) -> F:
         """Tables, tests and predictions for new rows need only what this keeps."""
@@ -193,18 +203,18 @@ class Fit(Cached, Generic[P_co]):
             equations = self.equations
             if self.spec.cov_type == "jackknife" and equations.hessian_by is None:
                 equations = replace(equations, hessian_by=self._hessians_by_weights)
-            return Linearised(self.extended, equations, self.spec, None, self.confinements)
+            return Linearised(self.extended, equations, self.spec, None, self.few_clusters)
         size = len(self.params)
         return Replicated(
-            self.extended, self.equations, self.spec, self.replicates, size, self.confinements
+            self.extended, self.equations, self.spec, self.replicates, size, self.few_clusters
         )
 
     def _hessians_by_weights(self, codes: Array, count: int) -> Array:
         """The Hessian of each group, from the problem in which only that group has weight."""
         shares = np.bincount(codes, self.problem.weights, count) / self.problem.sample.nobs
         alone = (self.problem.reweighted(1.0 * (codes == group)) for group in range(count))
-        found = [p.score_equations(self.extended, self.optimum.at_bound).hessian for p in alone]
-        return np.array(found) * shares[:, None, None]
+        hessians = [p.score_equations(self.extended, self.optimum.at_bound).hessian for p in alone]
+        return np.array(hessians) * shares[:, None, None]
 
     def _jackknife_notes(self) -> list[str]:
         """Say so if the table's errors are over a tenth away from the jackknife's."""
@@ -215,9 +225,9 @@ class Fit(Cached, Generic[P_co]):
             return []
         with collected_warnings():
             other = self.under(self.spec.as_jackknife()).covariance.errors
-        own = self.covariance.errors
-        usable = np.flatnonzero((own > 0) & (other > 0) & ~self.optimum.at_bound)
-        excess = other[usable] / own[usable] - 1
+        reported = self.covariance.errors
+        usable = np.flatnonzero((reported > 0) & (other > 0) & ~self.optimum.at_bound)
+        excess = other[usable] / reported[usable] - 1
         if not (far := np.abs(excess) > 0.1).any():
             return []
         worst = np.abs(excess).argmax()
@@ -233,9 +243,9 @@ class Fit(Cached, Generic[P_co]):
     def covariance(self) -> Covariance:
         if self.kept.covariance is not None:
             return self.kept.covariance
-        found = self.uncertainty.covariance(len(self.params))
+        covariance = self.uncertainty.covariance(len(self.params))
         lacks = self.replicates.gaps_note(self.problem.names) if self.replicates else ""
-        return replace(found, description=found.description + lacks)
+        return replace(covariance, description=covariance.description + lacks)
 
     @property
     def spread(self) -> Spread:
@@ -249,18 +259,20 @@ class Fit(Cached, Generic[P_co]):
         return Spread(np.zeros((len(self.extended), 1)), np.full((1, 1), np.nan), note, self.df)
 
     @cached_property
-    def confinements(self) -> list[Confinement]:
+    def few_clusters(self) -> list[FewClusterTerms]:
         """What the model fits within one or two clusters, for each clustering that has any."""
         if self.spec is None:
             return []
         pairs = self.spec.partitions[0].strata is None  # two PSUs do measure their stratum
-        found = [self.problem.confinement(clusters, pairs) for clusters in self.spec.clusters]
-        return [own for own in found if own.sites]
+        by_clustering = [
+            self.problem.few_cluster_terms(clusters, pairs) for clusters in self.spec.clusters
+        ]
+        return [entry for entry in by_clustering if entry.subspaces]
 
     # Instruments
 
     @cached_property
-    def has_confined_instrument(self) -> bool:
+    def instrument_in_few_clusters(self) -> bool:
         """Whether an instrument's coefficient rests on one or two clusters.
 
         Its clustered variance is then near zero by construction, which would make F huge.
@@ -281,22 +293,22 @@ class Fit(Cached, Generic[P_co]):
     @cached_property
     def first_stage_f(self) -> float:
         """The instruments' effective F, from the sandwich or the replicates; NaN without any."""
-        own = self.problem.instruments
-        if self.spec is None or not len(own) or self.has_confined_instrument:
+        positions = self.problem.instruments
+        if self.spec is None or not len(positions) or self.instrument_in_few_clusters:
             return np.nan
         if self.kept.figures is not None:
             return self.kept.figures["first_stage_f"]
         equations = self.equations
-        cov = self.covariance.matrix[np.ix_(own, own)]
+        cov = self.covariance.matrix[np.ix_(positions, positions)]
         if self.replicates is None:
             assert equations.basis is not None
-            rows = equations.basis[own]
+            rows = equations.basis[positions]
             cov = rows @ Inference(equations, self.spec).sandwich @ rows.T
-        return effective_f(self.params[own], cov, equations, own)
+        return effective_f(self.params[positions], cov, equations, positions)
 
     def weak_instrument_notes(self) -> list[str]:
         """Say so if there are instruments, and they are weak or their strength is unknown."""
-        return [UNMEASURED] if self.has_confined_instrument else weak_notes(self.first_stage_f)
+        return [UNMEASURED] if self.instrument_in_few_clusters else weak_notes(self.first_stage_f)
 
     # Derived estimates
 
@@ -326,8 +338,8 @@ class Fit(Cached, Generic[P_co]):
     def variation(self, statistic: Statistic, covariates: Covariates = "sampled") -> Variation:
         """A statistic that `uncertainty.join` can set beside those of other fits."""
         statistic = self.problem.where_defined(statistic, self.extended)
-        found = self.uncertainty.variation(statistic, covariates)
-        return replace(found, notes=[*found.notes, *self.caveats()])
+        variation = self.uncertainty.variation(statistic, covariates)
+        return replace(variation, notes=[*variation.notes, *self.caveats()])
 
     def variations(
         self, asked: Iterable[tuple[Fit[Problem], Statistic]], covariates: Covariates
@@ -360,12 +372,12 @@ class Fit(Cached, Generic[P_co]):
         where.require_complete()
         assert rows.gradient is not None
         slope = rows.gradient.total()[None] @ errors.basis / len(surface)
-        gaps = Gaps()
-        if errors.unseen is not None:
-            gaps = errors.unseen.of(rows.gradient.total()[None], ["mean"])
-        cov = gaps.applied(slope @ errors.cov @ slope.T)
+        withholding = Withholding()
+        if errors.cancelled is not None:
+            withholding = errors.cancelled.of(rows.gradient.total()[None], ["mean"])
+        cov = withholding.applied(slope @ errors.cov @ slope.T)
         value = rows.values.mean(keepdims=True)
-        notes = [errors.note, *gaps.notes]
+        notes = [errors.note, *withholding.notes]
         out = Estimates(value, cov, ["mean"], df=errors.df, title=title, notes=notes)
         out.is_share = surface.scale == "logit"
         mean = Statistic(["mean"], lambda p, _: [surface.rows(p)], np.ones(len(surface)))
@@ -418,10 +430,10 @@ def _of_refit(fit: F, statistic: Callable[[F], Array], draws: Array) -> Array | 
     refit = fit.refit(draws)
     if not refit.converged:
         return "the fit did not converge"
-    if refit.nudge is None:
+    if refit.null_direction is None:
         values = statistic(refit)
         return np.append(values, np.zeros(len(values)))
     with np.errstate(invalid="ignore"):  # the mean of a group that is absent
         values = statistic(refit)
-        nudges = dependence(values, statistic(refit.nudged()))
-    return np.append(np.where(np.isnan(values), 0.0, values), nudges)
+        null_changes = dependence(values, statistic(refit.shifted()))
+    return np.append(np.where(np.isnan(values), 0.0, values), null_changes)

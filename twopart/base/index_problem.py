@@ -145,7 +145,9 @@ class IndexProblem(Problem):
     @property
     def _n_plain(self) -> int:
         """How many of the extended parameters precede the absorbed effects."""
-        products = sum(own.stop - own.start for own in self.product_slices.values())
+        products = sum(
+            positions.stop - positions.start for positions in self.product_slices.values()
+        )
         return len(self.names) + self.n_later + products
 
     @cached_property
@@ -162,7 +164,7 @@ class IndexProblem(Problem):
     def coefficient_slices(self) -> list[tuple[str, slice]]:
         return [
             *super().coefficient_slices,
-            *((FIRST, own) for own in self.product_slices.values()),
+            *((FIRST, positions) for positions in self.product_slices.values()),
         ]
 
     def extend(self, params: Array) -> Array:
@@ -206,24 +208,26 @@ class IndexProblem(Problem):
         """`solve`, with a start for some equations and None for the others."""
         if self.sample.draws is not None and not self.sample.draws.all():
             self.check_resample()
-        found = self.maximize(starts, maxiter)
-        params = np.concatenate([own.params for own in found])
+        optima = self.maximize(starts, maxiter)
+        params = np.concatenate([optimum.params for optimum in optima])
         coefficients, scalars = np.split(params, [len(params) - len(self.scalars)])
         first = np.empty(0) if self.first is None else self.first.params
         params = np.concatenate([coefficients, first, scalars])
         at_bound = np.zeros(len(params), dtype=bool)
         at_bound[len(params) - len(scalars) :] = np.isin(scalars, (0, np.inf))
-        converged = all(own.converged for own in found)
-        return Optimum(params, np.nan, converged, max(own.iterations for own in found), at_bound)
+        converged = all(optimum.converged for optimum in optima)
+        return Optimum(
+            params, np.nan, converged, max(optimum.iterations for optimum in optima), at_bound
+        )
 
     def maximize(self, starts: Mapping[str, Array | None], maxiter: int) -> list[Optimum]:
         """The maximum of each equation in `starts`."""
         optima = []
         for name, start in starts.items():
-            found, effects = self.estimators[name].maximize(start, maxiter)
+            optimum, effects = self.estimators[name].maximize(start, maxiter)
             if effects is not None:
-                self._remember(name, found.params, effects)
-            optima.append(found)
+                self._remember(name, optimum.params, effects)
+            optima.append(optimum)
         return optima
 
     def check_resample(self) -> None:
@@ -243,7 +247,9 @@ class IndexProblem(Problem):
 
     def loglikeobs(self, params: Array) -> Array:
         indexes = self.indexes_at(params)
-        return np.sum([self.estimators[name].loglikeobs(own) for name, own in indexes.items()], 0)
+        return np.sum(
+            [self.estimators[name].loglikeobs(values) for name, values in indexes.items()], 0
+        )
 
     def derivatives(self, params: Array) -> tuple[RowMatrix, Array]:
         """The scores (rows by parameters) and the Hessian of `loglikeobs`."""
@@ -253,8 +259,10 @@ class IndexProblem(Problem):
                 "Hessian."
             )
         indexes = self.indexes_at(params)
-        found = [self.estimators[name].derivatives(own) for name, own in indexes.items()]
-        scores, hessians = zip(*found, strict=True)
+        by_equation = [
+            self.estimators[name].derivatives(values) for name, values in indexes.items()
+        ]
+        scores, hessians = zip(*by_equation, strict=True)
         return RowMatrix.side_by_side(scores), block_diag(*hessians)
 
     def stages(self, extended: Array, at_bound: Array | None = None) -> Stages:
@@ -268,7 +276,9 @@ class IndexProblem(Problem):
         information = []
         for name, estimator in self.estimators.items():
             scalars = estimator.family.scalars
-            indexes = [self.index(own).unshifted(extended) for own in (name, *scalars)]
+            indexes = [
+                self.index(index_name).unshifted(extended) for index_name in (name, *scalars)
+            ]
             terms, expected = estimator.estimating_terms(indexes)
             information.append(expected)
             free = [0]
@@ -281,7 +291,7 @@ class IndexProblem(Problem):
             for (i, j), values in terms.second.items():
                 if i in place and j in place:
                     second[place[i], place[j]] = second[place[j], place[i]] = values
-        conventional = None if self.scalars else lambda: [own() for own in information]
+        conventional = None if self.scalars else lambda: [compute() for compute in information]
         return Stages(stages, first, second, self.weights, len(stages), conventional)
 
     def score_equations(
@@ -313,7 +323,9 @@ class IndexProblem(Problem):
                 "cov_type='nonrobust' is not available with instruments, since the stages have no "
                 "joint likelihood. Use 'HC0', 'cluster', 'jackknife' or 'bootstrap'."
             )
-        few = spec.clusters and all(len(own) <= JACKKNIFE_CLUSTERS for own in spec.clusters)
+        few = spec.clusters and all(
+            len(clusters) <= JACKKNIFE_CLUSTERS for clusters in spec.clusters
+        )
         if cov_type is None and spec.cov_type == "cluster" and spec.jackknife is not False and few:
             return spec.as_jackknife()
         return spec
@@ -365,28 +377,30 @@ class IndexProblem(Problem):
     @cached_property
     def absorbed(self) -> dict[str, Absorbed]:
         """The structural equations that have effects, with the rows that each is fitted on."""
-        found = {n: self.estimators[n].absorbed for n in self.families if n in self.effect_slices}
-        return {name: own for name, own in found.items() if own is not None}
+        by_equation = {
+            n: self.estimators[n].absorbed for n in self.families if n in self.effect_slices
+        }
+        return {name: absorbed for name, absorbed in by_equation.items() if absorbed is not None}
 
     @cached_property
     def known(self) -> Mapping[str, Known]:
         """For each of those, the combinations of levels that have an index."""
         if self.remembered is not None:
             return self.remembered
-        return {name: own.known for name, own in self.absorbed.items()}
+        return {name: equation.known for name, equation in self.absorbed.items()}
 
     @property
     def absorbed_count(self) -> int:
         if not self.has_rows:
             return self.remembered_count
-        return sum(own.rank for own in self.absorbed.values())
+        return sum(equation.rank for equation in self.absorbed.values())
 
     def absorbed_factors(self, equation: str) -> list[Groups]:
         effects = self.equations[equation].effects
         if effects is None:
             return []
-        pairs = zip(effects.names, effects.crossing.factors, strict=True)
-        return [Groups(name, own.codes, range(own.width)) for name, own in pairs]
+        pairs = zip(effects.names, effects.dummies.factors, strict=True)
+        return [Groups(name, factor.codes, range(factor.width)) for name, factor in pairs]
 
     @cached_property
     def _effects(self) -> dict[tuple[str, bytes], Array]:
@@ -404,13 +418,13 @@ class IndexProblem(Problem):
 
     def effects_at(self, params: Array) -> dict[str, Array]:
         """Each structural equation's effects that fit best, given the parameters."""
-        found = {}
+        effects = {}
         for name in (name for name in self.families if name in self.effect_slices):
-            own = self.params_of(name, params)
-            if (name, own.tobytes()) not in self._effects:
-                self._remember(name, own, self.estimators[name].effects_at(own))
-            found[name] = self._effects[name, own.tobytes()]
-        return found
+            coefficients = self.params_of(name, params)
+            if (name, coefficients.tobytes()) not in self._effects:
+                self._remember(name, coefficients, self.estimators[name].effects_at(coefficients))
+            effects[name] = self._effects[name, coefficients.tobytes()]
+        return effects
 
     def reported_effects(self, name: str, extended: Array) -> Array:
         """An equation's effects, as if any residual were net of the first stage's effects."""
@@ -426,7 +440,7 @@ class IndexProblem(Problem):
 
     def _undefined(self, indexes: Sequence[Index]) -> dict[str, Array]:
         terms = [index.effects for index in indexes if index.effects is not None]
-        return {t.equation: ~self.known[t.equation].has_index(t.effects.crossing) for t in terms}
+        return {t.equation: ~self.known[t.equation].has_index(t.effects.dummies) for t in terms}
 
     def unidentified_rows(self) -> Array | bool:
         return np.any([np.zeros(len(self.endog), bool), *self.undefined.values()], axis=0)
@@ -442,21 +456,25 @@ class IndexProblem(Problem):
         undefined = np.isnan(next(iter(statistic.rows(extended, False))).values)
         if not undefined.any():
             return statistic
-        found = statistic.without(undefined)
+        defined = statistic.without(undefined)
         if self.sample.is_part or not (lost := undefined & (statistic.weights > 0)).any():
-            return found
+            return defined
         if self.unidentified:
             raise copy.copy(self.unidentified)
         note = (
-            f"The means cover the {self.sample.count(found.weights > 0):,} rows that have this "
+            f"The means cover the {self.sample.count(defined.weights > 0):,} rows that have this "
             f"prediction. The other {self.sample.count(lost):,} are in levels with no positive "
             "outcome."
         )
-        return replace(found, notes=[*found.notes, note])
+        return replace(defined, notes=[*defined.notes, note])
 
     def remarks(self, optimum: Optimum, spec: CovSpec | None) -> list[str]:
         parts = self.absorbed.items()
-        notes = [note for name, own in parts for note in own.notes(name, self.endog, self.sample)]
+        notes = [
+            note
+            for name, absorbed in parts
+            for note in absorbed.notes(name, self.endog, self.sample)
+        ]
         return [*notes, str(self.unidentified)] if self.unidentified else notes
 
     def surface_on(self, exog: NewData | None, which: str) -> tuple[Surface, Placement]:

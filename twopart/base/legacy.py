@@ -103,10 +103,10 @@ def unpickled_problem(kind: type, state: Mapping[str, object]) -> Problem:
     """The problem behind an old model that was pickled alone, outside any results."""
     old = reader.old_class_of(kind)
     assert old is not None
-    found = problem(old(state))
-    for factor in records.find(found, Factor):
+    migrated = problem(old(state))
+    for factor in records.find(migrated, Factor):
         factor.orders = Namespace(factor.orders)
-    return found
+    return migrated
 
 
 def _family(old: Old) -> ModuleType:

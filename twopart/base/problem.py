@@ -24,8 +24,8 @@ from twopart.base.exceptions import (
 from twopart.base.numerics.matrix import Matrix
 from twopart.base.numerics.optimize import Optimum
 from twopart.base.types import Array, Cached, CovOptions, CovType, Label, NewData, Params
-from twopart.base.vcov.cluster_directions import confined, moved_by
-from twopart.base.vcov.few_clusters import Confinement
+from twopart.base.vcov.cluster_directions import cluster_subspaces, moved_by
+from twopart.base.vcov.few_clusters import FewClusterTerms
 from twopart.base.vcov.influence import Statistic
 from twopart.base.vcov.options import CovSpec, resolve
 from twopart.base.vcov.sandwich import ScoreEquations
@@ -148,7 +148,7 @@ class Problem(Cached, ABC):
     @property
     def sample(self) -> Sample:
         if not isinstance(self.rows, Sample):
-            raise self.rows.lacking()
+            raise self.rows.removed_error()
         return self.rows
 
     @property
@@ -176,8 +176,8 @@ class Problem(Cached, ABC):
         self: P, groups: Groups, columns: Callable[[P], Mapping[K, Matrix]]
     ) -> dict[K, Array]:
         """The weighted sums of some matrices in each group, over all the partitions."""
-        found = columns(self).items()
-        return {name: x.sums(self.weights, groups.codes, len(groups)) for name, x in found}
+        named = columns(self).items()
+        return {name: x.sums(self.weights, groups.codes, len(groups)) for name, x in named}
 
     def statistic(self: P, question: Callable[[P], Statistic]) -> Statistic:
         """What `question` builds, which it can build again for each partition of the rows."""
@@ -217,8 +217,10 @@ class Problem(Cached, ABC):
 
     @cached_property
     def names(self) -> list[str]:
-        own = [self.prefix(name) + c for name, design in self.designs.items() for c in design.names]
-        return [*own, *self.scalars]
+        coefficients = [
+            self.prefix(name) + c for name, design in self.designs.items() for c in design.names
+        ]
+        return [*coefficients, *self.scalars]
 
     @property
     def n_free(self) -> int:
@@ -313,24 +315,24 @@ class Problem(Cached, ABC):
             default_groups=self.default_groups(),
         )
 
-    def confinement(self, clusters: Groups, pairs: bool) -> Confinement:
+    def few_cluster_terms(self, clusters: Groups, pairs: bool) -> FewClusterTerms:
         """What the equations fit within one of the `clusters`, or with `pairs` within two."""
-        sites = []
+        subspaces = []
         terms = []
         for name, equation in self.equations.items():
             x = equation.working.linear
             mask = self.informative(name)
             factors = self.absorbed_factors(name)
-            found = confined(x, clusters.codes, factors, mask=mask, pairs=pairs)
+            in_equation = cluster_subspaces(x, clusters.codes, factors, mask=mask, pairs=pairs)
             place = np.zeros((len(self.names), x.width))
             place[self.slices[name]] = equation.transform
-            own = [site.mapped(place) for site in found]
-            sites += own
-            if own:
-                moved = moved_by(own)[self.slices[name]]
+            placed = [subspace.mapped(place) for subspace in in_equation]
+            subspaces += placed
+            if placed:
+                moved = moved_by(placed)[self.slices[name]]
                 terms += [term for term, j in equation.design.terms.items() if moved[j].any()]
         named = [term for term in dict.fromkeys(terms) if term not in ("Intercept", "const")]
-        return Confinement(clusters, sites, named or terms)
+        return FewClusterTerms(clusters, subspaces, named or terms)
 
     def placement(self) -> Placement:
         """That of the sample's own rows."""

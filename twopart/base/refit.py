@@ -22,15 +22,15 @@ from twopart.base.numerics.optimize import Optimum
 from twopart.base.problem import Problem
 from twopart.base.types import Array
 
-_NUDGE = 0.1  # the most by which it moves an index, as a share of that index's size or of 1
+_NULL_STEP = 0.1  # the most by which it moves an index, as a share of that index's size or of 1
 
 
 class Solution(NamedTuple):
-    """`nudge` is a step from `extended` to an equal solution, if there is more than one."""
+    """`null_direction` is a step from `extended` to an equal solution, if there are several."""
 
     optimum: Optimum
     extended: Array
-    nudge: Array | None = None
+    null_direction: Array | None = None
 
 
 def _fitted_rows(problem: Problem, equation: str) -> Array:
@@ -38,32 +38,32 @@ def _fitted_rows(problem: Problem, equation: str) -> Array:
     return problem.weights != 0 if rows is None else (problem.weights != 0) & rows
 
 
-def lacking(problem: Problem) -> dict[str, Aliases]:
+def redundant_columns(problem: Problem) -> dict[str, Aliases]:
     """The equations that have redundant columns in the rows with weight."""
     if problem.weights.all():
         return {}
-    found = {}
+    by_equation = {}
     for name, equation in problem.equations.items():
         rows = _fitted_rows(problem, name)
         if equation.effects is None:
-            found[name] = find_aliases(equation.matrix, equation.design.names, rows)
+            by_equation[name] = find_aliases(equation.matrix, equation.design.names, rows)
         else:
-            found[name] = aliases_within(Absorbed(equation, rows))
-    return {name: aliases for name, aliases in found.items() if aliases is not None}
+            by_equation[name] = aliases_within(Absorbed(equation, rows))
+    return {name: aliases for name, aliases in by_equation.items() if aliases is not None}
 
 
 def unseen_rows(problem: Problem) -> Array:
     """The rows that cannot be predicted from those with weight."""
     rows = np.zeros(len(problem.sample), bool) | problem.unidentified_rows()
-    for name, aliases in lacking(problem).items():
+    for name, aliases in redundant_columns(problem).items():
         x = aliases.less_effects(problem.equations[name].matrix, problem.frame)
         rows |= aliases.undetermined(x)
     return rows
 
 
-def _reduced(problem: Problem, found: dict[str, Aliases]) -> Problem:
+def _reduced(problem: Problem, redundant: dict[str, Aliases]) -> Problem:
     equations = dict(problem.equations)
-    for name, aliases in found.items():
+    for name, aliases in redundant.items():
         whole = equations[name]
         if not len(aliases.kept) and whole.effects is None:
             raise CollinearityError(f"No row is left for the {name} equation.")
@@ -81,13 +81,13 @@ def _reduced(problem: Problem, found: dict[str, Aliases]) -> Problem:
     return problem.narrowed(equations)
 
 
-def _nudge(x: Matrix, coefficients: Array, relations: Array) -> Array:
+def _null_step(x: Matrix, coefficients: Array, relations: Array) -> Array:
     """How far to go along each relation: a small step, in shares that no contrast cancels."""
     reach = np.array([np.abs(x.linear @ relation).max() for relation in relations.T])
     shares = (2 + np.sin(np.arange(len(reach)) ** 2)) / np.where(reach, reach, 1)
     size = max(1.0, float(np.abs(x.index(coefficients)).mean()))
     furthest = np.abs(x.linear @ (relations @ shares)).max() or 1.0
-    return np.asarray(_NUDGE * size / furthest * shares)
+    return np.asarray(_NULL_STEP * size / furthest * shares)
 
 
 def solve_present(problem: Problem, start: Array | None) -> Solution:
@@ -96,42 +96,44 @@ def solve_present(problem: Problem, start: Array | None) -> Solution:
     It may be None if the problem finds a start of its own.
     """
     if not problem.effect_slices:
-        return _solve_without(problem, lacking(problem), start)
+        return _solve_without(problem, redundant_columns(problem), start)
     try:
         return _solve_without(problem, {}, start)
     except CollinearityError:  # looking first would cost every replicate a fit on the effects
-        return _solve_without(problem, lacking(problem), start)
+        return _solve_without(problem, redundant_columns(problem), start)
 
 
-def _solve_without(problem: Problem, found: dict[str, Aliases], start: Array | None) -> Solution:
+def _solve_without(
+    problem: Problem, redundant: dict[str, Aliases], start: Array | None
+) -> Solution:
     size = len(problem.names)
-    runs = [(name, own) for name, own in problem.coefficient_slices if name in found]
-    length = max([size, *(own.stop for _, own in runs)])
+    runs = [(name, run) for name, run in problem.coefficient_slices if name in redundant]
+    length = max([size, *(run.stop for _, run in runs)])
     kept = np.ones(length, bool)
     held = np.zeros(length)
-    for name, own in runs:
-        kept[own][found[name].omitted] = False
+    for name, positions in runs:
+        kept[positions][redundant[name].omitted] = False
         if start is not None:
-            held[own] = found[name].relations @ start[own][found[name].omitted]
-    reduced = _reduced(problem, found) if found else problem
+            held[positions] = redundant[name].relations @ start[positions][redundant[name].omitted]
+    reduced = _reduced(problem, redundant) if redundant else problem
     near = None if start is None else (start[:size] - held[:size])[kept[:size]]
     optimum = reduced.solve(cast(Array, near))
-    if not found:
+    if not redundant:
         return Solution(optimum, problem.extend(optimum.params))
     extended = _widened(reduced.extend(optimum.params), kept)
     extended[:length] += held
-    nudge = np.zeros(len(extended))
-    for name, own in runs:
-        aliases = found[name]
-        shares = _nudge(problem.equations[name].matrix, extended[own], aliases.relations)
-        nudge[own] = aliases.relations @ shares
-        if aliases.effects is not None and own == problem.slices[name]:
+    null_direction = np.zeros(len(extended))
+    for name, positions in runs:
+        aliases = redundant[name]
+        shares = _null_step(problem.equations[name].matrix, extended[positions], aliases.relations)
+        null_direction[positions] = aliases.relations @ shares
+        if aliases.effects is not None and positions == problem.slices[name]:
             effects = problem.effect_slices[name]
-            nudge[effects] = -aliases.effects @ shares
-            extended[effects] -= aliases.effects @ held[own][aliases.omitted]
+            null_direction[effects] = -aliases.effects @ shares
+            extended[effects] -= aliases.effects @ held[positions][aliases.omitted]
     at_bound = _widened(optimum.at_bound, kept[:size])
     params = _widened(optimum.params, kept[:size]) + held[:size]
-    return Solution(replace(optimum, params=params, at_bound=at_bound), extended, nudge)
+    return Solution(replace(optimum, params=params, at_bound=at_bound), extended, null_direction)
 
 
 def _widened(values: Array, kept: Array) -> Array:

@@ -50,7 +50,7 @@ from twopart.base.types import (
     Seed,
 )
 from twopart.base.vcov.bootstrap import mostly_failed
-from twopart.base.vcov.few_clusters import Gaps
+from twopart.base.vcov.few_clusters import Withholding
 from twopart.base.vcov.influence import Statistic
 
 R = TypeVar("R", bound="Results")
@@ -232,8 +232,8 @@ class Results(Coefficients[F_co]):
 
         def contrast(problem: Problem) -> Statistic:
             sample = problem.sample
-            found = counterfactual(problem.surface(which), sample, changes, by, where)
-            return found.totalled(sample, total)
+            statistic = counterfactual(problem.surface(which), sample, changes, by, where)
+            return statistic.totalled(sample, total)
 
         return self._fit.estimate(self._fit.problem.statistic(contrast), covariates)
 
@@ -293,24 +293,24 @@ class Results(Coefficients[F_co]):
         point = _as_series(value)
         undefined = ~np.isfinite(point.to_numpy())
         of_refit = partial(_statistic_of, type(self), type(self.model), statistic, undefined)
-        found = fit.replicate(spec, of_refit, len(point))
-        note = f"Standard errors and percentile intervals are {spec.description}. {found.note}"
-        note += found.gaps_note(list(point.index))
+        replicates = fit.replicate(spec, of_refit, len(point))
+        note = f"Standard errors and percentile intervals are {spec.description}. {replicates.note}"
+        note += replicates.gaps_note(list(point.index))
         out = from_draws(
-            np.where(undefined, np.nan, found.identified),
+            np.where(undefined, np.nan, replicates.identified),
             list(point.index),
             point.to_numpy(),
             df=spec.df,
             title=value.title if isinstance(value, Estimates) else "Bootstrap",
             notes=[note],
-            gaps=found.nudges is not None,
+            gaps=replicates.null_changes is not None,
         )
-        out.failed = reps - len(found.usable)
-        if mostly_failed(found.values):
+        out.failed = reps - len(replicates.usable)
+        if mostly_failed(replicates.values):
             out = with_covariance(out, np.full((len(point),) * 2, np.nan))
         elif groups is None and fit.spec is not None and fit.spec.clusters:
             out = _without_gaps(out, fit, value if statistic else None)
-        return traced_bootstrap(out, fit.problem, spec, found, value)
+        return traced_bootstrap(out, fit.problem, spec, replicates, value)
 
     # Rows
 
@@ -472,7 +472,7 @@ def _without_gaps(drawn: Estimates, fit: Fit[Problem], value: Numbers | None) ->
     drawn.notes.append(
         "No clustered error exists for the rows that show none; see their own table."
     )
-    return with_covariance(drawn, Gaps(withheld).applied(drawn.cov_params().to_numpy()))
+    return with_covariance(drawn, Withholding(withheld).applied(drawn.cov_params().to_numpy()))
 
 
 def _statistic_of(

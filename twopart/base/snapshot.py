@@ -31,7 +31,7 @@ F = TypeVar("F", bound=Fit[Problem])
 
 
 @dataclass(frozen=True)
-class Face:
+class PublicClass:
     """The class of a model or of results, and the attributes that a user's subclass added.
 
     `classes` ends with a public class of ours, which stands in if the others are not defined.
@@ -43,7 +43,7 @@ class Face:
     def kind(self) -> type:
         for name in self.classes:
             with suppress(ImportError, AttributeError, ValueError):
-                found = pkgutil.resolve_name(name)
+                resolved = pkgutil.resolve_name(name)
                 break
         else:
             raise from_later_release(f"results of {self.classes[-1]}")
@@ -53,7 +53,7 @@ class Face:
                 "Define it before loading to get its own methods.",
                 SavingWarning,
             )
-        return found
+        return resolved
 
     def dress(self, instance: object) -> None:
         for name, value in self.attributes.items():
@@ -67,8 +67,8 @@ class Face:
 class Snapshot:
     """Results as one record."""
 
-    model_face: Face
-    results_face: Face
+    model_class: PublicClass
+    results_class: PublicClass
     use_t: bool
     fit: Fit[Problem]
 
@@ -78,10 +78,10 @@ class Snapshot:
             namespace.update({k: v for k, v in names.items() if k in namespace})
         for factor in records.find(self.fit.problem, Factor):
             factor.supply(names)
-        model: Model = model_of(self.model_face.kind(), self.fit.problem)
-        self.model_face.dress(model)
-        results = self.results_face.kind()(model, self.fit, use_t=self.use_t)
-        self.results_face.dress(results)
+        model: Model = model_of(self.model_class.kind(), self.fit.problem)
+        self.model_class.dress(model)
+        results = self.results_class.kind()(model, self.fit, use_t=self.use_t)
+        self.results_class.dress(results)
         return results
 
 
@@ -91,9 +91,12 @@ def state_of(results: Coefficients, fit: Fit[Problem]) -> State:
     if not fit.problem.has_rows:
         fit = _sealed(fit, _finder(fit.problem))
         _warn_of_withheld(fit.problem)
-    model, own = _added(results, fit)
-    faces = Face(_names(type(results.model)), model), Face(_names(type(results)), own)
-    return records.flatten(Snapshot(*faces, bool(results.use_t), fit), Snapshot)
+    model, of_results = _added(results, fit)
+    classes = (
+        PublicClass(_names(type(results.model)), model),
+        PublicClass(_names(type(results)), of_results),
+    )
+    return records.flatten(Snapshot(*classes, bool(results.use_t), fit), Snapshot)
 
 
 def of_state(state: State) -> Snapshot:
@@ -106,18 +109,18 @@ def of_state(state: State) -> Snapshot:
 def of_format1(results: Old) -> Snapshot:
     """The snapshot of what release 0.1.0 pickled."""
     fit = legacy.fit(results)
-    faces = [Face(legacy.class_names(old)) for old in (results["model"], results)]
-    return Snapshot(faces[0], faces[1], bool(results["_use_t"]), fit)
+    classes = [PublicClass(legacy.class_names(old)) for old in (results["model"], results)]
+    return Snapshot(classes[0], classes[1], bool(results["_use_t"]), fit)
 
 
 def without_rows(results: Coefficients, fit: F) -> tuple[Model, F]:
     """The model and the fit, from which no row can be saved. Other results may share the old."""
     finder = _finder(fit.problem)
-    added, own = _added(results, fit)
+    added, of_results = _added(results, fit)
     fit = _sealed(fit.without_rows(), finder)
     model = model_of(type(results.model), fit.problem)
     vars(model).update({k: v for k, v in added.items() if not _holds_rows(finder, v)})
-    vars(results).update({k: None for k, v in own.items() if _holds_rows(finder, v)})
+    vars(results).update({k: None for k, v in of_results.items() if _holds_rows(finder, v)})
     return model, fit
 
 
@@ -170,7 +173,7 @@ def _names(kind: type) -> list[str]:
 
 def _added(results: Coefficients, fit: Fit[Problem]) -> tuple[Namespace, Namespace]:
     """The attributes that a user's subclasses put on the model and on the results."""
-    model_names, own_names = (_names(type(face)) for face in (results.model, results))
+    model_names, own_names = (_names(type(instance)) for instance in (results.model, results))
     if len(model_names) == len(own_names) == 1:
         return Namespace(), Namespace()
     model: Model = model_of(pkgutil.resolve_name(model_names[-1]), fit.problem)

@@ -53,8 +53,11 @@ def _mixed(frame: pd.DataFrame) -> pd.DataFrame:
     index = pd.RangeIndex(_MIXED_ROWS)
     if frame.index.name is not None:
         index = frame.index[rng.choice(_telling(frame.index.to_series()), _MIXED_ROWS)]
-    drawn = ((name, own.iloc[rng.choice(_telling(own), len(index))]) for name, own in frame.items())
-    return frame_of({name: own.set_axis(index) for name, own in drawn}, index)
+    drawn = (
+        (name, column.iloc[rng.choice(_telling(column), len(index))])
+        for name, column in frame.items()
+    )
+    return frame_of({name: column.set_axis(index) for name, column in drawn}, index)
 
 
 def _is_local(function: RowFunction, frame: pd.DataFrame, singles: int) -> bool:
@@ -62,21 +65,21 @@ def _is_local(function: RowFunction, frame: pd.DataFrame, singles: int) -> bool:
 
     def values(rows: Sequence[int]) -> pd.Series:
         with collected_warnings(), np.errstate(all="ignore"):
-            found = function(frame.iloc[rows].copy())
-        return normalize(pd.Series(list(found) if is_vector(found) else [found] * len(rows)))
+            result = function(frame.iloc[rows].copy())
+        return normalize(pd.Series(list(result) if is_vector(result) else [result] * len(rows)))
 
     def agrees(rows: Sequence[int]) -> bool:
         try:
-            own = values(rows)
+            in_subset = values(rows)
         except Exception:
             return False
         theirs = whole.iloc[rows].reset_index(drop=True)
-        if not own.isna().equals(theirs.isna()):
+        if not in_subset.isna().equals(theirs.isna()):
             return False
-        own, theirs = own.dropna(), theirs.dropna()
-        if own.dtype.kind in "biuf" and theirs.dtype.kind in "biuf":
-            return bool(np.allclose(own.astype(float), theirs.astype(float), 1e-9, 1e-14))
-        return own.astype(str).tolist() == theirs.astype(str).tolist()
+        in_subset, theirs = in_subset.dropna(), theirs.dropna()
+        if in_subset.dtype.kind in "biuf" and theirs.dtype.kind in "biuf":
+            return bool(np.allclose(in_subset.astype(float), theirs.astype(float), 1e-9, 1e-14))
+        return in_subset.astype(str).tolist() == theirs.astype(str).tolist()
 
     try:
         whole = values(range(len(frame)))
@@ -159,7 +162,9 @@ def columns_of(spec: Column, role: str, probe: pd.DataFrame) -> list[Label]:
     if isinstance(spec, Query):
         named = (re.compile(rf"(?<!\w){re.escape(str(c))}(?!\w)") for c in probe.columns)
         return [
-            c for c, own in zip(probe.columns, named, strict=True) if own.search(spec.condition)
+            c
+            for c, is_named in zip(probe.columns, named, strict=True)
+            if is_named.search(spec.condition)
         ]
     with suppress(Exception), collected_warnings(), np.errstate(all="ignore"):
         return _Spy(probe)(spec)

@@ -55,7 +55,7 @@ from twopart.dask.arguments import (
 )
 from twopart.dask.passes import Passes
 from twopart.dask.pilot import Pilot
-from twopart.dask.pilot_rows import Scout, evenly
+from twopart.dask.pilot_rows import PilotPlan, evenly
 from twopart.dask.problem import PilotProblem, piloted
 from twopart.dask.reading import Reader
 from twopart.dask.sums import Key, added
@@ -86,9 +86,9 @@ class _Pupil:
 
     def memorize_chunk(self, *args: ArrayLike, **kwargs: object) -> None:
         if self.kind is TE:
-            own = TE()
-            Spline(own, self.term, []).memorize_chunk(*args, **kwargs)  # type: ignore[arg-type]
-            state = vars(own)["_tmp"]
+            transform = TE()
+            Spline(transform, self.term, []).memorize_chunk(*args, **kwargs)  # type: ignore[arg-type]
+            state = vars(transform)["_tmp"]
             self.note = ([state.get("count", 0), state.get("sum", 0)], kwargs)
             return
         x = np.asarray(args[0] if args else kwargs.pop("x"), dtype=float).reshape(
@@ -113,9 +113,9 @@ def _sketch(x: Array, repeats: Array) -> list[Array]:
     return [values[np.searchsorted(ends, middles, side="right")], np.diff(edges)]
 
 
-def _joined(*found: dict[Lesson, list[Note]] | None) -> dict[Lesson, list[Note]] | None:
+def _joined(*parts: dict[Lesson, list[Note]] | None) -> dict[Lesson, list[Note]] | None:
     """The partitions' notes, with those on a spline's column made one."""
-    joined = added(*found)
+    joined = added(*parts)
     for notes in (joined or {}).values():
         if "" in notes[0][1]:
             columns = (np.concatenate([note[0][j] for note in notes]) for j in (0, 1))
@@ -138,7 +138,7 @@ def _stand_in(values: Array, counts: Array) -> Array:
 
 def _taught(kind: type, term: str, notes: Sequence[Note]) -> dict[str, object]:
     """The state of a transform that has seen all the rows."""
-    own = kind()
+    transform = kind()
     options = dict(notes[0][1])
     if kind in (Center, Standardize):
         counts, means, variances = (np.array([note[0][j] for note in notes]) for j in range(3))
@@ -150,18 +150,19 @@ def _taught(kind: type, term: str, notes: Sequence[Note]) -> dict[str, object]:
         return {"current_n": total, "current_mean": mean, "current_M2": squares}
     if kind is TE:
         rows, sums = (sum(note[0][j] for note in notes) for j in (0, 1))
-        vars(own)["_tmp"] = {
+        vars(transform)["_tmp"] = {
             "constraints": options.get("constraints"),
             "count": rows,
             "sum": sums,
         }
     else:
-        Spline(own, term, []).memorize_chunk(_stand_in(*notes[0][0]), *options.pop(""), **options)  # type: ignore[misc, arg-type]
+        spline, stand_in = Spline(transform, term, []), _stand_in(*notes[0][0])
+        spline.memorize_chunk(stand_in, *options.pop(""), **options)  # type: ignore[misc, arg-type]
     try:
-        own.memorize_finish()
+        transform.memorize_finish()
     except (TypeError, ValueError) as error:
         raise SpecificationError(f"The term {term!r} cannot be built: {error}") from None
-    return vars(own)
+    return vars(transform)
 
 
 def _notes(
@@ -173,7 +174,7 @@ def _notes(
     sample = reader.read(frame)[0]
     if sample is None:
         return None
-    found = {}
+    notes = {}
     for code, name in lessons:
         plan = syllabus(terms[code])
         factor = with_state(terms[code], sample.frame)
@@ -185,8 +186,8 @@ def _notes(
                 "those values, leave the rows out, or change the term.",
                 rows=sample.index[bad],
             )
-        found[code, name] = [pupil.note]
-    return found
+        notes[code, name] = [pupil.note]
+    return notes
 
 
 def teach(
@@ -203,9 +204,9 @@ def teach(
             for name in names
         ]
         notes = passes.total(columns, partial(_notes, reader, taught, lessons), _joined)
-        for (code, name), own in (notes or {}).items():
+        for (code, name), lesson_notes in (notes or {}).items():
             kind = type(plans[code]["transforms"][name])
-            known = {**(taught[code].taught or {}), name: (kind, _taught(kind, code, own))}
+            known = {**(taught[code].taught or {}), name: (kind, _taught(kind, code, lesson_notes))}
             taught[code] = replace(taught[code], taught=known)
     return taught
 
@@ -275,8 +276,8 @@ def _check_values(term: Expression, frame: pd.DataFrame) -> None:
         factor = with_state(term, frame)
 
     def values(rows: pd.DataFrame) -> Array:
-        found = np.asarray(unboxed(factor.evaluate(rows)))
-        return found if found.ndim == 1 else found @ np.sqrt(np.arange(found.shape[1]) + 1)
+        values = np.asarray(unboxed(factor.evaluate(rows)))
+        return values if values.ndim == 1 else values @ np.sqrt(np.arange(values.shape[1]) + 1)
 
     if factor.code is not None and not is_rowwise(values, frame[factor.variables]):
         _refuse_term(term.code)
@@ -307,9 +308,9 @@ def _problem(
             _refuse_term(factor.name)
     if adopted := reading.sample.source.columns.difference(pilot.rows.columns).tolist():
         refuse(f"The vector {adopted[0]!r} in a formula", AS_A_COLUMN)
-    reading = replace(reading, dropped=pilot.glance.dropped_outcomes)
-    found = order.make(replace(reading, sample=pilot.sample), collinear)
-    return replace(found, mean_amount=pilot.glance.amount / pilot.sample.count(pilot.y > 0))
+    reading = replace(reading, dropped=pilot.first_pass.dropped_outcomes)
+    problem = order.make(replace(reading, sample=pilot.sample), collinear)
+    return replace(problem, mean_amount=pilot.first_pass.amount / pilot.sample.count(pilot.y > 0))
 
 
 def _identified(order: Order, pilot: Pilot, taught: Mapping[str, Expression]) -> Pilot:
@@ -379,10 +380,15 @@ def pilot_problem(order: Order, frame: object, progress: bool | None) -> PilotPr
     keys += [Key(column, "absorbed") for term in absorbed for column in term.columns]
     required: list[Label] = [*outcome.columns.values(), *(v for f in formulas for v in f.variables)]
     required += [column for term in absorbed for column in term.columns]
-    specs = [*((own, "market=") for own in markets), *((name, "model's") for name in required)]
+    specs = [
+        *((market, "market=") for market in markets),
+        *((name, "model's") for name in required),
+    ]
     required += [request.market] if markets and is_single(request.market) else []
     specs += [
-        (own, role) for own, role in ((weights, "weights="), (rule, "subset=")) if own is not None
+        (spec, role)
+        for spec, role in ((weights, "weights="), (rule, "subset="))
+        if spec is not None
     ]
     columns = list(dict.fromkeys(c for spec, role in specs for c in columns_of(spec, role, probe)))
 
@@ -393,17 +399,17 @@ def pilot_problem(order: Order, frame: object, progress: bool | None) -> PilotPr
     price = next(name for name in (request.price, request.log_price, "price") if name is not None)
     quota = pilots.PILOT_ROWS // len(passes.partitions(columns)) + 1
     products = list({frozenset(term): term for f in formulas for term in f.terms}.values())
-    scout = Scout(reader, list(taught.values()), products, price, keys, quota)
-    pilot = Pilot(passes, columns, scout).filled()
+    plan = PilotPlan(reader, list(taught.values()), products, price, keys, quota)
+    pilot = Pilot(passes, columns, plan).filled()
     if rule is not None:
         check_rowwise(rule, "subset=", pilot.rows)
     check_rowwise(partial(outcome_of, outcome), "An outcome", pilot.sample.frame)
     for term in taught.values():
         _check_values(term, pilot.sample.frame)
     with among_some_rows(not pilot.is_whole):
-        if not pilot.is_whole and (heaps := pilot.glance.heaps):
+        if not pilot.is_whole and (code_counts := pilot.first_pass.code_counts):
             name = outcome_of(outcome, pilot.sample.frame).name
-            warn_of_codes(heaps.codes(), pilot.y, name, pilot.sample.index)
+            warn_of_codes(code_counts.codes(), pilot.y, name, pilot.sample.index)
         with suppress(CollinearityError):
             if not (problem := _announced(order, pilot, taught)).omitted:
                 return piloted(problem)

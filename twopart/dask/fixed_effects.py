@@ -13,7 +13,7 @@ from twopart.base.data.groups import Groups
 from twopart.base.estimation.fixed_effects import centred
 from twopart.base.estimation.projection import Projecting, Stages
 from twopart.base.numerics.derivatives import Block, RowMatrix
-from twopart.base.numerics.dummy_solver import Crossing, reciprocal
+from twopart.base.numerics.dummy_solver import EffectDummies, reciprocal
 from twopart.base.numerics.matrix import Matrix
 from twopart.base.numerics.optimize import Direction, Evaluation, newton_step
 from twopart.base.types import Array
@@ -42,52 +42,56 @@ class _Within:
         equation = estimator.equation
         assert equation.effects is not None
         rows = estimator.rows
-        crossing = Crossing([factor.take(rows) for factor in equation.effects.crossing.factors])
+        dummies = EffectDummies([factor.take(rows) for factor in equation.effects.dummies.factors])
         raw = equation.matrix.take(rows)
-        x = Matrix.of(centred(raw, crossing, self.means) @ equation.transform)
+        x = Matrix.of(centred(raw, dummies, self.means) @ equation.transform)
         index = (
-            x.with_offset(raw.offset).index(point[: x.width]) + crossing.matrix @ point[x.width :]
+            x.with_offset(raw.offset).index(point[: x.width]) + dummies.matrix @ point[x.width :]
         )
         family = estimator.family
-        value, slope, curvature = family.index_terms(estimator.y[rows], index)
+        value, scores, curvature = family.index_terms(estimator.y[rows], index)
         weights = self.precision * part.weights[rows]
-        bends = [-weights * curvature]
+        second = [-weights * curvature]
         if not family.is_concave:
             expected = family.information(index)
-            bends.append(np.abs(bends[0]) if expected is None else weights * expected)
+            second.append(np.abs(second[0]) if expected is None else weights * expected)
         cells = piece.present(np.arange(self.cells))
         normals = tuple(
             (
-                x.gram(bend),
-                crossing.sums(x, bend),
-                cells.keyed(np.bincount(cells.codes[rows], bend, len(cells))),
+                x.gram(hessian_weights),
+                dummies.sums(x, hessian_weights),
+                cells.keyed(np.bincount(cells.codes[rows], hessian_weights, len(cells))),
             )
-            for bend in bends
+            for hessian_weights in second
         )
-        slope = weights * slope
-        return weights @ value, np.append(slope @ x, slope @ crossing.matrix), normals
+        scores = weights * scores
+        return weights @ value, np.append(scores @ x, scores @ dummies.matrix), normals
 
 
 def _direction(
-    crossing: Crossing, gradient: Array, gram: Array, sums: Array, bend: Array
+    dummies: EffectDummies, gradient: Array, gram: Array, sums: Array, hessian_weights: Array
 ) -> Direction:
-    solve = crossing.solver(bend)
+    solve = dummies.solver(hessian_weights)
     fits = solve(sums)
-    own, effects = np.split(gradient, [len(gram)])
+    in_coefficients, effects = np.split(gradient, [len(gram)])
     explained = sums.T @ fits
-    step, concave = newton_step(own - effects @ fits, (explained + explained.T) / 2 - gram)
+    step, concave = newton_step(
+        in_coefficients - effects @ fits, (explained + explained.T) / 2 - gram
+    )
     return Direction(np.append(step, solve(effects) - fits @ step), concave)
 
 
-def _evaluate(crossing: Crossing, reach: float, found: Sums) -> Evaluation:
+def _evaluate(dummies: EffectDummies, reach: float, sums: Sums) -> Evaluation:
     """Newton's step; or Fisher's, until those of convex rows are safe."""
-    value, gradient, normals = cast("tuple[float, Array, list[tuple[Array, Array, Keyed]]]", found)
+    value, gradient, normals = cast("tuple[float, Array, list[tuple[Array, Array, Keyed]]]", sums)
     if not np.isfinite(value + gradient.sum()):
         return np.nan, gradient, gradient
-    observed, *expected = [(*own, bend.dense(len(crossing.matrix))) for *own, bend in normals]
-    direction = _direction(crossing, gradient, *(expected[0] if expected else observed))
-    if expected and gradient @ direction.step < 1 and (observed[2] @ crossing.matrix >= 0).all():
-        newton = _direction(crossing, gradient, *observed)
+    observed, *expected = [
+        (*parts, hessian_weights.dense(len(dummies.matrix))) for *parts, hessian_weights in normals
+    ]
+    direction = _direction(dummies, gradient, *(expected[0] if expected else observed))
+    if expected and gradient @ direction.step < 1 and (observed[2] @ dummies.matrix >= 0).all():
+        newton = _direction(dummies, gradient, *observed)
         direction = newton if newton.concave else direction
     longest = np.abs(direction.step[len(observed[0]) :]).max()
     return value, gradient, Direction(direction.step / max(longest / reach, 1), direction.concave)
@@ -99,8 +103,8 @@ def within(
     """The search for an equation's coefficients, followed by its effects."""
     equation = problem.equations[name]
     means = problem.absorbed[name].means
-    own = _Within(name, means, precision_of(problem.estimators[name]), len(pilot.cells))
-    crossing = problem.absorbed[name].effects.crossing.take(pilot.cells.first)
+    task = _Within(name, means, precision_of(problem.estimators[name]), len(pilot.cells))
+    dummies = problem.absorbed[name].effects.dummies.take(pilot.cells.first)
     reach = _REACH if name == ONE or problem.families[name].log_link else np.inf
 
     def finish(point: Array) -> Array:
@@ -108,35 +112,39 @@ def within(
         return np.append(params, point[len(start) :] - means @ params)
 
     point = np.append(equation.to_working(start), effects + means @ start)
-    return Search(point, own.sums, finish, partial(_evaluate, crossing, reach))
+    return Search(point, task.sums, finish, partial(_evaluate, dummies, reach))
 
 
 def cell_sums(stages: Stages, piece: Piece, cells: int) -> dict[object, Keyed]:
     """What `by_cell` needs of a partition."""
     present = piece.present(np.arange(cells))
-    found: dict[object, Keyed] = {pair: present.sums(bend) for pair, bend in stages.bends.items()}
+    by_cell: dict[object, Keyed] = {
+        pair: present.sums(hessian_weights) for pair, hessian_weights in stages.second.items()
+    }
     for j, stage in enumerate(stages.stages):
-        sums = stage.matrix.sums(stages.bends[j, j], present.codes, len(present))
-        found["x", j] = present.keyed(sums)
-        found["score", j] = present.sums(stages.slopes[j])
-        found["noise", j] = present.sums(stages.slopes[j] ** 2)
-    return found
+        sums = stage.matrix.sums(stages.second[j, j], present.codes, len(present))
+        by_cell["x", j] = present.keyed(sums)
+        by_cell["score", j] = present.sums(stages.scores[j])
+        by_cell["noise", j] = present.sums(stages.scores[j] ** 2)
+    return by_cell
 
 
 def by_cell(stages: Stages, first: Array, sums: dict[object, Keyed]) -> Stages:
     """The pilot's `stages` with a row for each cell, whose projections are those of all rows."""
-    table = {key: own.dense(len(first)) for key, own in sums.items()}
-    own = [
+    table = {key: keyed.dense(len(first)) for key, keyed in sums.items()}
+    cell_groups = [
         replace(
             stage,
             matrix=Matrix.of(table["x", j] * reciprocal(table[j, j])[:, None]),
-            crossing=stage.crossing and stage.crossing.take(first),
+            dummies=stage.dummies and stage.dummies.take(first),
         )
         for j, stage in enumerate(stages.stages)
     ]
-    slopes = [np.sqrt(table["noise", j]) for j in range(len(own))]
-    bends = {pair: table[pair] for pair in stages.bends}
-    return replace(stages, stages=own, slopes=slopes, bends=bends, weights=np.ones(len(first)))
+    scores = [np.sqrt(table["noise", j]) for j in range(len(cell_groups))]
+    second = {pair: table[pair] for pair in stages.second}
+    return replace(
+        stages, stages=cell_groups, scores=scores, second=second, weights=np.ones(len(first))
+    )
 
 
 @dataclass(frozen=True)
@@ -188,4 +196,4 @@ class Traced:
 
 
 def on_rows(clusterings: Sequence[Groups], rows: Array) -> list[Groups]:
-    return [replace(own, codes=own.codes[rows]) for own in clusterings]
+    return [replace(clusters, codes=clusters.codes[rows]) for clusters in clusterings]

@@ -53,7 +53,7 @@ def _shares(
         return tuple(task(piece, problem) for task in tasks)
 
 
-def climb(
+def maximize_together(
     pilot: Pilot, template: TwoPartProblem, searches: Sequence[Search], maxiter: int
 ) -> list[Optimum]:
     """Where each search ends."""
@@ -120,7 +120,7 @@ class AllPositives:
 
     def maximize(self, build: Builder, start: Array, maxiter: int) -> Optimum:
         search = Search(start, partial(_built, TWO, build), np.asarray)
-        return climb(self.pilot, self.template, [search], maxiter)[0]
+        return maximize_together(self.pilot, self.template, [search], maxiter)[0]
 
 
 def _residuals(params: Array, point: Array, _: Piece, part: TwoPartProblem) -> Sums:
@@ -149,16 +149,16 @@ def _contradicting(template: TwoPartProblem, params: Array, sample: Sample, y: A
 
 def _solved(problem: TwoPartProblem) -> Array:
     try:
-        found = problem.solve(None, 100)
+        optimum = problem.solve(None, 100)
     except NoMaximumError:  # which only all the rows can say
         linear = problem.with_family("linear")
         return np.append(linear.solve(None, 100).params, problem.estimators[TWO].data()[0].std())
     if problem.family == "nls" and not problem.equations[TWO].effects:
         two = problem.estimators[TWO]
-        working = two.to_working(found.params[problem.slices["intensive"]])
-        if least_squares_problem(*two.data(), working, found.converged):
+        working = two.to_working(optimum.params[problem.slices["intensive"]])
+        if least_squares_problem(*two.data(), working, optimum.converged):
             return _solved(problem.with_family("poisson"))  # where a fit in memory starts
-    return problem.extend(found.params) if problem.absorbed_count else found.params
+    return problem.extend(optimum.params) if problem.absorbed_count else optimum.params
 
 
 def start_of(pilot: Pilot, problem: TwoPartProblem) -> Array:

@@ -31,7 +31,7 @@ _EXAMPLES = 5
 
 
 @dataclass(frozen=True)
-class Complaint:
+class PartitionMessage:
     """What one partition raised, cut around its `describe_rows` if it has one."""
 
     kind: type[Exception]
@@ -43,51 +43,51 @@ class Complaint:
     rows: pd.Index | None = None
 
     @classmethod
-    def of(cls, raised: Exception, partition: int = 0) -> Complaint:
+    def of(cls, raised: Exception, partition: int = 0) -> PartitionMessage:
         text = str(raised)
-        if (found := _ROWS.search(text)) is None:
+        if (match := _ROWS.search(text)) is None:
             return cls(type(raised), partition, text)
-        count = int(found[1].replace(",", ""))
-        examples = found[2].removesuffix(", ...")
-        opening = text[: found.start()]
-        closing = text[found.end() :]
+        count = int(match[1].replace(",", ""))
+        examples = match[2].removesuffix(", ...")
+        opening = text[: match.start()]
+        closing = text[match.end() :]
         rows = getattr(raised, "rows", None)
         return cls(type(raised), partition, opening, count, examples, closing, rows)
 
 
 def counts_rows(raised: Exception) -> bool:
-    return Complaint.of(raised).count > 0
+    return PartitionMessage.of(raised).count > 0
 
 
-def merged(complaints: Sequence[Complaint], located: bool) -> str:
+def merged(messages: Sequence[PartitionMessage], located: bool) -> str:
     """The first complaint, with the rows of all that are like it.
 
     A partition stops at its first complaint, so with others the count is a lower bound. If the
     labels can repeat, `located` says where to look for them.
     """
-    first = complaints[0]
+    first = messages[0]
     if not first.count:
         return first.opening
-    alike = [other for other in complaints if other.opening == first.opening]
+    alike = [other for other in messages if other.opening == first.opening]
     total = sum(other.count for other in alike)
     shown = [first]
     for other in alike[1:]:
-        if other.count + sum(own.count for own in shown) > _EXAMPLES:
+        if other.count + sum(message.count for message in shown) > _EXAMPLES:
             break
         shown.append(other)
-    examples = ", ".join(own.examples for own in shown)
-    examples += ", ..." * (total > min(sum(own.count for own in shown), _EXAMPLES))
-    count = "at least " * (len(alike) < len(complaints)) + f"{total:,} row{'s' * (total > 1)}"
+    examples = ", ".join(message.examples for message in shown)
+    examples += ", ..." * (total > min(sum(message.count for message in shown), _EXAMPLES))
+    count = "at least " * (len(alike) < len(messages)) + f"{total:,} row{'s' * (total > 1)}"
     where = f" The first is in partition {first.partition}." if located else ""
     return f"{first.opening}{count} ({examples}){first.closing}{where}"
 
 
-def merged_error(complaints: Sequence[Complaint], located: bool) -> Exception:
+def merged_error(messages: Sequence[PartitionMessage], located: bool) -> Exception:
     """The exception with the `merged` message, and the labels of the rows that it counts."""
-    first, *others = complaints
-    error = first.kind(merged(complaints, located))
+    first, *others = messages
+    error = first.kind(merged(messages, located))
     if first.rows is not None:
-        alike = [own.rows for own in others if own.opening == first.opening]
+        alike = [message.rows for message in others if message.opening == first.opening]
         vars(error)["rows"] = first.rows.append([rows for rows in alike if rows is not None])
     return error
 
@@ -104,8 +104,8 @@ _FAN = 8  # how many answers one task joins
 class _Answer(Generic[T]):
     value: T | None
     fingerprint: Fingerprint
-    errors: list[Complaint] = field(default_factory=list)
-    warnings: list[Complaint] = field(default_factory=list)
+    errors: list[PartitionMessage] = field(default_factory=list)
+    warnings: list[PartitionMessage] = field(default_factory=list)
 
 
 def _answer(work: bytes, number: int, frame: pd.DataFrame) -> _Answer[object]:
@@ -115,9 +115,14 @@ def _answer(work: bytes, number: int, frame: pd.DataFrame) -> _Answer[object]:
         try:
             value = load_function(work)(frame)
         except (DataError, SpecificationError) as error:
-            return _Answer(None, fingerprint, [Complaint.of(error, number)])
-    firsts = {own.opening: own for own in (Complaint.of(w, number) for w in reversed(heard))}
-    return _Answer(value, fingerprint, [], [own for own in firsts.values() if own.count])
+            return _Answer(None, fingerprint, [PartitionMessage.of(error, number)])
+    firsts = {
+        message.opening: message
+        for message in (PartitionMessage.of(w, number) for w in reversed(heard))
+    }
+    return _Answer(
+        value, fingerprint, [], [message for message in firsts.values() if message.count]
+    )
 
 
 def _joined(join: bytes, *answers: _Answer[T]) -> _Answer[T]:
@@ -215,8 +220,8 @@ class Passes:
         located = not self.data.known_divisions and len(parts) == self.data.npartitions
         if answer.errors:
             raise merged_error(answer.errors, located)
-        for opening in dict.fromkeys(own.opening for own in answer.warnings if warns):
-            alike = [own for own in answer.warnings if own.opening == opening]
+        for opening in dict.fromkeys(message.opening for message in answer.warnings if warns):
+            alike = [message for message in answer.warnings if message.opening == opening]
             warn_once(opening, merged(alike, located), cast(type[Warning], alike[0].kind))
         return cast(T, answer.value)
 

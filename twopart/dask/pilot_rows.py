@@ -12,7 +12,7 @@ import pandas as pd
 from twopart.base.data.conditions import Query
 from twopart.base.data.dropped_outcomes import DroppedOutcomes
 from twopart.base.data.frames import categories_of
-from twopart.base.data.missing_codes import Heaps, is_coded
+from twopart.base.data.missing_codes import CodeCounts, is_coded
 from twopart.base.data.sample import Sample
 from twopart.base.exceptions import DataError, listing
 from twopart.base.formulas.factors import learn_factor, unboxed, with_state
@@ -77,7 +77,7 @@ def _values(term: Expression, frame: pd.DataFrame) -> Iterator[tuple[pd.Series, 
         return
     kind = getattr(getattr(plain, "dtype", None), "kind", "f")
     if np.ndim(plain) > 1 or (plain is value and kind in "iuf"):
-        yield from ((pd.Series(own), True) for own in factor.values(frame).T)
+        yield from ((pd.Series(column), True) for column in factor.values(frame).T)
         return
     column = pd.Series(plain)
     if (count := column.nunique()) > _FEW_VALUES:
@@ -86,7 +86,7 @@ def _values(term: Expression, frame: pd.DataFrame) -> Iterator[tuple[pd.Series, 
     yield column, False
 
 
-def witnesses(
+def representative_rows(
     frame: pd.DataFrame,
     y: Array,
     terms: Sequence[Expression],
@@ -103,14 +103,16 @@ def witnesses(
     rows = [_shown(pd.Series(y), True, sides, cells), evenly(np.flatnonzero(y > 0), _EACH)]
     coded = np.flatnonzero(y > 0)[is_coded(y[y > 0])]
     rows.append(coded[firsts(pd.factorize(y[coded])[0])])
-    kinds: dict[str, list[Array]] = {code: [] for own in products if len(own) > 1 for code in own}
+    kinds: dict[str, list[Array]] = {
+        code: [] for product in products if len(product) > 1 for code in product
+    }
     for term in terms:
-        for own in _values(term, frame):
-            rows.append(_shown(*own, sides, cells))
+        for values in _values(term, frame):
+            rows.append(_shown(*values, sides, cells))
             if term.code in kinds:
-                kinds[term.code].append(_kinds(*own))
-    for product in (own for own in products if len(own) > 1):
-        codes = crossed([sides, *(own for code in product for own in kinds[code])], len(y))
+                kinds[term.code].append(_kinds(*values))
+    for product in (product for product in products if len(product) > 1):
+        codes = crossed([sides, *(kind for code in product for kind in kinds[code])], len(y))
         rows.append(_some_of_each(np.arange(len(y)), codes, cells))
     plain = {term.code for term in terms}
     for name in dict.fromkeys(c for term in terms for c in term.columns.values()):
@@ -129,12 +131,12 @@ def outsiders(frame: pd.DataFrame, inside: Array, design: Sequence[Label]) -> Ar
     if not len(rows):
         return rows
     rest = frame.iloc[rows].reset_index(drop=True)
-    found = [np.arange(1)]
+    positions = [np.arange(1)]
     for name in rest.columns[[dtype.kind not in "biufmM" for dtype in rest.dtypes]]:
-        found.append(np.flatnonzero(~rest[name].astype(str).duplicated())[:_FEW_VALUES])
+        positions.append(np.flatnonzero(~rest[name].astype(str).duplicated())[:_FEW_VALUES])
     if design:
-        found.append(np.flatnonzero(~rest.duplicated(list(dict.fromkeys(design)))))
-    return rows[np.unique(np.concatenate(found))]
+        positions.append(np.flatnonzero(~rest.duplicated(list(dict.fromkeys(design)))))
+    return rows[np.unique(np.concatenate(positions))]
 
 
 MOST_CELLS = 5_000_000
@@ -142,20 +144,20 @@ Picker = Callable[[Sample, Array], Array]  # (rows, their outcomes) -> those tha
 
 
 @dataclass(frozen=True)
-class Glance:
+class FirstPass:
     """Some raw `rows` of some partitions, and what is known of all their rows.
 
-    The `ledger` has a line for each of the rows. It says how many rows one that was drawn evenly
+    `cell_totals` has a line for each of the rows. It says how many rows one that was drawn evenly
     stands for, and has the weight and the count of each cell's buyers, and of its other rows, at
     one of those. `amount` is the outcome's total.
     """
 
     rows: pd.DataFrame
-    ledger: Array
+    cell_totals: Array
     dropped: Counter[str]
     amount: float
     notes: tuple[str, ...] = ()
-    heaps: Heaps | None = None
+    code_counts: CodeCounts | None = None
     dropped_outcomes: DroppedOutcomes = field(default_factory=DroppedOutcomes)
 
 
@@ -164,15 +166,15 @@ def _stacked(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
     kinds = {}
     for name, dtype in frames[0].dtypes.items():
         if isinstance(dtype, pd.CategoricalDtype):
-            own = (frame[name].astype("category").cat.categories for frame in frames)
-            levels = dict.fromkeys(level for levels in own for level in levels)
+            categories = (frame[name].astype("category").cat.categories for frame in frames)
+            levels = dict.fromkeys(level for levels in categories for level in levels)
             kinds[name] = pd.CategoricalDtype(list(levels), dtype.ordered)
     full = [frame for frame in frames if len(frame)] or frames[:1]
     return pd.concat([frame.astype(kinds) for frame in full])
 
 
 @dataclass(frozen=True)
-class Scout:
+class PilotPlan:
     """What the pilot must show. Each partition also gives `quota` rows, drawn evenly."""
 
     reader: Reader
@@ -183,42 +185,42 @@ class Scout:
     quota: int
     pickers: Sequence[Picker] = ()
 
-    def glance(self, frame: pd.DataFrame) -> Glance:
+    def first_pass(self, frame: pd.DataFrame) -> FirstPass:
         sample, dropped = self.reader.read(frame)
         y = np.empty(0) if sample is None else self.reader.amounts(sample)
         lost = Counter(dropped.value_counts().to_dict())
-        found = Glance(frame, np.zeros((len(frame), 3)), lost, float(y.sum()))
+        first_pass = FirstPass(frame, np.zeros((len(frame), 3)), lost, float(y.sum()))
         if lost or isinstance(self.reader.subset, Query):
-            found = replace(found, dropped_outcomes=self.reader.dropped_outcomes(frame))
+            first_pass = replace(first_pass, dropped_outcomes=self.reader.dropped_outcomes(frame))
         if sample is None:
-            return self._thinned(found, None, y)
+            return self._thinned(first_pass, None, y)
         rows = sample.positions
         for picker in self.pickers:
-            found.ledger[rows[picker(sample, y)], 0] = 1
+            first_pass.cell_totals[rows[picker(sample, y)], 0] = 1
         drawn = evenly(rows, self.quota)
-        found.ledger[drawn, 0] = len(rows) / len(drawn)
-        found.ledger[rows, 1] = given_weights(sample)
-        found.ledger[rows, 2] = 1
-        found = replace(found, notes=sample.notes, heaps=Heaps.of(y))
-        return self._thinned(found, sample, y)
+        first_pass.cell_totals[drawn, 0] = len(rows) / len(drawn)
+        first_pass.cell_totals[rows, 1] = given_weights(sample)
+        first_pass.cell_totals[rows, 2] = 1
+        first_pass = replace(first_pass, notes=sample.notes, code_counts=CodeCounts.of(y))
+        return self._thinned(first_pass, sample, y)
 
-    def joined(self, *glances: Glance) -> Glance:
-        found = Glance(
-            _stacked([glance.rows for glance in glances]),
-            np.concatenate([glance.ledger for glance in glances]),
-            sum((glance.dropped for glance in glances), Counter()),
-            added(*(glance.amount for glance in glances)),
-            next((glance.notes for glance in glances if glance.notes), ()),
-            added(*(glance.heaps for glance in glances)),
-            added(*(glance.dropped_outcomes for glance in glances)),
+    def joined(self, *parts: FirstPass) -> FirstPass:
+        combined = FirstPass(
+            _stacked([first_pass.rows for first_pass in parts]),
+            np.concatenate([first_pass.cell_totals for first_pass in parts]),
+            sum((first_pass.dropped for first_pass in parts), Counter()),
+            added(*(first_pass.amount for first_pass in parts)),
+            next((first_pass.notes for first_pass in parts if first_pass.notes), ()),
+            added(*(first_pass.code_counts for first_pass in parts)),
+            added(*(first_pass.dropped_outcomes for first_pass in parts)),
         )
-        sample = self.reader.read(found.rows)[0]
+        sample = self.reader.read(combined.rows)[0]
         # The rows now have other neighbors, which must not have moved any out of the sample.
-        counted = np.flatnonzero(found.ledger.any(axis=1))
+        counted = np.flatnonzero(combined.cell_totals.any(axis=1))
         if not np.isin(counted, [] if sample is None else sample.positions).all():
             refuse_dependence_on_other_rows("subset=")
         y = np.empty(0) if sample is None else self.reader.amounts(sample)
-        return self._thinned(found, sample, y)
+        return self._thinned(combined, sample, y)
 
     def cells(self, sample: Sample) -> Array:
         cells = crossed(key_columns(sample, self.keys), len(sample))
@@ -232,25 +234,29 @@ class Scout:
             )
         return cells
 
-    def _thinned(self, glance: Glance, sample: Sample | None, y: Array) -> Glance:
+    def _thinned(self, first_pass: FirstPass, sample: Sample | None, y: Array) -> FirstPass:
         """Only the rows that were drawn, and those that show something."""
-        frame = glance.rows
-        ledger = glance.ledger
+        frame = first_pass.rows
+        cell_totals = first_pass.cell_totals
         inside = np.arange(0) if sample is None else sample.positions
         units = [key.spec for key in self.keys]
         stratified = any(key.role == "strata" for key in self.keys)
         design = [name for name in frame.columns if stratified and name in units]
-        kept = [np.flatnonzero(ledger[:, 0]), outsiders(frame, inside, design)]
+        kept = [np.flatnonzero(cell_totals[:, 0]), outsiders(frame, inside, design)]
         if sample is not None:
             cells = self.cells(sample)
             codes = 2 * cells + (y > 0)
             first = firsts(codes)
-            totals = [np.bincount(codes, ledger[inside, j])[codes[first]] for j in (1, 2)]
-            ledger[:, 1:] = 0
-            ledger[inside[first], 1:] = np.column_stack(totals)
+            totals = [np.bincount(codes, cell_totals[inside, j])[codes[first]] for j in (1, 2)]
+            cell_totals[:, 1:] = 0
+            cell_totals[inside[first], 1:] = np.column_stack(totals)
             kept += [
                 inside[first],
-                inside[witnesses(sample.frame, y, self.terms, self.price, cells, self.products)],
+                inside[
+                    representative_rows(
+                        sample.frame, y, self.terms, self.price, cells, self.products
+                    )
+                ],
             ]
         rows = np.unique(np.concatenate(kept))
-        return replace(glance, rows=frame.iloc[rows].copy(), ledger=ledger[rows])
+        return replace(first_pass, rows=frame.iloc[rows].copy(), cell_totals=cell_totals[rows])

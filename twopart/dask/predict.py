@@ -30,8 +30,8 @@ _COLUMNS = ["estimate", "se", "statistic", "pvalue", "ci_lower", "ci_upper"]
 
 def _run(work: bytes, meta: Rows, frame: pd.DataFrame) -> Rows:
     with among_some_rows(False):
-        found = load_function(work)(frame) if len(frame) else None
-    return meta.set_axis(frame.index[:0]) if found is None else cast(Rows, found)
+        result = load_function(work)(frame) if len(frame) else None
+    return meta.set_axis(frame.index[:0]) if result is None else cast(Rows, result)
 
 
 def _mapped(data: DataFrame, task: Callable[[pd.DataFrame], Rows | None], meta: Rows) -> DataFrame:
@@ -55,8 +55,8 @@ class Source:
         names: list[Label] = variables_of(fit.problem.designs.values())
         names += [name for e in equations if e.effects for name in e.effects.variables]
         probe = probe_of(rows)
-        found = (c for name in names for c in columns_of(name, "model's", probe))
-        self.data = selectable(rows)[list(dict.fromkeys(found))]
+        columns = (c for name in names for c in columns_of(name, "model's", probe))
+        self.data = selectable(rows)[list(dict.fromkeys(columns))]
 
     def mapped(self, task: Callable[[pd.DataFrame], Rows], meta: Rows) -> DataFrame:
         reader = self.reader

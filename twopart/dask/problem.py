@@ -47,7 +47,7 @@ from twopart.dask.arguments import (
     refuse,
 )
 from twopart.dask.fixed_effects import on_rows, within
-from twopart.dask.newton import Search, climb, start_of
+from twopart.dask.newton import Search, maximize_together, start_of
 from twopart.dask.pilot import Piece, Pilot, pilot_of
 from twopart.dask.reading import problem_on, recast
 from twopart.dask.scores import Layout, Solution, needs_hessians, totals
@@ -89,7 +89,7 @@ class PilotFit(Fit[TwoPartProblem]):
     def _key(self) -> Hashable:
         """What the sums of its equations depend on. Their codes are the same in every pilot."""
         assert self.spec is not None
-        units = tuple((own.name, len(own)) for own in self.spec.clusters)
+        units = tuple((clusters.name, len(clusters)) for clusters in self.spec.clusters)
         strata = self.spec.partitions[0].strata is not None and self.spec.partitions[0].strata_name
         projected = bool(self.problem.effect_slices and left_out(self.spec))
         return self._piloted.signature, self.extended.tobytes(), units, strata, projected
@@ -109,18 +109,18 @@ class PilotFit(Fit[TwoPartProblem]):
         spec = self.spec
         assert spec is not None
         layout = self.layout
-        meat = not spec.clusters or bool(self.confinements) or layout.effects is not None
+        meat = not spec.clusters or bool(self.few_clusters) or layout.effects is not None
         wanted = needs_hessians(layout.shape, spec), meat, spec.cov_type == "nonrobust"
-        found = self.pilot.passes.once(
+        equations = self.pilot.passes.once(
             ("equations", self._key, wanted), lambda: totals(self.pilot, layout, spec, meat)
         )
-        return found.laid_on(layout.shape, spec, self.problem.weights)
+        return equations.laid_on(layout.shape, spec, self.problem.weights)
 
     def under(self: F, spec: CovSpec | None) -> F:
-        twin = super().under(spec)
-        if twin is not self:
-            vars(twin).pop("equations", None)
-        return twin
+        copied = super().under(spec)
+        if copied is not self:
+            vars(copied).pop("equations", None)
+        return copied
 
     def on(self: F, pilot: Pilot) -> F:
         """The same fit on a pilot that shows more."""
@@ -145,7 +145,7 @@ class PilotFit(Fit[TwoPartProblem]):
         if not isinstance(portable, Portable):
             refuse(statistic.title or "This statistic")
         statistic = self.problem.where_defined(statistic, self.extended)
-        return Wanted(statistic, portable, self.layout, self.equations, self.confinements)
+        return Wanted(statistic, portable, self.layout, self.equations, self.few_clusters)
 
     def _condensed(
         self, asked: Iterable[tuple[Fit[Problem], Statistic]], covariates: Covariates, joint: bool
@@ -162,8 +162,10 @@ class PilotFit(Fit[TwoPartProblem]):
             # With one row to a group, as at the means, it depends on the parameters alone.
             return Fit.estimate(self, statistic, covariates)
         check_choice("covariates", covariates, Covariates)
-        ((own, errors),) = self._condensed([(self, statistic)], covariates, joint=False)
-        out = errors.estimate(own, covariates)
+        ((condensed_statistic, errors),) = self._condensed(
+            [(self, statistic)], covariates, joint=False
+        )
+        out = errors.estimate(condensed_statistic, covariates)
         out.notes += self.caveats()
         out.is_share = statistic.is_share
         return self.traced(out, statistic, covariates)
@@ -178,10 +180,10 @@ class PilotFit(Fit[TwoPartProblem]):
         self, asked: Iterable[tuple[Fit[Problem], Statistic]], covariates: Covariates
     ) -> Iterator[Variation]:
         asked = list(asked)
-        found = self._condensed(asked, covariates, joint=True)
-        for (fit, _), (statistic, errors) in zip(asked, found, strict=True):
-            own = errors.variation(statistic, covariates)
-            yield replace(own, notes=[*own.notes, *fit.caveats()])
+        results = self._condensed(asked, covariates, joint=True)
+        for (fit, _), (statistic, errors) in zip(asked, results, strict=True):
+            variation = errors.variation(statistic, covariates)
+            yield replace(variation, notes=[*variation.notes, *fit.caveats()])
 
     def joined(
         self, parts: Sequence[Variation], names: Sequence[str], title: str, extra: pd.DataFrame
@@ -258,18 +260,18 @@ class PilotProblem(TwoPartProblem):
         template = self.template
 
         def sums(piece: Piece) -> dict[K, Keyed]:
-            own = piece.present(table)
+            present = piece.present(table)
             part = cast(S, problem_on(template, piece.sample, piece.y))
-            found = part.sums_by(Groups("", own.codes, range(len(own))), columns)
-            return {name: own.keyed(values) for name, values in found.items()}
+            totals = part.sums_by(Groups("", present.codes, range(len(present))), columns)
+            return {name: present.keyed(values) for name, values in totals.items()}
 
-        return {name: own.dense(len(groups)) for name, own in self.pilot.total(sums).items()}
+        return {name: keyed.dense(len(groups)) for name, keyed in self.pilot.total(sums).items()}
 
     def statistic(self: S, question: Callable[[S], Statistic]) -> Statistic:
         with self.pilot.rehearsal(lambda: self.total(lambda part: question(part).size)):
-            found = question(self)
-        own = cast(Callable[[TwoPartProblem], Statistic], question)
-        return replace(found, rows=Portable(own, found.names, found.rows))
+            statistic = question(self)
+        build = cast(Callable[[TwoPartProblem], Statistic], question)
+        return replace(statistic, rows=Portable(build, statistic.names, statistic.rows))
 
     def mean_price(self, price: Price) -> float:
         return self.pilot.passes.once(price, partial(super().mean_price, price))
@@ -332,49 +334,49 @@ class PilotProblem(TwoPartProblem):
 
         def run() -> list[Optimum]:
             searches = [self._search(name, start) for name, start in starts.items()]
-            found = climb(self.pilot, self.template, searches, maxiter)
-            return [self._without_effects(*pair) for pair in zip(starts, found, strict=True)]
+            optima = maximize_together(self.pilot, self.template, searches, maxiter)
+            return [self._without_effects(*pair) for pair in zip(starts, optima, strict=True)]
 
-        key = tuple((name, own is not None and own.tobytes()) for name, own in starts.items())
+        key = tuple((name, start is not None and start.tobytes()) for name, start in starts.items())
         return self._once((key, maxiter), run)
 
-    def _without_effects(self, name: str, found: Optimum) -> Optimum:
+    def _without_effects(self, name: str, optimum: Optimum) -> Optimum:
         """A search ends with any effects after the coefficients. They are kept for `effects_at`."""
         if name not in self.absorbed:
-            return found
-        params, effects = np.split(found.params, [self.equations[name].matrix.width])
+            return optimum
+        params, effects = np.split(optimum.params, [self.equations[name].matrix.width])
         self._once((name, params.tobytes()), effects.copy)
-        return replace(found, params=params)
+        return replace(optimum, params=params)
 
     def maximize(self, starts: Mapping[str, Array | None], maxiter: int) -> list[Optimum]:
         """The pilot may be on the wrong side of a scalar's bound, so a slow search starts anew."""
         family = self.families[TWO]
         if not family.scalars:
             return self._newton(starts, maxiter)
-        found = dict(zip(starts, self._newton(starts, min(maxiter, _ROUND)), strict=True))
-        for name, own in found.items():
+        optima = dict(zip(starts, self._newton(starts, min(maxiter, _ROUND)), strict=True))
+        for name, optimum in optima.items():
             for spent in range(_ROUND, maxiter, _ROUND):
-                if own.converged or own.iterations < spent:
+                if optimum.converged or optimum.iterations < spent:
                     break
                 if name == TWO and isinstance(family, TruncatedNormal):
-                    own = self._cragg(family, own.params, maxiter - spent)
+                    optimum = self._cragg(family, optimum.params, maxiter - spent)
                     break
-                (own,) = self._newton({name: own.params}, min(maxiter - spent, _ROUND))
-                own = replace(own, iterations=spent + own.iterations)
-            found[name] = own
-        return list(found.values())
+                (optimum,) = self._newton({name: optimum.params}, min(maxiter - spent, _ROUND))
+                optimum = replace(optimum, iterations=spent + optimum.iterations)
+            optima[name] = optimum
+        return list(optima.values())
 
     def _cragg(self, family: TruncatedNormal, start: Array, maxiter: int) -> Optimum:
         two = self.plain.estimators[TWO]
         rows = newton.AllPositives(self.pilot, self.template, two.data())
-        found = family.search(rows, two.to_working(start), maxiter)
-        params = two.from_working(found.params)
-        return replace(found, params=params, iterations=_ROUND + found.iterations)
+        optimum = family.search(rows, two.to_working(start), maxiter)
+        params = two.from_working(optimum.params)
+        return replace(optimum, params=params, iterations=_ROUND + optimum.iterations)
 
     def effects_at(self, params: Array) -> dict[str, Array]:
         unknown = partial(refuse, "Finding the effects for other coefficients")
-        own = {name: params[self.slices[name]].tobytes() for name in self.absorbed}
-        return {name: self._once((name, key), unknown) for name, key in own.items()}
+        keys = {name: params[self.slices[name]].tobytes() for name in self.absorbed}
+        return {name: self._once((name, key), unknown) for name, key in keys.items()}
 
     def later_params(self, params: Array) -> Array:
         if self.retransform is None:
@@ -388,10 +390,10 @@ class PilotProblem(TwoPartProblem):
             with collected_warnings():
                 start = self.plain.later_params(params)
             search = newton.smearing(self.plain, params, start)
-            (found,) = climb(self.pilot, self.template, [search], 100)
-            if not found.converged:
+            (optimum,) = maximize_together(self.pilot, self.template, [search], 100)
+            if not optimum.converged:
                 warn(smearing.UNCONVERGED, ConvergenceWarning)
-            return found.params
+            return optimum.params
         inflation = self.estimators[TWO].inflation
         extended = np.concatenate([params, [0.0], *self.effects_at(params).values()])
 
@@ -409,9 +411,9 @@ class PilotProblem(TwoPartProblem):
 
 def piloted(problem: TwoPartProblem) -> PilotProblem:
     """A problem whose rows are a pilot's, as one that stands for all the partitions."""
-    found = recast(problem, PilotProblem)
-    vars(found)["plain"] = problem
-    return found
+    pilot_problem = recast(problem, PilotProblem)
+    vars(pilot_problem)["plain"] = problem
+    return pilot_problem
 
 
 @dataclass(frozen=True)
@@ -505,8 +507,8 @@ class Needs:
     def pilot(self) -> Pilot:
         """A pilot that shows it all."""
         with collected_warnings():
-            found = self.problem.pilot.showing(self._columns, self._keys)
+            pilot = self.problem.pilot.showing(self._columns, self._keys)
         for spec, role in self._specs:
             if callable(spec):
-                check_rowwise(spec, f"{role}=", found.rows.iloc[found.sample.positions])
-        return found
+                check_rowwise(spec, f"{role}=", pilot.rows.iloc[pilot.sample.positions])
+        return pilot

@@ -31,8 +31,8 @@ R = TypeVar("R")
 
 def recast(record: object, kind: type[R], **more: object) -> R:
     """The fields that `kind` shares with a dataclass, as a `kind`."""
-    own = {f.name: getattr(record, f.name) for f in fields(kind) if hasattr(record, f.name)}  # type: ignore[arg-type]
-    return kind(**{**own, **more})
+    values = {f.name: getattr(record, f.name) for f in fields(kind) if hasattr(record, f.name)}  # type: ignore[arg-type]
+    return kind(**{**values, **more})
 
 
 @dataclass(frozen=True)
@@ -52,8 +52,10 @@ class Reader:
         if not len(frame):
             return None, pd.Series([], frame.index, object, "reason")
         others = {
-            name: frame[name].astype("category").cat.set_categories(own.categories, own.ordered)
-            for name, own in self.categories.items()
+            name: frame[name]
+            .astype("category")
+            .cat.set_categories(levels.categories, levels.ordered)
+            for name, levels in self.categories.items()
             if name in frame
         }
         frame = with_columns(frame, others) if others else frame

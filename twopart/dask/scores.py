@@ -59,9 +59,9 @@ class Solution:
     projections: Sequence[Projection] | None = None
 
     def problem(self, piece: Piece) -> TwoPartProblem:
-        found = problem_on(self.template, piece.sample, piece.y)
-        found.estimators[TWO] = replace(found.estimators[TWO], scales=self.scales)
-        return found
+        problem = problem_on(self.template, piece.sample, piece.y)
+        problem.estimators[TWO] = replace(problem.estimators[TWO], scales=self.scales)
+        return problem
 
     def stages(self, problem: TwoPartProblem) -> Stages:
         return replace(problem.stages(self.extended, self.at_bound), given=self.projections)
@@ -72,7 +72,7 @@ class Solution:
 
     def scores(self, problem: TwoPartProblem) -> RowMatrix:
         stages = self.stages(problem)
-        return Indexes([stage.matrix for stage in stages.stages]).scores(stages.slopes)
+        return Indexes([stage.matrix for stage in stages.stages]).scores(stages.scores)
 
     def cell_sums(self, cells: int, piece: Piece) -> dict[object, Keyed]:
         return cell_sums(self.stages(self.problem(piece)), piece, cells)
@@ -97,7 +97,7 @@ class Layout:
         projections = stages.projections(on_rows(left_out(spec), first))
         shape = replace(stages, given=projections).equations()
         scores = [sums["score", j].dense(len(first)) for j in range(len(stages.stages))]
-        shape = replace(shape, level_scores=replace(stages, slopes=scores).level_scores)
+        shape = replace(shape, level_scores=replace(stages, scores=scores).level_scores)
         effects = cast(Projecting, shape.nuisance)
         return cls(replace(solution, projections=projections), shape, effects)
 
@@ -119,9 +119,9 @@ class Totals:
 
         def hessian_by(codes: Array, count: int) -> Array:
             pairs = zip(spec.partitions, self.hessians, strict=True)
-            (own,) = (found for p, found in pairs if p.groups and p.groups.codes is codes)
-            assert own is not None
-            return own.dense(count)
+            (hessians,) = (by_unit for p, by_unit in pairs if p.groups and p.groups.codes is codes)
+            assert hessians is not None
+            return hessians.dense(count)
 
         information = self.information
         return replace(
@@ -157,21 +157,28 @@ def totals(pilot: Pilot, layout: Layout, spec: CovSpec, meat: bool) -> Totals:
 
     def sums(piece: Piece) -> tuple[object, ...]:
         present = [None if table is None else piece.present(table) for table in tables]
-        groups = [Groups("", own.codes, range(len(own))) for own in present if own is not None]
-        found = solution.equations(solution.problem(piece), groups)
-        assert found.hessian_by is not None
+        groups = [
+            Groups("", units.codes, range(len(units))) for units in present if units is not None
+        ]
+        equations = solution.equations(solution.problem(piece), groups)
+        assert equations.hessian_by is not None
         scores: Keyed | Array
         if units is None:
-            scores = found.scores.total()[None]
+            scores = equations.scores.total()[None]
         else:
-            own = piece.present(units)
-            scores = own.keyed(found.scores.by_group(own.codes, len(own)))
+            present_units = piece.present(units)
+            scores = present_units.keyed(
+                equations.scores.by_group(present_units.codes, len(present_units))
+            )
         return (
             scores,
-            found.hessian,
-            tuple(own and own.keyed(found.hessian_by(own.codes, len(own))) for own in present),
-            found.scores.gram() if meat else None,
-            found.information() if conventional and found.information else None,
+            equations.hessian,
+            tuple(
+                units and units.keyed(equations.hessian_by(units.codes, len(units)))
+                for units in present
+            ),
+            equations.scores.gram() if meat else None,
+            equations.information() if conventional and equations.information else None,
         )
 
     return Totals(*pilot.total(sums))  # type: ignore[arg-type]

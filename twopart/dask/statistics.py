@@ -25,7 +25,7 @@ from twopart.base.numerics.matrix import Matrix, Placed
 from twopart.base.numerics.matrix_blocks import Categorical
 from twopart.base.numerics.memory import check_estimates
 from twopart.base.types import Array
-from twopart.base.vcov.few_clusters import Confinement
+from twopart.base.vcov.few_clusters import FewClusterTerms
 from twopart.base.vcov.influence import RowValues, Statistic
 from twopart.base.vcov.options import CovSpec, Partition
 from twopart.base.vcov.sandwich import Inference, ScoreEquations
@@ -56,16 +56,14 @@ class Asked:
     def quantities(self, problem: TwoPartProblem) -> tuple[Array, Iterator[RowValues]]:
         """The rows' weights, and their quantities."""
         extended = self.solution.extended
-        found = problem.where_defined(self.question(problem), extended)
-        rows = iter(found.rows(extended, True))
-        if list(found.names) == list(self.names):
-            return found.weights, rows
-        if lacking := [name for name in self.names if name not in found.names]:
-            raise DataError(
-                f"{listing(lacking)} is not estimable in some rows. Ask for the others."
-            )
-        pairs = zip(found.names, rows, strict=True)
-        return found.weights, (row for name, row in pairs if name in self.names)
+        statistic = problem.where_defined(self.question(problem), extended)
+        rows = iter(statistic.rows(extended, True))
+        if list(statistic.names) == list(self.names):
+            return statistic.weights, rows
+        if absent := [name for name in self.names if name not in statistic.names]:
+            raise DataError(f"{listing(absent)} is not estimable in some rows. Ask for the others.")
+        pairs = zip(statistic.names, rows, strict=True)
+        return statistic.weights, (row for name, row in pairs if name in self.names)
 
 
 @dataclass(frozen=True)
@@ -83,13 +81,13 @@ class Tally:
     squares: bool
 
     def __call__(self, piece: Piece) -> tuple[tuple[Shares, ...], Array | None]:
-        found = [self._one(own, piece) for own in self.asked]
-        shares = tuple(own for own, _ in found)
+        results = [self._one(question, piece) for question in self.asked]
+        shares = tuple(sums for sums, _ in results)
         if not self.squares:
             return shares, None
         ones = RowMatrix(1, [Block(slice(1), np.ones(len(piece.y)))])
         return shares, RowMatrix.side_by_side(
-            [*(rows for _, own in found for rows in own), ones]
+            [*(rows for _, rows_of_question in results for rows in rows_of_question), ones]
         ).gram()
 
     def _one(self, asked: Asked, piece: Piece) -> tuple[Shares, list[RowMatrix]]:
@@ -145,7 +143,9 @@ def _by_group(columns: Sequence[Array], codes: Array, size: int) -> RowMatrix:
     if size == 1:
         return RowMatrix(count, [Block(slice(count), ones, np.column_stack(columns))])
     dummies = Matrix(len(codes), size, (Placed(np.arange(size), Categorical(codes, size)),))
-    blocks = [Block(np.arange(size) * count + j, own, dummies) for j, own in enumerate(columns)]
+    blocks = [
+        Block(np.arange(size) * count + j, column, dummies) for j, column in enumerate(columns)
+    ]
     return RowMatrix(size * count, blocks)
 
 
@@ -169,7 +169,7 @@ class Wanted:
     portable: Portable
     layout: Layout
     equations: ScoreEquations
-    confinements: Sequence[Confinement]
+    few_clusters: Sequence[FewClusterTerms]
 
     @property
     def groups(self) -> Groups:
@@ -185,8 +185,10 @@ class Wanted:
     @property
     def evaluated(self) -> Callable[[Piece], int]:
         """A task that meets whatever is wrong with a partition's quantities."""
-        own = Asked(self.layout.solution, self.portable.question, self.portable.names, np.empty(0))
-        return lambda piece: sum(1 for _ in own.quantities(own.solution.problem(piece))[1])
+        asked = Asked(
+            self.layout.solution, self.portable.question, self.portable.names, np.empty(0)
+        )
+        return lambda piece: sum(1 for _ in asked.quantities(asked.solution.problem(piece))[1])
 
     def mass(self, groups: Groups) -> Array:
         return np.bincount(groups.codes, self.statistic.weights, len(groups))
@@ -210,8 +212,8 @@ def _rows(
 
 def _flat(shares: Shares) -> Array:
     """The gradients in the effects, with a row for each group and quantity."""
-    found = cast(Array, shares["in effects"])
-    return found.reshape(found.shape[0] * found.shape[1], found.shape[2])
+    in_effects = cast(Array, shares["in effects"])
+    return in_effects.reshape(in_effects.shape[0] * in_effects.shape[1], in_effects.shape[2])
 
 
 def condensed(
@@ -226,31 +228,31 @@ def condensed(
     groups = first.groups
     slots = groups.crossed(units_of(spec, len(groups.codes)))
     by_unit = sampled and any(
-        own.confinements or Inference(own.equations, spec).jackknifed for own in wanted
+        item.few_clusters or Inference(item.equations, spec).jackknifed for item in wanted
     )
     sloped = slots if by_unit else groups
-    effects = [own.layout.effects for own in wanted]
+    effects = [item.layout.effects for item in wanted]
     noisy = any(
-        own is not None and not (sampled and spec.clusters and own.nested) for own in effects
+        part is not None and not (sampled and spec.clusters and part.nested) for part in effects
     )
     squares = not spec.clusters and (sampled or joint or noisy)
     with pilot.rehearsal(partial(pilot.total, first.evaluated)):
-        asked = [own.asked() for own in wanted]
-    check_estimates(sum(own.centres.size for own in asked) * (squares or noisy))
-    tables = [pilot.by_cell(own.codes) for own in (groups, slots, sloped)]
+        asked = [item.asked() for item in wanted]
+    check_estimates(sum(question.centres.size for question in asked) * (squares or noisy))
+    tables = [pilot.by_cell(table.codes) for table in (groups, slots, sloped)]
     tally = Tally(asked, tables[0], tables[1], tables[2], squares and not noisy)
-    found, gram = pilot.total(tally, warns=True)
+    sums, gram = pilot.total(tally, warns=True)
     if noisy:
         asked = [
-            replace(own, solved=None if part is None else part.solved(_flat(shares)))
-            for own, part, shares in zip(asked, effects, found, strict=True)
+            replace(question, solved=None if part is None else part.solved(_flat(shares)))
+            for question, part, shares in zip(asked, effects, sums, strict=True)
         ]
-        found, gram = pilot.total(replace(tally, asked=asked, squares=squares))
+        sums, gram = pilot.total(replace(tally, asked=asked, squares=squares))
     if gram is None:
-        pairs = zip(wanted, found, strict=True)
-        return [_on_pilot(pilot, own, shares, spec, slots, sloped) for own, shares in pairs]
+        pairs = zip(wanted, sums, strict=True)
+        return [_on_pilot(pilot, item, shares, spec, slots, sloped) for item, shares in pairs]
     columns = iter(_root(gram).T)
-    triples = zip(wanted, asked, found, strict=True)
+    triples = zip(wanted, asked, sums, strict=True)
     return [_made_up(*triple, spec, columns) for triple in triples]
 
 
@@ -266,7 +268,7 @@ def _on_pilot(
         traced = Traced(effects, pilot.cells.first, _flat(shares), influences)
         equations = replace(equations, nuisance=traced)
     extended = wanted.layout.solution.extended
-    errors = Linearised(extended, equations, spec, None, wanted.confinements)
+    errors = Linearised(extended, equations, spec, None, wanted.few_clusters)
     return replace(wanted.statistic, rows=rows), errors
 
 
@@ -294,10 +296,10 @@ def _made_up(
     size, count = asked.centres.shape
     scores = take(len(wanted.equations.hessian))
     through = None if asked.solved is None else take(size * count)
-    own = take(size * (count + 1)).reshape(len(scores), size, count + 1)
+    by_cell = take(size * (count + 1)).reshape(len(scores), size, count + 1)
     means = wanted.means(shares["values"], wanted.groups)
     excess = asked.centres if wanted.statistic.total else asked.centres - means
-    direct = own[:, :, :-1] + own[:, :, -1:] * excess
+    direct = by_cell[:, :, :-1] + by_cell[:, :, -1:] * excess
     weights = wanted.mass(wanted.groups) / len(scores)
     units, codes = np.divmod(np.arange(len(scores) * size), size)
     values = Matrix.of((means + direct * reciprocal(weights)[:, None]).reshape(len(units), count))

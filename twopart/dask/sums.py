@@ -47,8 +47,8 @@ class Keyed:
     def __add__(self, other: Keyed) -> Keyed:
         if np.array_equal(self.codes, other.codes):
             return Keyed(self.codes, self.values + other.values)
-        own = Present.of(np.concatenate([self.codes, other.codes]))
-        return own.sums(np.concatenate([self.values, other.values]))
+        present = Present.of(np.concatenate([self.codes, other.codes]))
+        return present.sums(np.concatenate([self.values, other.values]))
 
     def dense(self, count: int) -> Array:
         """A row for each of all `count` groups."""
@@ -91,8 +91,8 @@ def crossed(columns: Sequence[pd.Series | Array], rows: int) -> Array:
     """A code for each combination of values, in their order of appearance."""
     codes = np.zeros(rows, np.intp)
     for j, column in enumerate(columns):
-        own, values = pd.factorize(column, use_na_sentinel=False)
-        codes = pd.factorize(codes * len(values) + own)[0] if j else own
+        column_codes, values = pd.factorize(column, use_na_sentinel=False)
+        codes = pd.factorize(codes * len(values) + column_codes)[0] if j else column_codes
     return codes
 
 
@@ -141,11 +141,11 @@ class Cells:
         if self.labels is None:
             return np.zeros(len(sample), np.intp)
         columns = [sample.complete(key.spec, key.role) for key in self.keys]
-        own = crossed(columns, len(sample))
-        found = self.labels.get_indexer(_labels(columns, firsts(own)))
-        if (found < 0).any():
+        row_codes = crossed(columns, len(sample))
+        positions = self.labels.get_indexer(_labels(columns, firsts(row_codes)))
+        if (positions < 0).any():
             raise changed_data("a group that the first did not")
-        return found[own]
+        return positions[row_codes]
 
 
 def changed_data(what: str) -> DataError:

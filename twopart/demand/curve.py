@@ -49,28 +49,32 @@ class _Rows:
         """Total demand today, and after the rise."""
         unshifted = self.surface.unshifted(params)
         surfaces = (self.surface, self.moved(rise))
-        return np.array([self.sample.weights @ own.values(params, unshifted) for own in surfaces])
+        return np.array(
+            [self.sample.weights @ surface.values(params, unshifted) for surface in surfaces]
+        )
 
     def totals(self, rises: Sequence[float], params: Array) -> Array:
         """For each rise, total demand and its derivative."""
-        found = (self.slopes(rise, params, False) for rise in rises)
-        return np.array([[self.sample.weights @ row.values for row in pair] for pair in found])
+        by_rise = (self.slopes(rise, params, False) for rise in rises)
+        return np.array([[self.sample.weights @ row.values for row in pair] for pair in by_rise])
 
     def quantities(self, points: Sequence[Point], mean_slopes: Array | None) -> Statistic:
         weights = self.sample.weights
         excess = self.prices / self.mean_price - 1
 
         def rows(params: Array, gradients: bool) -> Iterator[RowValues]:
-            for j, (rise, bend) in enumerate(points):
-                level, slope = self.slopes(rise, params, bend is not None)
+            for j, (rise, second_derivative) in enumerate(points):
+                level, slope = self.slopes(rise, params, second_derivative is not None)
                 mean = (
                     weights @ slope.values / weights.sum()
                     if mean_slopes is None
                     else mean_slopes[j]
                 )
                 yield RowValues(level.values + mean * rise * excess, level.gradient)
-                if bend is not None:
-                    yield RowValues(slope.values + (mean + bend * rise) * excess, slope.gradient)
+                if second_derivative is not None:
+                    yield RowValues(
+                        slope.values + (mean + second_derivative * rise) * excess, slope.gradient
+                    )
 
         return Statistic((), rows, weights)
 
@@ -115,8 +119,8 @@ class Demand:
         on = self._on
         problem = self.analysis.problem
         slopes = None if problem.holds_all_rows else self.at([rise for rise, _ in points])[:, 1]
-        found = problem.statistic(lambda part: on(part).quantities(points, slopes))
-        return replace(found, names=names, combine=combine, title=title, notes=notes)
+        statistic = problem.statistic(lambda part: on(part).quantities(points, slopes))
+        return replace(statistic, names=names, combine=combine, title=title, notes=notes)
 
     def outside(self, rises: Array) -> Array:
         """Whether each rise takes the mean price outside the observed prices."""
@@ -172,7 +176,7 @@ def demand_curve(analysis: Analysis, prices: Sequence[float] | None, which: str)
         warn(notes[-1], ExtrapolationWarning)
 
     title = f"Mean of {surface.label} if everyone faced the same {price.label}"
-    found = analysis.problem.statistic(partial(_at_prices, price, grid, which))
-    out = analysis.estimate(replace(found, title=title, notes=notes))
+    statistic = analysis.problem.statistic(partial(_at_prices, price, grid, which))
+    out = analysis.estimate(replace(statistic, title=title, notes=notes))
     out.params.index = pd.Index(grid, name="price")
     return Grid({price.label: grid.tolist()}, {}, {}).placed(out, surface.label, total=False)

@@ -54,7 +54,7 @@ def control_function(
     frame = sample.frame
     designs = [equation.design for equation in equations.values()]
     effects, *others = (equation.effects for equation in equations.values())
-    if any((own and own.names) != (effects and effects.names) for own in others):
+    if any((other and other.names) != (effects and effects.names) for other in others):
         raise SpecificationError(
             "With instruments both parts must absorb the same factors. Remove the bar from "
             "extensive=, so that it inherits them."
@@ -133,7 +133,9 @@ def learn_first_stage(
 ) -> tuple[Equation, tuple[int, ...]]:
     """The regression on the instruments and every control, and the instruments' columns in it."""
     frame = sample.frame
-    factors = {own.code: own for f in (*formulas, instruments) for own in f.factors.values()}
+    factors = {
+        factor.code: factor for f in (*formulas, instruments) for factor in f.factors.values()
+    }
     # What is an offset in the other equations is an ordinary control here.
     given = [tuple(f.factors[code].code for code in term) for f in formulas for term in f.terms]
 
@@ -155,8 +157,8 @@ def learn_first_stage(
     used = {code: factors[code] for term in terms for code in term}
     formula = replace(instruments, terms=terms, factors=used, offsets=())
     whole = learn_equation(formula, effects, sample)
-    own = {frozenset(term) for term in excluded}
-    named = {":".join(term) for term in terms if frozenset(term) in own}
+    excluded_terms = {frozenset(term) for term in excluded}
+    named = {":".join(term) for term in terms if frozenset(term) in excluded_terms}
     names = whole.design.names
     columns = [j for term, js in whole.design.terms.items() if term in named for j in js]
     equation = checked_first(whole, np.ones(len(frame), bool), "drop", frame)
@@ -177,10 +179,10 @@ def _check_instrument(
     taken: set[Label],
     frame: pd.DataFrame,
 ) -> None:
-    if own := reads & taken:
+    if shared := reads & taken:
         raise SpecificationError(
-            f"The instrument {name!r} uses {listing(own)}, which is the endogenous column or the "
-            "outcome. An instrument must be another column, such as a tax."
+            f"The instrument {name!r} uses {listing(shared)}, which is the endogenous column or "
+            "the outcome. An instrument must be another column, such as a tax."
         )
     if reads in controls:
         raise SpecificationError(

@@ -99,9 +99,11 @@ class Request:
                 main if other is None else parse_formula(text, intake.source, env, outcome=False)
             )
             bars.append(bars[0] if bar is None else bar)
-        for own in parsed:
-            own.factors.update({k: e for k, e in (taught or {}).items() if k in own.factors})
-        variables = [*main.outcome_variables, *(name for own in parsed for name in own.variables)]
+        for parsed_formula in parsed:
+            parsed_formula.factors.update(
+                {k: e for k, e in (taught or {}).items() if k in parsed_formula.factors}
+            )
+        variables = [*main.outcome_variables, *(name for each in parsed for name in each.variables)]
         variables += [column for terms in bars for term in terms for column in term.columns]
         excluded = None
         if instruments is not None:
@@ -111,10 +113,10 @@ class Request:
         sample = self._sample(intake, variables)
         effects = {terms: Effects.learn(terms, sample.frame) for terms in set(bars) if terms}
         equations = [learn_equation(main, effects.get(bars[0]), sample)]
-        for own, terms in zip(parsed[1:], bars[1:], strict=True):
-            same = own.terms == main.terms and terms == bars[0]
+        for parsed_formula, terms in zip(parsed[1:], bars[1:], strict=True):
+            same = parsed_formula.terms == main.terms and terms == bars[0]
             equations.append(
-                equations[0] if same else learn_equation(own, effects.get(terms), sample)
+                equations[0] if same else learn_equation(parsed_formula, effects.get(terms), sample)
             )
         assert main.outcome is not None
         outcome = outcome_of(main.outcome, sample.frame)

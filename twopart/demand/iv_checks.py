@@ -114,9 +114,10 @@ def _derived_columns(
         on = values != 0
         if len(np.unique(values[rows])) < 5:
             continue
-        for form, own in forms:
+        for form, columns in forms:
             if all(
-                np.allclose(values[r][on[r]], own[r][on[r]], 1e-6, 0) for r in (rows, slice(None))
+                np.allclose(values[r][on[r]], columns[r][on[r]], 1e-6, 0)
+                for r in (rows, slice(None))
             ):
                 yield other.column, f"I({form.spelling} * ({quote(other.column)} != 0))"
 

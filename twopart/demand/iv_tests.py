@@ -44,8 +44,8 @@ def saturated(fit: DemandFit) -> tuple[DemandFit, list[str]]:
         wider = {name: _with_columns(e, z, others) for name, e in problem.structural.items()}
         varied = replace(problem, first=replace(first, columns=(strongest,))).with_structural(wider)
         fit.related[key] = Fit.at(varied, varied.solve(None))
-    fit.related[key] = found = cast(DemandFit, fit.related[key]).under(fit.spec)
-    return found, [z.design.names[j] for j in others]
+    fit.related[key] = saturated_fit = cast(DemandFit, fit.related[key]).under(fit.spec)
+    return saturated_fit, [z.design.names[j] for j in others]
 
 
 def _with_columns(equation: Equation, source: Equation, columns: Sequence[int]) -> Equation:
@@ -101,7 +101,7 @@ def why_no_set(fit: DemandFit, price: Price) -> str:
         return f"the instruments are for {problem.control.first.column!r}, not for the price"
     terms = [e.design.holding([price.column]) for e in problem.structural.values()]
     observed = problem.control.first.observed.names
-    if any([list(p.factors) for p in own] not in ([], [observed]) for own in terms):
+    if any([list(p.factors) for p in term] not in ([], [observed]) for term in terms):
         return f"{price.column!r} enters otherwise than once, as a plain level or log"
     return ""
 
@@ -129,24 +129,28 @@ def with_first_stage(
         yield from more
 
     def combine(means: Array) -> Array:
-        own, *direct = (
+        through_price, *direct = (
             means[..., start:stop] if s.combine is None else s.combine(means[..., start:stop])
             for s, start, stop in zip(statistics, ends, ends[1:], strict=False)
         )
         pi, rest = np.split(means[..., ends[-1] :], [len(slopes)], axis=-1)
-        through = np.concatenate([0 * own[..., :1], *(d[..., :1] for d in direct)], axis=-1)
-        return np.concatenate([own, own[..., :1] * pi + through, pi, rest], axis=-1)
+        through = np.concatenate(
+            [0 * through_price[..., :1], *(d[..., :1] for d in direct)], axis=-1
+        )
+        return np.concatenate(
+            [through_price, through_price[..., :1] * pi + through, pi, rest], axis=-1
+        )
 
     added = [f"{what} {j}" for what in ("effect", "slope") for j in range(len(slopes))]
     added += [f"mean {j}" for j in range(len(more))]
     return replace(first, names=[*first.names, *added], rows=rows, combine=combine)
 
 
-def _ratio(found: Estimates, start: int, count: int) -> Ratio:
-    own = slice(start, start + 2 * count)
-    effects, slopes = found.params.to_numpy()[own].reshape(2, count)
-    df = None if found.df is None else float(found.df[start])
-    return Ratio(effects, slopes, found.cov_params().to_numpy()[own, own], df)
+def _ratio(estimates: Estimates, start: int, count: int) -> Ratio:
+    positions = slice(start, start + 2 * count)
+    effects, slopes = estimates.params.to_numpy()[positions].reshape(2, count)
+    df = None if estimates.df is None else float(estimates.df[start])
+    return Ratio(effects, slopes, estimates.cov_params().to_numpy()[positions, positions], df)
 
 
 def _saturated_ratio(
@@ -156,8 +160,8 @@ def _saturated_ratio(
     names = wider.problem.names
     positions = [*wider.problem.instruments, *(names.index(f"{FIRST}.{name}") for name in others)]
     statistics = [build(wider, name) for name in (None, *others)]
-    found = wider.estimate(with_first_stage(statistics, positions), covariates)
-    return found, _ratio(found, len(statistics[0].names), len(positions))
+    estimates = wider.estimate(with_first_stage(statistics, positions), covariates)
+    return estimates, _ratio(estimates, len(statistics[0].names), len(positions))
 
 
 def elasticity_with_set(fit: Fit, build: Build, price: Price, covariates: Covariates) -> Estimates:
@@ -170,16 +174,20 @@ def elasticity_with_set(fit: Fit, build: Build, price: Price, covariates: Covari
         out.notes.append(f"There is no set that is robust to weak instruments: {reason}.")
         return out
 
-    def through(own: Fit, name: str | None) -> Statistic:
-        return build(own, price if name is None else _Through(price.column, price.logged, name))
+    def through(refit: Fit, name: str | None) -> Statistic:
+        return build(refit, price if name is None else _Through(price.column, price.logged, name))
 
-    found, ratio = _saturated_ratio(fit, through, covariates)
+    estimates, ratio = _saturated_ratio(fit, through, covariates)
     if len(fit.problem.instruments) == 1:  # the elasticity has come along
         kept = np.flatnonzero(
-            np.arange(len(found)) % (len(statistic.names) + 2) < len(statistic.names)
+            np.arange(len(estimates)) % (len(statistic.names) + 2) < len(statistic.names)
         )
         out = transformed(
-            found, lambda v: v[..., kept], statistic.labels, title=found.title, notes=found.notes
+            estimates,
+            lambda v: v[..., kept],
+            statistic.labels,
+            title=estimates.title,
+            notes=estimates.notes,
         )
     else:
         out = fit.estimate(statistic, covariates)
@@ -201,8 +209,8 @@ def coefficient_ratio(fit: DemandFit, name: str) -> Ratio:
             f"{name!r} has no robust set: {reason or f'only {known} have one'}."
         )
 
-    def build(own: Fit, other: str | None) -> Statistic:
-        position = own.problem.names.index(
+    def build(refit: Fit, other: str | None) -> Statistic:
+        position = refit.problem.names.index(
             name if other is None else problem.parameter_name(slopes[name], other)
         )
         row = parameter(position, len(problem.sample))

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import Generic, TypedDict, TypeVar
 
 from twopart.base.data.sample import Groups
-from twopart.base.effects.derived_columns import by_notes, twin_notes
+from twopart.base.effects.derived_columns import by_notes, derived_column_notes
 from twopart.base.exceptions import (
     InferenceWarning,
     SpecificationError,
@@ -66,19 +66,19 @@ class Analysis(Generic[D_co]):
         self._designs = list(fit.problem.designs.values())
         for note in self.price.doubts(self._designs, self.sample):
             self.warn(note)
-        self._twins = twin_notes(self._designs, self.sample, [self.price.column])
+        self._twins = derived_column_notes(self._designs, self.sample, [self.price.column])
         self.notes += self._twins
 
     def _find_price(self, price: Label, log_price: Label) -> Price:
-        found = self.problem.price
+        fitted_price = self.problem.price
         if price is not None or log_price is not None:
-            found = find_price(self.problem.designs, self.sample.frame, price, log_price)
-        if found is None:
+            fitted_price = find_price(self.problem.designs, self.sample.frame, price, log_price)
+        if fitted_price is None:
             raise SpecificationError(
                 "The model has no numeric column called 'price'. Name the price with "
                 "price='column', or with log_price='column' if the data hold its log."
             )
-        return found
+        return fitted_price
 
     def _check_resampling(self) -> None:
         draws = self.sample.draws

@@ -85,8 +85,8 @@ class Passage:
 
     def through(self, params: Array, row: RowValues, derivative: Array | float) -> RowValues:
         """A quantity with the gradient that it has through its `derivative` in the price."""
-        own = slice(self.slope.position, self.slope.position + 1)
-        added = RowMatrix(len(params), [Block(own, derivative * self.speed(params))])
+        position = slice(self.slope.position, self.slope.position + 1)
+        added = RowMatrix(len(params), [Block(position, derivative * self.speed(params))])
         return RowValues(row.values, added if row.gradient is None else row.gradient + added)
 
     def predicted(self, surface: Surface, params: Array) -> RowValues:

@@ -79,12 +79,12 @@ class DemandProblem(IndexProblem):
             return []
         factors = [factor for name in self.equations for factor in self.absorbed_factors(name)]
         dummies = {f.name: f for d in self.designs.values() for f in d.factors.values()}
-        glance = slice(None, None, len(market.codes) // 5000 + 1)  # it rules out most dummies
+        subsample = slice(None, None, len(market.codes) // 5000 + 1)  # it rules out most dummies
         for factor in dummies.values():
             if factor.rowwise and _ENOUGH_LEVELS <= len(factor.levels or ()) < len(market):
                 name = str(factor.variables[0]) if len(factor.variables) == 1 else factor.name
-                few = replace(market, codes=market.codes[glance])
-                if few.parents(factor.values(self.frame.iloc[glance])) is not None:
+                few = replace(market, codes=market.codes[subsample])
+                if few.parents(factor.values(self.frame.iloc[subsample])) is not None:
                     factors.append(Groups(name, factor.values(self.frame), factor.levels or ()))
         coarser = {
             factor.name: len(factor)

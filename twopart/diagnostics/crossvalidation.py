@@ -39,7 +39,7 @@ def assign_folds(units: Array, folds: int, seed: Seed) -> Array:
 
 
 @dataclass(frozen=True)
-class _Pieces:
+class _FoldShares:
     """Each row's share in each fold. It has several only if it stands for repeated rows."""
 
     rows: Array
@@ -47,12 +47,12 @@ class _Pieces:
     shares: Array
 
 
-def _deal(sample: Sample, units: Groups | None, folds: int, seed: Seed) -> _Pieces:
+def _deal(sample: Sample, units: Groups | None, folds: int, seed: Seed) -> _FoldShares:
     rows = np.arange(len(sample))
     copies = sample.frequencies
     if units is not None or copies is None:
         codes = rows if units is None else units.codes
-        return _Pieces(rows, assign_folds(codes, folds, seed), np.ones(len(rows)))
+        return _FoldShares(rows, assign_folds(codes, folds, seed), np.ones(len(rows)))
     if sample.nobs > MOST_COPIES:
         check_count("folds", folds, 2, MOST_FOLDS)
         dealt = np.random.default_rng(seed).multinomial(copies.astype(int), [1 / folds] * folds)
@@ -61,34 +61,36 @@ def _deal(sample: Sample, units: Groups | None, folds: int, seed: Seed) -> _Piec
         cells = np.repeat(rows, copies.astype(int)) * folds + fold_of
         dealt = np.bincount(cells, minlength=len(rows) * folds).reshape(-1, folds)
     rows, fold_of = np.nonzero(dealt)
-    return _Pieces(rows, fold_of, dealt[rows, fold_of] / copies[rows])
+    return _FoldShares(rows, fold_of, dealt[rows, fold_of] / copies[rows])
 
 
-def _training(problem: P, pieces: _Pieces) -> Iterator[tuple[Array, P]]:
+def _training(problem: P, fold_shares: _FoldShares) -> Iterator[tuple[Array, P]]:
     """Each fold's pieces, and the problem without them."""
-    for fold in range(pieces.folds.max() + 1):
-        held_out = pieces.folds == fold
-        gone = np.bincount(pieces.rows[held_out], pieces.shares[held_out], len(problem.endog))
+    for fold in range(fold_shares.folds.max() + 1):
+        held_out = fold_shares.folds == fold
+        gone = np.bincount(
+            fold_shares.rows[held_out], fold_shares.shares[held_out], len(problem.endog)
+        )
         yield held_out, problem.reweighted(1 - gone)
 
 
 def _choose_folds(
     problems: Sequence[Problem], units: Groups | None, asked: bool, folds: int, seed: Seed
-) -> tuple[_Pieces, Array]:
+) -> tuple[_FoldShares, Array]:
     """The pieces, and which go unscored because the other folds lack their level in a model.
 
     Clusters that have dummies of their own cannot be held out whole, so their rows are folded,
     unless the user `asked` for those groups.
     """
     sample = problems[0].sample
-    pieces = _deal(sample, units, folds, seed)
-    unscored = np.zeros(len(pieces.rows), bool)
+    fold_shares = _deal(sample, units, folds, seed)
+    unscored = np.zeros(len(fold_shares.rows), bool)
     for problem in problems:
-        for held_out, rest in _training(problem, pieces):
-            unscored |= held_out & unseen_rows(rest)[pieces.rows]
+        for held_out, rest in _training(problem, fold_shares):
+            unscored |= held_out & unseen_rows(rest)[fold_shares.rows]
     if unscored.mean() <= 0.5:
-        return pieces, unscored
-    index = sample.index[pieces.rows]
+        return fold_shares, unscored
+    index = sample.index[fold_shares.rows]
     where = describe_rows(index, unscored)
     if units is None:
         raise DataError(
@@ -105,11 +107,11 @@ def _choose_folds(
     return _choose_folds(problems, None, False, folds, seed)
 
 
-def _held_out_errors(problem: DemandProblem, pieces: _Pieces, label: str) -> Array:
+def _held_out_errors(problem: DemandProblem, fold_shares: _FoldShares, label: str) -> Array:
     """The outcome less its prediction from the other folds; NaN if a fit does not converge."""
-    errors = np.empty(len(pieces.rows))
-    for fold, (held_out, rest) in enumerate(_training(problem, pieces)):
-        rows = pieces.rows[held_out]
+    errors = np.empty(len(fold_shares.rows))
+    for fold, (held_out, rest) in enumerate(_training(problem, fold_shares)):
+        rows = fold_shares.rows[held_out]
         try:
             optimum, extended, _ = solve_present(rest, None)
         except DataError as error:
@@ -129,12 +131,12 @@ def _held_out_errors(problem: DemandProblem, pieces: _Pieces, label: str) -> Arr
 
 
 def _standard_error(
-    fit: Fit[DemandProblem], units: Groups | None, pieces: _Pieces, influence: Array
+    fit: Fit[DemandProblem], units: Groups | None, fold_shares: _FoldShares, influence: Array
 ) -> float:
     """That of a mean over the pieces: by the survey's design, or else by the folds' units."""
     sample = fit.problem.sample
     if units is not None:  # their rows may have been folded, each in several pieces
-        influence = np.bincount(pieces.rows, influence, len(sample))
+        influence = np.bincount(fold_shares.rows, influence, len(sample))
     if fit.spec is not None and fit.spec.surveyed:
         partitions = fit.spec.partitions
         deviations = [partition.row_deviations(influence[:, None]) for partition in partitions]
@@ -143,17 +145,17 @@ def _standard_error(
     if units is not None:
         influence = np.bincount(units.codes, influence)
     elif sample.frequencies is not None:
-        influence = influence / np.sqrt(sample.frequencies[pieces.rows] * pieces.shares)
+        influence = influence / np.sqrt(sample.frequencies[fold_shares.rows] * fold_shares.shares)
     return float(np.sqrt(influence @ influence * count / (count - 1)))
 
 
 def _units(fits: Sequence[Fit[DemandProblem]]) -> Groups | None:
     """The coarsest of the fits' clusters or markets, which must hold the others whole."""
-    found = []
+    units = []
     for fit in fits:
         clusters = [] if fit.spec is None else fit.spec.clusters
-        found.append(min(clusters, key=len) if clusters else fit.problem.market)
-    groupings = [grouping for grouping in found if grouping is not None]
+        units.append(min(clusters, key=len) if clusters else fit.problem.market)
+    groupings = [grouping for grouping in units if grouping is not None]
     coarsest = min(groupings, key=len, default=None)
     for other in groupings:
         if coarsest is not None and other.parents(coarsest.codes) is None:
@@ -175,12 +177,12 @@ class CrossValidation:
         self.units = _units(fits) if groups is None else sample.groups(groups, "groups")
         problems = [fit.problem for fit in fits]
         asked = groups is not None
-        self.pieces, self.unscored = _choose_folds(problems, self.units, asked, folds, seed)
-        weights = sample.weights[self.pieces.rows] * self.pieces.shares * ~self.unscored
+        self.fold_shares, self.unscored = _choose_folds(problems, self.units, asked, folds, seed)
+        weights = sample.weights[self.fold_shares.rows] * self.fold_shares.shares * ~self.unscored
         self.shares = weights / weights.sum()
 
     def errors(self, problem: DemandProblem, label: str) -> Array:
-        return np.where(self.unscored, 0.0, _held_out_errors(problem, self.pieces, label))
+        return np.where(self.unscored, 0.0, _held_out_errors(problem, self.fold_shares, label))
 
     def scores(self, errors: Mapping[str, Array]) -> pd.DataFrame:
         """A row for each model, from its `errors`."""
@@ -195,13 +197,13 @@ class CrossValidation:
                 "mae": shares @ np.abs(error),
                 "mean_error": shares @ error,
                 "excess_mse": shares @ excess,
-                "excess_se": _standard_error(self.fit, self.units, self.pieces, influence),
+                "excess_se": _standard_error(self.fit, self.units, self.fold_shares, influence),
             }
         table = pd.DataFrame.from_dict(rows, orient="index")
         if self.unscored.any():
             frequencies = self.fit.problem.sample.frequencies
-            copies = 1 if frequencies is None else frequencies[self.pieces.rows]
-            table["unscored"] = round((copies * self.pieces.shares) @ self.unscored)
+            copies = 1 if frequencies is None else frequencies[self.fold_shares.rows]
+            table["unscored"] = round((copies * self.fold_shares.shares) @ self.unscored)
         return table
 
 

@@ -55,22 +55,22 @@ def diagnostics(fit: TwoPartFit, alpha: float, folds: int, seed: Seed) -> Diagno
 
     def park() -> Row:
         test = park_test(fit)
-        own = list(POWERS)[int(cast(GLM, fit.problem.families[TWO]).power)]
+        fitted_family = list(POWERS)[int(cast(GLM, fit.problem.families[TWO]).power)]
         nearest = min(POWERS, key=lambda name: abs(POWERS[name] - test.estimate))
         allowed = [name for name in POWERS if not test.pvalues[name] < alpha]
         if misfit_notes(fit):
             advice = "uninformative, since the fitted means are unsound; see the summary's note"
-        elif own in allowed and len(allowed) > 1:
+        elif fitted_family in allowed and len(allowed) > 1:
             advice = f"uninformative, since it cannot tell {listing(allowed)} apart"
-        elif own in allowed:
+        elif fitted_family in allowed:
             advice = f"{family!r} fits the variance"
-        elif nearest == own:
+        elif nearest == fitted_family:
             advice = f"{family!r} is nearest; keep robust errors"
         else:
             advice = f"family={nearest!r} would be more precise"
         return (
-            test.tvalues[own],
-            test.pvalues[own],
+            test.tvalues[fitted_family],
+            test.pvalues[fitted_family],
             f"Variance power {test.estimate:.2f}: {advice}.",
         )
 
@@ -104,14 +104,22 @@ def diagnostics(fit: TwoPartFit, alpha: float, folds: int, seed: Seed) -> Diagno
         scores = compare_families(
             fit, list(dict.fromkeys([*quasi_families(), family])), folds, None, seed
         )
-        own = scores.loc[family]
+        fitted = scores.loc[family]
         best = scores.index[0]
-        left = f" Rows of unseen levels left out: {own.unscored:,.0f}." if "unscored" in own else ""
+        left = (
+            f" Rows of unseen levels left out: {fitted.unscored:,.0f}."
+            if "unscored" in fitted
+            else ""
+        )
         if best == family:
-            return own.rmse, np.nan, f"{family!r} predicts best.{left}"
-        clear = "clearly" if not own.excess_mse <= threshold * own.excess_se else "but not clearly"
+            return fitted.rmse, np.nan, f"{family!r} predicts best.{left}"
+        clear = (
+            "clearly"
+            if not fitted.excess_mse <= threshold * fitted.excess_se
+            else "but not clearly"
+        )
         return (
-            own.rmse,
+            fitted.rmse,
             np.nan,
             f"{best!r} predicts better (RMSE {scores.rmse.iloc[0]:.4g}), {clear}.{left}",
         )

@@ -15,7 +15,7 @@ from twopart.base.data.sample import Groups
 from twopart.base.design.collinearity import dependent_columns
 from twopart.base.design.separation import CERTAIN_INDEX
 from twopart.base.effects.surface import Surface
-from twopart.base.estimation.likelihood import Pieces
+from twopart.base.estimation.likelihood import IndexTerms
 from twopart.base.exceptions import DataError, SpecificationError, check_choice, check_count
 from twopart.base.inference.estimates import Estimates
 from twopart.base.inference.hypotheses import joint_test
@@ -46,29 +46,29 @@ class _Auxiliary:
 
     fitted: RowValues
     used: Array
-    pieces: Pieces
+    index_terms: IndexTerms
     data: Callable[[Array], tuple[Array, Array]]  # fitted value -> outcome, regressors
     step: Array | float
 
-    def last_coefficient(self, found: Optimum, weights: Array, name: str) -> RowValues:
+    def last_coefficient(self, optimum: Optimum, weights: Array, name: str) -> RowValues:
         """Row values whose mean is the last coefficient and whose spread is its influence."""
-        if not found.converged:
+        if not optimum.converged:
             raise DataError(f"The auxiliary regression of the {name} did not converge.")
         value = self.fitted.values[self.used]
         y, z = self.data(value)
-        curvature = self.pieces(y, z @ found.params)[2]
+        curvature = self.index_terms(y, z @ optimum.params)[2]
         direction = inverse(-gram(z, weights[self.used] * curvature))[-1] * weights.sum()
 
         def influence(at: Array) -> Array:
             y, z = self.data(at)
-            return self.pieces(y, z @ found.params)[1] * (z @ direction)
+            return self.index_terms(y, z @ optimum.params)[1] * (z @ direction)
 
         values, slope = np.zeros((2, len(weights)))
         values[self.used] = influence(value)
         slope[self.used] = (influence(value + self.step) - influence(value - self.step)) / (
             2 * self.step
         )
-        return RowValues(values + found.params[-1], self.fitted.scaled(slope).gradient)
+        return RowValues(values + optimum.params[-1], self.fitted.scaled(slope).gradient)
 
 
 def park_test(fit: TwoPartFit) -> Estimates:
@@ -90,9 +90,9 @@ def park_test(fit: TwoPartFit) -> Estimates:
         squares = np.maximum((y - at) ** 2, 1e-24 * at**2)
         return squares, np.column_stack([np.ones(len(at)), np.log(at) - centre])
 
-    found = Gamma().maximize(*data(mean), weights[used], None, 100)
+    optimum = Gamma().maximize(*data(mean), weights[used], None, 100)
     auxiliary = _Auxiliary(fitted, used, Gamma().index_terms, data, 1e-5 * mean)
-    power = auxiliary.last_coefficient(found, weights, name)
+    power = auxiliary.last_coefficient(optimum, weights, name)
     statistic = Statistic(
         ["power", *POWERS],
         lambda *_: [power],
@@ -128,10 +128,10 @@ def _squared_index(fit: TwoPartFit, part: Part) -> RowValues:
         return y, np.vander(at - centre, 3, increasing=True)
 
     start = np.array([centre, 1.0, 0.0])
-    found = estimator.family.maximize(*data(eta), weights[used], start, 100)
+    optimum = estimator.family.maximize(*data(eta), weights[used], start, 100)
     return _Auxiliary(
         fitted, used, estimator.family.index_terms, data, 1e-5 * eta.std()
-    ).last_coefficient(found, weights, name)
+    ).last_coefficient(optimum, weights, name)
 
 
 def link_test(fit: TwoPartFit, part: Part | None) -> Estimates:

@@ -35,7 +35,7 @@ class Aggregate:
         self._used = mass > 0  # a bootstrap replicate lacks some markets
         _check_levels(problem)
         sums = problem.sums_by(market, partial(_averaged, price))
-        means = {name: own[self._used] / mass[self._used, None] for name, own in sums.items()}
+        means = {name: totals[self._used] / mass[self._used, None] for name, totals in sums.items()}
         outcome, prices = means["data", ""].T
         for values, name in ((outcome, problem.outcome), (prices, price.column)):
             if (values <= 0).any():
@@ -148,14 +148,14 @@ def _check_levels(problem: Problem) -> None:
 def _averaged(price: Price, problem: Problem) -> dict[tuple[str, str], Matrix]:
     """All that is averaged by market, under its kind and its name."""
     frame = problem.sample.frame
-    found = {("data", ""): Matrix.of(np.column_stack([problem.endog, price.nominal(frame)]))}
+    columns = {("data", ""): Matrix.of(np.column_stack([problem.endog, price.nominal(frame)]))}
     for name, equation in problem.equations.items():
-        found["columns", name] = equation.matrix
+        columns["columns", name] = equation.matrix
         if equation.effects is not None:
-            found["effects", name] = equation.effects.crossing.matrix
+            columns["effects", name] = equation.effects.dummies.matrix
         for offset in equation.design.offsets:
-            found["offset", offset] = Matrix.of(equation.design.factors[offset].numbers(frame))
-    return found
+            columns["offset", offset] = Matrix.of(equation.design.factors[offset].numbers(frame))
+    return columns
 
 
 def _controls(
@@ -186,8 +186,8 @@ def _controls(
         if (effects := equation.effects) is None:
             continue
         averaged = means["effects", part]
-        for absorbed, own in zip(effects.factors, effects.crossing.columns, strict=True):
-            for level, column in zip(absorbed.levels[1:], averaged[:, own].T[1:], strict=True):
+        for absorbed, levels in zip(effects.factors, effects.dummies.columns, strict=True):
+            for level, column in zip(absorbed.levels[1:], averaged[:, levels].T[1:], strict=True):
                 controls.setdefault(f"{absorbed.term.name}[T.{level}]", column)
     return controls, interactions
 
@@ -212,9 +212,9 @@ def aggregate_variation(aggregate: Aggregate, fit: Fit[Problem]) -> Variation:
     df = min(aggregate.df, spec.df or aggregate.df)
     if isinstance(fit.uncertainty, Replicated):
         estimator = partial(_reweighted, fit.problem, aggregate.price, aggregate.market)
-        found = fit.uncertainty.resamples.run(estimator, 1)
+        replicates = fit.uncertainty.resamples.run(estimator, 1)
         note = f"AGG-LOG's errors are {spec.description}; t with {df:,} degrees of freedom."
-        return Variation(value, [found.values - value], df, [note, found.note])
+        return Variation(value, [replicates.values - value], df, [note, replicates.note])
     whole = spec.clusters and aggregate.market.parents(spec.clusters[0].codes) is not None
     how = ", leaving out one at a time (HC3)" if whole else ""
     note = f"AGG-LOG's errors are {spec.description}{how}; t with {df:,} degrees of freedom."

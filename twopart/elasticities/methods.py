@@ -149,8 +149,8 @@ class Protocols:
         notes += [] if method == "MBM" else target.notes
         groups = analysis.groups(by)
 
-        def build(own: Fit[Problem], price: Price) -> Statistic:
-            statistic = _statistic(method, own, which, price)
+        def build(refit: Fit[Problem], price: Price) -> Statistic:
+            statistic = _statistic(method, refit, which, price)
             return replace(statistic, groups=groups, title=title, notes=notes)
 
         return analysis.elasticity(fit, build)
@@ -193,8 +193,11 @@ class Protocols:
         fits: dict[Method, tuple[TwoPartFit, str]]
         fits = {method: self._fit(method) for method in methods if method != "AGG-LOG"}
         asked = ((fit, _statistic(m, fit, "mean", analysis.price)) for m, (fit, _) in fits.items())
-        found = analysis.fit.variations(asked, analysis.covariates)
-        totals = {m: (own.first(), fits[m][1]) for m, own in zip(fits, found, strict=True)}
+        variations = analysis.fit.variations(asked, analysis.covariates)
+        totals = {
+            m: (variation.first(), fits[m][1])
+            for m, variation in zip(fits, variations, strict=True)
+        }
         if "AGG-LOG" in methods:
             aggregate = self._market_regression
             specification = f"log-log OLS on {len(aggregate.market):,} market means"

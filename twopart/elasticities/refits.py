@@ -24,8 +24,10 @@ class Prescription:
 
     @classmethod
     def of(cls, method: str, problem: TwoPartProblem, price: Price) -> Prescription:
-        own = problem.families[TWO]
-        keeps = isinstance(own, GLM) and own.is_consistent and not problem.automatic
+        fitted_family = problem.families[TWO]
+        keeps = (
+            isinstance(fitted_family, GLM) and fitted_family.is_consistent and not problem.automatic
+        )
         family = problem.family if keeps else None
         if method in ("MBM", "PO"):
             family = "lognormal"
@@ -36,11 +38,11 @@ def prescribed_fit(fit: TwoPartFit, wanted: Prescription, spec: CovSpec | None) 
     """`fit` itself if it is as `wanted`, or else a refit under `spec` with notes on its family."""
     if wanted not in fit.related:
         fit.related[wanted] = _refit(fit, wanted)
-    found = cast(TwoPartFit | None, fit.related[wanted])
-    if found is None:
+    refit = cast(TwoPartFit | None, fit.related[wanted])
+    if refit is None:
         return fit
-    fit.related[wanted] = found = found.under(spec)
-    return found
+    fit.related[wanted] = refit = refit.under(spec)
+    return refit
 
 
 def _refit(fit: TwoPartFit, wanted: Prescription) -> TwoPartFit | None:

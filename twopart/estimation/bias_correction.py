@@ -68,17 +68,17 @@ def mbm_notes(problem: TwoPartProblem) -> list[str]:
 def _bias(fit: Fit[TwoPartProblem], part: Absorbed) -> Array:
     problem = fit.problem
     eta = problem.index("extensive").unshifted(fit.extended)[part.rows]
-    pieces = LINKS[problem.link].pieces
-    _, up, bend = pieces(np.ones(len(eta), bool), eta)
-    down = pieces(np.zeros(len(eta), bool), eta)[1]
+    index_terms = LINKS[problem.link].index_terms
+    _, up, second_derivative = index_terms(np.ones(len(eta), bool), eta)
+    down = index_terms(np.zeros(len(eta), bool), eta)[1]
     weights = problem.weights[part.rows]
     information = -weights * up * down  # f² / (F (1 - F))
-    skew = np.divide(bend, up, out=np.zeros(len(eta)), where=up > 0) + up  # f' / f
-    crossing = part.crossing
-    x = part.likelihood(pieces, eta, weights).x
-    left = x + crossing.spread(-crossing.solver(information)(crossing.sums(x, information)), len(x))
-    total = information @ crossing.matrix
-    shares = crossing.matrix @ np.divide(0.5, total, out=np.zeros(len(total)), where=total > 0)
+    skew = np.divide(second_derivative, up, out=np.zeros(len(eta)), where=up > 0) + up  # f' / f
+    dummies = part.dummies
+    x = part.likelihood(index_terms, eta, weights).x
+    left = x + dummies.spread(-dummies.solver(information)(dummies.sums(x, information)), len(x))
+    total = information @ dummies.matrix
+    shares = dummies.matrix @ np.divide(0.5, total, out=np.zeros(len(total)), where=total > 0)
     copies = problem.sample.frequencies
     each = weights if copies is None else weights / copies[part.rows]
     pull = (each * information * skew * shares) @ left
@@ -93,9 +93,9 @@ def bias_corrected(fit: Fit[TwoPartProblem]) -> Estimates:
         raise SpecificationError("The model absorbs no effects, so there is nothing to correct.")
     if part is None:
         raise SpecificationError("Part one absorbs no effects, so it has no such bias to correct.")
-    own = problem.slices["extensive"]
+    columns = problem.slices["extensive"]
     params = fit.params.copy()
-    params[own] -= _bias(fit, part)
+    params[columns] -= _bias(fit, part)
     moved = fit
     if fit.spec is not None and fit.replicates is None:
         moved = fit.at(problem, replace(fit.optimum, params=params)).under(fit.spec)
@@ -113,7 +113,7 @@ def bias_corrected(fit: Fit[TwoPartProblem]) -> Estimates:
         )
         warn(notes[0], SpecificationWarning)
     title = "Part one's coefficients, corrected for the estimated effects"
-    cov = errors.matrix[own, own]
-    plain = pd.DataFrame({"plain": fit.params[own]})
-    names = problem.names[own]
-    return Estimates(params[own], cov, names, df=fit.df, title=title, notes=notes, extra=plain)
+    cov = errors.matrix[columns, columns]
+    plain = pd.DataFrame({"plain": fit.params[columns]})
+    names = problem.names[columns]
+    return Estimates(params[columns], cov, names, df=fit.df, title=title, notes=notes, extra=plain)

@@ -76,8 +76,8 @@ def _whole(problem: TwoPartProblem) -> Whole:
         )
 
     def poisson() -> Array:
-        (found,) = problem.with_family("poisson").maximize({TWO: None}, 25)
-        return problem.estimators[TWO].to_working(found.params)
+        (optimum,) = problem.with_family("poisson").maximize({TWO: None}, 25)
+        return problem.estimators[TWO].to_working(optimum.params)
 
     return Whole(total, poisson)
 

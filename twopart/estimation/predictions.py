@@ -73,8 +73,8 @@ def with_limits(surface: Surface, which: str, link: LinkName) -> Surface:
             )
         first = np.where(never, -40.0, etas[0])
         value, slopes = (surface.logged() if log else surface).response([first, *etas[1:]])
-        lacking = (extensive & (which != "conditional")) | (intensive & (which != "prob") & ~never)
-        factor = np.where(lacking, np.nan, np.where(never, float(log), 1.0))
+        absent = (extensive & (which != "conditional")) | (intensive & (which != "prob") & ~never)
+        factor = np.where(absent, np.nan, np.where(never, float(log), 1.0))
         return (value + log * (etas[0] - first)) * factor, [slope * factor for slope in slopes]
 
     return replace(surface, response=partial(respond, False), log_response=partial(respond, True))
@@ -82,14 +82,14 @@ def with_limits(surface: Surface, which: str, link: LinkName) -> Surface:
 
 def why_no_amount(two: Absorbed, rows: Array) -> str:
     """Why part two's absorbed effects give no index in the mask `rows`."""
-    crossing = two.effects.crossing
+    dummies = two.effects.dummies
     reasons = []
-    for factor, own, place in zip(
-        two.effects.factors, crossing.factors, crossing.columns, strict=True
+    for factor, levels, place in zip(
+        two.effects.factors, dummies.factors, dummies.columns, strict=True
     ):
-        codes = own.codes[rows]
+        codes = levels.codes[rows]
         if (unsold := ~two.known.fitted[place][codes]).any():
             reasons.append(f"nobody buys in {factor.describe(codes[unsold])}")
-    if (crossing.matrix @ (1.0 * ~two.known.fitted) == 0)[rows].any():
+    if (dummies.matrix @ (1.0 * ~two.known.fitted) == 0)[rows].any():
         reasons.append(f"no purchases link their levels of {listing(two.effects.names)}")
     return "; ".join(reasons)

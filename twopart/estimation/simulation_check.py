@@ -33,12 +33,12 @@ def warn_of_unlike_draws(
     if problem.has_rows:
         try:
             with collected_warnings():
-                own = np.asarray(redraw(np.random.default_rng(0)))
+                sample_draw = np.asarray(redraw(np.random.default_rng(0)))
         except DataError:  # some row of the sample has no prediction
             miss = _negligible_amounts(np.asarray(drawn))
         else:
-            known = ~np.isnan(own)
-            miss = _miss(problem.endog[known], own[known], problem.weights[known])
+            known = ~np.isnan(sample_draw)
+            miss = _miss(problem.endog[known], sample_draw[known], problem.weights[known])
     else:
         miss = _negligible_amounts(np.asarray(drawn))
     if miss:

@@ -211,8 +211,8 @@ class TwoPartProblem(DemandProblem):
         two = self.estimators[TWO]
         _, x, weights = two.data()
         resid = self.log_residuals(params)
-        found = smearing.estimate(self.retransform, resid, x.linear, weights, two.inflation)
-        return two.from_working(found) if self.retransform == "heteroskedastic" else found
+        factor = smearing.estimate(self.retransform, resid, x.linear, weights, two.inflation)
+        return two.from_working(factor) if self.retransform == "heteroskedastic" else factor
 
     def extend(self, params: Array) -> Array:
         """Replicates must be finite, so a mark stands for a scalar that is held at infinity."""
@@ -222,9 +222,9 @@ class TwoPartProblem(DemandProblem):
         return extended
 
     def stages(self, extended: Array, at_bound: Array | None = None) -> Stages:
-        found = super().stages(extended, at_bound)
+        stages = super().stages(extended, at_bound)
         if self.retransform is None:
-            return found
+            return stages
         two = self.estimators[TWO]
         rows = two.rows
         varying = self.retransform == "heteroskedastic"
@@ -234,10 +234,10 @@ class TwoPartProblem(DemandProblem):
         terms = smearing.equation(self.retransform, resid, log_factor, two.inflation)
         value, in_index, in_factor = map(two.weighted, terms)
         return replace(
-            found,
-            stages=[*found.stages, Stage.of(equation)],
-            slopes=[*found.slopes, value],
-            bends={**found.bends, (2, 1): in_index, (2, 2): in_factor},
+            stages,
+            stages=[*stages.stages, Stage.of(equation)],
+            scores=[*stages.scores, value],
+            second={**stages.second, (2, 1): in_index, (2, 2): in_factor},
         )
 
     # Predictions
@@ -263,7 +263,7 @@ class TwoPartProblem(DemandProblem):
         rows = super().unidentified_rows()
         if (one := self.absorbed.get(ONE)) is None:
             return rows
-        never = one.effects.crossing.matrix @ (1.0 * (one.known.limits < 0)) > 0
+        never = one.effects.dummies.matrix @ (1.0 * (one.known.limits < 0)) > 0
         return self.undefined[ONE] | (rows & ~never)
 
     def surface(self, which: str) -> Surface:

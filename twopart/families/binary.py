@@ -25,10 +25,10 @@ class Binary(Family):
         self.link = LINKS[link]
 
     def index_terms(self, y: Array, index: Array) -> tuple[Array, Array, Array]:
-        return self.link.pieces(y, index)
+        return self.link.index_terms(y, index)
 
     def terms(self, y: Array, *indexes: Array) -> Terms:
-        return Terms.of_one_index(*self.link.pieces(y, indexes[0]))
+        return Terms.of_one_index(*self.link.index_terms(y, indexes[0]))
 
     def mean(self, indexes: Sequence[Array]) -> tuple[Array, list[Array]]:
         probability, density = self.link.curve(indexes[0])
@@ -45,5 +45,5 @@ class Binary(Family):
         """The probability of the other outcome."""
         far = np.flatnonzero(np.abs(indexes[0]) >= 2.5)  # no link is near certainty before that
         distance = np.ones(len(y))
-        distance[far] = -np.expm1(self.link.pieces(y[far], indexes[0][far])[0])
+        distance[far] = -np.expm1(self.link.index_terms(y[far], indexes[0][far])[0])
         return distance

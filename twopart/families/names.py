@@ -32,14 +32,14 @@ def _named(kinds: Sequence[type[Family]]) -> Iterator[type[Family]]:
 
 def families() -> dict[str, Family]:
     """An instance of every subclass of `Family` that has a `name` of its own."""
-    found = {kind.name: kind() for kind in _named(Family.__subclasses__())}
-    return {name: found[name] for name in (*get_args(FamilyName), *found)}
+    by_name = {kind.name: kind() for kind in _named(Family.__subclasses__())}
+    return {name: by_name[name] for name in (*get_args(FamilyName), *by_name)}
 
 
 def quasi_families() -> list[FamilyName]:
     """The built-in families that need only the mean to be right."""
-    found = families()
-    return [name for name in get_args(FamilyName) if found[name].quasi]
+    by_name = families()
+    return [name for name in get_args(FamilyName) if by_name[name].quasi]
 
 
 def check_family(name: str) -> Family:

@@ -49,17 +49,17 @@ def moments(z: Array) -> Moments:
     square = 1 + z * mean
     variance = 1 - (mean - z) * mean
     covariance = mean + z * variance
-    found = Moments(mean, square, variance, covariance, 2 * square + z * covariance)
+    result = Moments(mean, square, variance, covariance, 2 * square + z * covariance)
     if len(tail := np.flatnonzero(z < _TAIL)):
         depth = -z[tail]
         ratios = [np.zeros(len(tail))]  # of each raw moment to the one before
         for k in range(50, 0, -1):
             ratios = [k / (ratios[0] + depth), *ratios[:3]]
         m1, m2, m3, m4 = np.cumprod(ratios, axis=0)
-        own = (m1, m2, m2 - m1 * m1, m3 - m1 * m2, m4 - m2 * m2)
-        for whole, part in zip(found, own, strict=True):
+        values = (m1, m2, m2 - m1 * m1, m3 - m1 * m2, m4 - m2 * m2)
+        for whole, part in zip(result, values, strict=True):
             whole[tail] = part
-    return found
+    return result
 
 
 def positive_share(indexes: Sequence[Array]) -> tuple[Array, list[Array]]:
@@ -113,14 +113,14 @@ class _Normal(Family):
         rate = -self.exponent / sigma  # of both a and tau, in sigma
         along = a * in_a + tau * in_tau
         across = a * second[0, 0] + tau * second[0, 1]
-        bend = a * across + tau * (a * second[0, 1] + tau * second[1, 1])
+        curvature = a * across + tau * (a * second[0, 1] + tau * second[1, 1])
         return Terms(
             value,
             [tau * in_a, rate * along],
             {
                 (0, 0): tau * tau * second[0, 0],
                 (0, 1): rate * tau * (across + in_a),
-                (1, 1): rate * (rate * (bend + along) - along / sigma),
+                (1, 1): rate * (rate * (curvature + along) - along / sigma),
             },
         )
 
@@ -129,9 +129,9 @@ class _Normal(Family):
         y, offset = data.T
         value, (in_a, in_tau), second = self.concave(y, a + tau * offset, tau)
         across = second[0, 1] + offset * second[0, 0]
-        bend = second[1, 1] + offset * (second[0, 1] + across)
+        curvature = second[1, 1] + offset * (second[0, 1] + across)
         return Terms(
-            value, [in_a, in_tau + offset * in_a], {**second, (0, 1): across, (1, 1): bend}
+            value, [in_a, in_tau + offset * in_a], {**second, (0, 1): across, (1, 1): curvature}
         )
 
     def _likelihood(self, y: Array, x: Matrix, weights: Array) -> IndexLikelihood:
@@ -150,10 +150,10 @@ class _Normal(Family):
     def _inward(self, params: Array) -> Array:
         return np.append(params[:-1], 1.0) / params[-1] ** self.exponent
 
-    def _outward(self, found: Optimum) -> Optimum:
-        tau = found.params[-1]
+    def _outward(self, optimum: Optimum) -> Optimum:
+        tau = optimum.params[-1]
         return replace(
-            found, params=np.append(found.params[:-1] / tau, tau ** (-1 / self.exponent))
+            optimum, params=np.append(optimum.params[:-1] / tau, tau ** (-1 / self.exponent))
         )
 
 
@@ -166,12 +166,14 @@ class CensoredNormal(_Normal):
         value = np.log(tau) - 0.5 * resid * resid - _LOG_ROOT_2PI
         inverse = (y > 0) / tau
         first = [resid, inverse - resid * y]
-        bend = np.full(len(y), -1.0)
+        curvature = np.full(len(y), -1.0)
         zeros = np.flatnonzero(y == 0)
-        value[zeros], resid[zeros], bend[zeros] = LINKS["probit"].pieces(
+        value[zeros], resid[zeros], curvature[zeros] = LINKS["probit"].index_terms(
             np.zeros(1, bool), a[zeros]
         )
-        return Terms(value, first, {(0, 0): bend, (0, 1): y, (1, 1): -y * y - inverse * inverse})
+        return Terms(
+            value, first, {(0, 0): curvature, (0, 1): y, (1, 1): -y * y - inverse * inverse}
+        )
 
     def maximize(
         self, y: Array, x: Matrix | Array, weights: Array, start: Array | None, maxiter: int
@@ -209,17 +211,17 @@ class TruncatedNormal(_Normal):
         sigma = np.sqrt(variance)
         z = a * sigma
         w = y / sigma
-        own = moments(z)
+        truncated = moments(z)
         value = -0.5 * (w - z) ** 2 - special.log_ndtr(z) - _LOG_ROOT_2PI
         tail = np.flatnonzero(z < _TAIL)
-        value[tail] = (w * (z - 0.5 * w))[tail] + np.log((own.mean - z)[tail])
+        value[tail] = (w * (z - 0.5 * w))[tail] + np.log((truncated.mean - z)[tail])
         return Terms(
             value - np.log(sigma),
-            [sigma * (w - own.mean), 0.5 * variance * (own.square - w * w)],
+            [sigma * (w - truncated.mean), 0.5 * variance * (truncated.square - w * w)],
             {
-                (0, 0): -variance * own.variance,
-                (0, 1): 0.5 * variance * sigma * own.covariance,
-                (1, 1): -0.25 * variance * variance * own.square_variance,
+                (0, 0): -variance * truncated.variance,
+                (0, 1): 0.5 * variance * sigma * truncated.covariance,
+                (1, 1): -0.25 * variance * variance * truncated.square_variance,
             },
         )
 
@@ -240,8 +242,11 @@ class TruncatedNormal(_Normal):
 
     def mean(self, indexes: Sequence[Array]) -> tuple[Array, list[Array]]:
         z = indexes[0] / indexes[1]
-        own = moments(z)
-        return indexes[1] * own.mean, [own.variance, own.mean - z * own.variance]
+        truncated = moments(z)
+        return indexes[1] * truncated.mean, [
+            truncated.variance,
+            truncated.mean - z * truncated.variance,
+        ]
 
     def variance(self, indexes: Sequence[Array]) -> Array:
         return indexes[1] ** 2 * moments(indexes[0] / indexes[1]).variance

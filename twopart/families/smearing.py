@@ -30,10 +30,10 @@ def estimate(kind: Retransform, resid: Array, x: Matrix, weights: Array, inflati
         return np.array([logsumexp(resid, b=weights / weights.sum())])
     if kind == "normal":
         return np.array([np.average(resid**2, weights=weights) * inflation / 2])
-    found = Gamma().maximize(np.exp(resid), x, weights, None, 100)
-    if not found.converged:
+    optimum = Gamma().maximize(np.exp(resid), x, weights, None, 100)
+    if not optimum.converged:
         warn(UNCONVERGED, ConvergenceWarning)
-    return found.params
+    return optimum.params
 
 
 def equation(

@@ -35,12 +35,12 @@ def _truncation(t: Array) -> tuple[Array, Array, Array]:
     return t + np.log(positive), inverse, -np.exp(-t) * inverse * inverse
 
 
-def _near_zero(x: Array, found: Sequence[Array], series: Sequence[float]) -> Sequence[Array]:
+def _near_zero(x: Array, exact: Sequence[Array], series: Sequence[float]) -> Sequence[Array]:
     """A function and its derivatives, which come from its power series where `x` is small."""
     small = np.flatnonzero(x < _SMALL)
-    for order, values in enumerate(found if len(small) else ()):
+    for order, values in enumerate(exact if len(small) else ()):
         values[small] = polyval(x[small], polyder(series, order))
-    return found
+    return exact
 
 
 def _log_ratio(u: Array) -> Sequence[Array]:
@@ -56,9 +56,9 @@ def _log_ratio(u: Array) -> Sequence[Array]:
 def _log_growth(t: Array) -> Sequence[Array]:
     """log((exp(t) - 1) / t) and its two derivatives."""
     safe = np.maximum(t, _SMALL)
-    value, slope, bend = _truncation(safe)
+    value, slope, curvature = _truncation(safe)
     series = [0, 1 / 2, 1 / 24, 0, -1 / 2880, 0, 1 / 181440]
-    return _near_zero(t, [value - np.log(safe), slope - 1 / safe, bend + 1 / safe**2], series)
+    return _near_zero(t, [value - np.log(safe), slope - 1 / safe, curvature + 1 / safe**2], series)
 
 
 def _by_count(function: Callable[[Array], Sequence[Array]], y: Array) -> Sequence[Array]:
@@ -89,10 +89,10 @@ def _spreading(y: Array, alpha: float) -> list[Array]:
     if not small.all():
         r = 1 / alpha
         steps = y[~small] - 1
-        value, slope, bend = _rising(y[~small], r)
+        value, slope, curvature = _rising(y[~small], r)
         out[0, ~small] = value - steps * np.log(r)
         out[1, ~small] = r * (steps - r * slope)
-        out[2, ~small] = -r * r * (steps - 2 * r * slope - r * r * bend)
+        out[2, ~small] = -r * r * (steps - 2 * r * slope - r * r * curvature)
     return list(out)
 
 
@@ -108,9 +108,9 @@ def _log_series(y: Array) -> Array:
 
 def _poisson_terms(y: Array, eta: Array) -> tuple[Array, Array, Array]:
     mu = np.exp(eta)
-    value, inverse, bend = _truncation(mu)
+    value, inverse, curvature = _truncation(mu)
     (factorial,) = _by_count(lambda counts: [special.gammaln(counts + 1)], y)
-    return y * eta - value - factorial, y - mu * inverse, -mu * (inverse + mu * bend)
+    return y * eta - value - factorial, y - mu * inverse, -mu * (inverse + mu * curvature)
 
 
 def _towards_zero(y: Array, eta: Array, alpha: Array) -> Terms:
@@ -118,18 +118,23 @@ def _towards_zero(y: Array, eta: Array, alpha: Array) -> Terms:
     mu = np.exp(eta)
     u = alpha * mu
     ratio, ratio1, ratio2 = _log_ratio(u)
-    value, inverse, bend = _truncation(mu * ratio)
-    own, own1, own2 = _by_count(lambda counts: _spreading(counts, alpha[0] if len(y) else 0.0), y)
+    value, inverse, curvature = _truncation(mu * ratio)
+    of_count, of_count1, of_count2 = _by_count(
+        lambda counts: _spreading(counts, alpha[0] if len(y) else 0.0), y
+    )
     shrink = 1 / (1 + u)
     t_eta = mu * shrink
     t_alpha = mu * mu * ratio1
     return Terms(
-        own + y * (eta - u * ratio) - value,
-        [y * shrink - inverse * t_eta, own1 - y * t_eta - inverse * t_alpha],
+        of_count + y * (eta - u * ratio) - value,
+        [y * shrink - inverse * t_eta, of_count1 - y * t_eta - inverse * t_alpha],
         {
-            (0, 0): -shrink * (y * u * shrink + inverse * t_eta) - bend * t_eta * t_eta,
-            (0, 1): t_eta * (inverse * t_eta - y * shrink - bend * t_alpha),
-            (1, 1): own2 + y * t_eta**2 - bend * t_alpha**2 - inverse * mu * mu * mu * ratio2,
+            (0, 0): -shrink * (y * u * shrink + inverse * t_eta) - curvature * t_eta * t_eta,
+            (0, 1): t_eta * (inverse * t_eta - y * shrink - curvature * t_alpha),
+            (1, 1): of_count2
+            + y * t_eta**2
+            - curvature * t_alpha**2
+            - inverse * mu * mu * mu * ratio2,
         },
     )
 
@@ -140,15 +145,15 @@ def _towards_infinity(y: Array, xi: Array, r: Array) -> Terms:
     rest = special.expit(-xi)
     soft = np.logaddexp(0, xi)
     growth, growth1, growth2 = _log_growth(r * soft)
-    own, own1, own2 = _by_count(lambda counts: _rising(counts, r[0]), y)
+    of_count, of_count1, of_count2 = _by_count(lambda counts: _rising(counts, r[0]), y)
     pull = 1 / soft + r * growth1
     return Terms(
-        own + y * (xi - soft) - np.log(soft) - growth,
-        [y * rest - theta * pull, own1 - soft * growth1],
+        of_count + y * (xi - soft) - np.log(soft) - growth,
+        [y * rest - theta * pull, of_count1 - soft * growth1],
         {
             (0, 0): theta * (theta * (1 / soft**2 - r * r * growth2) - rest * (y + pull)),
             (0, 1): -theta * (growth1 + r * soft * growth2),
-            (1, 1): own2 - soft * soft * growth2,
+            (1, 1): of_count2 - soft * soft * growth2,
         },
     )
 
@@ -186,8 +191,8 @@ class TruncatedPoisson(TruncatedCount):
 
     def mean(self, indexes: Sequence[Array]) -> tuple[Array, list[Array]]:
         mu = np.exp(np.maximum(indexes[0], -200))
-        _, inverse, bend = _truncation(mu)
-        return mu * inverse, [mu * (inverse + mu * bend)]
+        _, inverse, curvature = _truncation(mu)
+        return mu * inverse, [mu * (inverse + mu * curvature)]
 
     def variance(self, indexes: Sequence[Array]) -> Array:
         return self.mean(indexes)[1][0]
@@ -242,19 +247,19 @@ class TruncatedNegbin(TruncatedCount):
             return _maximize_bounded(near, start, maxiter, np.inf)
         steps = 0
         if start[-1] < _TURN:
-            found = _maximize_bounded(near, start, maxiter, _TURN)
-            if found.params[-1] < _TURN:
-                return found
-            start = found.params
-            steps = found.iterations
+            optimum = _maximize_bounded(near, start, maxiter, _TURN)
+            if optimum.params[-1] < _TURN:
+                return optimum
+            start = optimum.params
+            steps = optimum.iterations
         far = with_scalar(_towards_infinity, y, x, weights)
-        found = _maximize_bounded(far, _inverted(start, constant), maxiter - steps, 1.0)
-        params = _inverted(found.params, constant)
+        optimum = _maximize_bounded(far, _inverted(start, constant), maxiter - steps, 1.0)
+        params = _inverted(optimum.params, constant)
         if params[-1] == 1:  # from a start that was far too large
-            steps += found.iterations
-            found = _maximize_bounded(near, params, maxiter - steps, np.inf)
-            params = found.params
-        return replace(found, params=params, iterations=found.iterations + steps)
+            steps += optimum.iterations
+            optimum = _maximize_bounded(near, params, maxiter - steps, np.inf)
+            params = optimum.params
+        return replace(optimum, params=params, iterations=optimum.iterations + steps)
 
     def coordinates(self, x: Matrix, weights: Array, near: Array) -> Coordinates:
         constant = _constant(x, weights)
@@ -269,8 +274,8 @@ class TruncatedNegbin(TruncatedCount):
             return mean, [mean * (1 - mean / (1 + mu)), np.zeros(len(mean))]
         u = indexes[1] * mu
         ratio, ratio1, _ = _log_ratio(u)
-        _, inverse, bend = _truncation(mu * ratio)
-        pull = mu * mu * bend
+        _, inverse, curvature = _truncation(mu * ratio)
+        pull = mu * mu * curvature
         return mu * inverse, [mu * inverse + pull / (1 + u), pull * mu * ratio1]
 
     def variance(self, indexes: Sequence[Array]) -> Array:
@@ -294,8 +299,8 @@ class Logarithmic(TruncatedNegbin):
         x = Matrix.of(x)
         slopes = least_squares(np.log(y), x, weights) if start is None else start[:-1]
         likelihood = with_scalar(_towards_infinity, y, x, weights)
-        found = _maximize_bounded(likelihood, np.append(slopes, 0.0), maxiter, 0.0)
-        return replace(found, params=np.append(found.params[:-1], np.inf))
+        optimum = _maximize_bounded(likelihood, np.append(slopes, 0.0), maxiter, 0.0)
+        return replace(optimum, params=np.append(optimum.params[:-1], np.inf))
 
     def boundary_notes(self, scalars: Array) -> list[str]:
         return [
@@ -308,8 +313,8 @@ class Logarithmic(TruncatedNegbin):
 
 def _constant(x: Matrix, weights: Array) -> Array | None:
     """The coefficients whose index is 1 in every row, if there are any."""
-    found = least_squares(np.ones(len(x)), x.linear, weights)
-    return found if np.abs(x.linear @ found - 1).max() <= 1e-7 else None
+    coefficients = least_squares(np.ones(len(x)), x.linear, weights)
+    return coefficients if np.abs(x.linear @ coefficients - 1).max() <= 1e-7 else None
 
 
 def _at_limit(indexes: Sequence[Array]) -> bool:

@@ -154,10 +154,10 @@ class _Reform:
 def _table(heads: Array, means: Array) -> Array:
     """Both regimes' means, (..., group, quantity), as the rows of the table."""
     regimes = []
-    for own in np.split(means, 2, axis=-1):
-        summed = own[..., -_SUMMED:] * heads[..., None]
+    for regime_means in np.split(means, 2, axis=-1):
+        summed = regime_means[..., -_SUMMED:] * heads[..., None]
         revenue = summed[..., 1:].sum(axis=-1, keepdims=True)
-        regimes.append(np.concatenate([own[..., :-_SUMMED], summed, revenue], axis=-1))
+        regimes.append(np.concatenate([regime_means[..., :-_SUMMED], summed, revenue], axis=-1))
     baseline, reform = regimes
     change = reform - baseline
     levied = baseline.real != 0
@@ -208,8 +208,10 @@ def _shared_out(analysis: Analysis, per_head: Statistic, population: float) -> E
 
     summed = [is_summed(name) for name in per_head.names]
     names = ["size", *per_head.names]
-    found = analysis.estimate(replace(per_head, names=names, combine=combine, total=1.0))
-    return transformed(found, scaled, per_head.labels, title=found.title, notes=found.notes)
+    estimates = analysis.estimate(replace(per_head, names=names, combine=combine, total=1.0))
+    return transformed(
+        estimates, scaled, per_head.labels, title=estimates.title, notes=estimates.notes
+    )
 
 
 def _fills_a_cluster(analysis: Analysis, groups: Groups) -> bool:

@@ -85,13 +85,13 @@ class TaxReform(Estimates):
         return list(grid[0])
 
     def _draw(self, ax: Axes, row: str, alpha: float) -> None:
-        own = slice(self._rows.index(row), None, len(self._rows))
+        positions = slice(self._rows.index(row), None, len(self._rows))
         lines = np.arange(len(self._groups))
         quantity, measure = row.split(".")
         if measure in ("change", "percent"):
             ax.axvline(0, color="0.7", linewidth=0.8)
-        ax.hlines(lines, *self.conf_int(alpha).to_numpy()[own].T, color="C0")
-        ax.plot(self.params.to_numpy()[own], lines, "o", color="C0")
+        ax.hlines(lines, *self.conf_int(alpha).to_numpy()[positions].T, color="C0")
+        ax.plot(self.params.to_numpy()[positions], lines, "o", color="C0")
         label = MEASURES[measure]
         if is_summed(row):
             label += " per head" if self._per_head else " in total"

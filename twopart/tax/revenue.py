@@ -190,7 +190,7 @@ def predicted_revenue(analysis: Analysis, market: Market, increase: float) -> Es
 
 def estimated_linear_revenue(
     analysis: Analysis,
-    found: Estimates,
+    estimates: Estimates,
     method: str,
     market: Market,
     increase: float,
@@ -213,11 +213,11 @@ def estimated_linear_revenue(
 
     notes = [f"{market.today}.", analysis.slope.note, analysis.price.note]
     out = transformed(
-        found,
+        estimates,
         revenue,
         ["change", "revenue", "quantity", "elasticity", "passthrough"],
         title=f"Revenue from raising the tax by {increase:g}, by the linear formula and {method}",
-        notes=[*notes, *(note for note in found.notes if note != EXTENSIVE_NOTE)],
+        notes=[*notes, *(note for note in estimates.notes if note != EXTENSIVE_NOTE)],
     )
     known = replace(market, passthrough=max(float(out.params["passthrough"]), 0.0))
     return _with_doubts(out, analysis, known, increase)

@@ -133,18 +133,18 @@ def _maximum(
     def marginal(tax: float) -> float:
         return _marginal_revenue(demand, market, tax)
 
-    peak = taxes[best]
-    neighbour = best + (1 if marginal(peak) > 0 else -1)
-    interior = 0 <= neighbour < len(taxes) and marginal(peak) * marginal(taxes[neighbour]) <= 0
+    best_tax = taxes[best]
+    neighbour = best + (1 if marginal(best_tax) > 0 else -1)
+    interior = 0 <= neighbour < len(taxes) and marginal(best_tax) * marginal(taxes[neighbour]) <= 0
     speed = market.rise(1.0)
     curvature = np.nan
-    bend = 0.0
+    second_derivative = 0.0
     if interior:
-        step = 1e-3 * abs(taxes[neighbour] - peak)
-        peak = optimize.brentq(marginal, peak, taxes[neighbour], xtol=1e-9 * step)
-        curvature = (marginal(peak + step) - marginal(peak - step)) / (2 * step)
-        slope = demand.at([market.rise(peak - market.tax)])[0, 1]
-        bend = (curvature - 2 * speed * slope) / (peak * speed**2)
+        step = 1e-3 * abs(taxes[neighbour] - best_tax)
+        best_tax = optimize.brentq(marginal, best_tax, taxes[neighbour], xtol=1e-9 * step)
+        curvature = (marginal(best_tax + step) - marginal(best_tax - step)) / (2 * step)
+        slope = demand.at([market.rise(best_tax - market.tax)])[0, 1]
+        second_derivative = (curvature - 2 * speed * slope) / (best_tax * speed**2)
     else:
         notes = [
             *notes,
@@ -154,11 +154,11 @@ def _maximum(
 
     def combine(means: Array) -> Array:
         before, level, slope = np.moveaxis(means, -1, 0)
-        shift = (level + peak * slope * speed) / curvature if interior else 0 * level
-        return np.stack([peak - shift, peak * market.quantity * level / before], axis=-1)
+        shift = (level + best_tax * slope * speed) / curvature if interior else 0 * level
+        return np.stack([best_tax - shift, best_tax * market.quantity * level / before], axis=-1)
 
     title = "The tax that raises the most revenue"
-    points = [(0.0, None), (market.rise(peak - market.tax), bend)]
+    points = [(0.0, None), (market.rise(best_tax - market.tax), second_derivative)]
     out = demand.analysis.estimate(
         demand.statistic(points, ["tax", "revenue"], combine, title, notes)
     )

@@ -98,7 +98,9 @@ def test_two_indexes_give_the_derivatives_of_their_likelihood():
 def test_a_large_fit_from_its_pilot_reaches_the_same_maximum(link):
     data = simulate(130_000)
     x = np.column_stack([np.ones(len(data)), data.price, data.z, data.z > 3])
-    likelihood = IndexLikelihood.of(LINKS[link].pieces, data.y.to_numpy() > 0, x, np.ones(len(x)))
+    likelihood = IndexLikelihood.of(
+        LINKS[link].index_terms, data.y.to_numpy() > 0, x, np.ones(len(x))
+    )
     assert likelihood.pilot() is not None
     quick, plain = likelihood.maximize(None, 100), likelihood.maximize(np.zeros(4), 100)
     errors = np.sqrt(np.diag(np.linalg.inv(-likelihood(plain.params)[2])))

@@ -11,7 +11,7 @@ import counts  # noqa: F401  Importing a package defines its records.
 import selection  # noqa: F401
 from tests.test_imports import SOURCES
 from twopart.base.saving import records
-from twopart.base.saving.names import KINDS
+from twopart.base.saving.names import KINDS, renamed_fields
 
 RELEASED = json.loads((Path(__file__).parents[2] / "saved/format2-fields.json").read_text())
 
@@ -25,8 +25,11 @@ def classes(name):
 
 @pytest.mark.parametrize("kind", RELEASED)
 def test_a_released_record_has_a_class_with_its_fields(kind):
-    fields = set(RELEASED[kind])
-    (match,) = (own for own in classes(KINDS[kind]) if fields <= records._field_hints(own).keys())
+    def fields_of(record):
+        return {renamed_fields(record).get(name, name) for name in RELEASED[kind]}
+
+    (match,) = (c for c in classes(KINDS[kind]) if fields_of(c) <= records._field_hints(c).keys())
+    fields = fields_of(match)
     for name, parameter in inspect.signature(
         getattr(match, "from_state", match)
     ).parameters.items():

@@ -11,7 +11,7 @@ import twopart
 from twopart import InferenceWarning, TwoPart
 from twopart.base.data.groups import Groups
 from twopart.base.numerics.matrix import Matrix
-from twopart.base.vcov.cluster_directions import confined
+from twopart.base.vcov.cluster_directions import cluster_subspaces
 
 
 def states(count=20, n=4000):
@@ -131,8 +131,8 @@ def test_absorbed_factors_count_as_dummies():
     state, year = (
         Groups(n, DATA[n].to_numpy(), range(DATA[n].nunique())) for n in ("state", "year")
     )
-    assert confined(x, state.codes) == []
-    (site,) = confined(x, state.codes, [state, year])
+    assert cluster_subspaces(x, state.codes) == []
+    (site,) = cluster_subspaces(x, state.codes, [state, year])
     assert site.clusters == (3,)
     assert site.directions.any(axis=1).tolist() == [False, True]
 
@@ -140,12 +140,14 @@ def test_absorbed_factors_count_as_dummies():
 def test_a_few_rows_in_other_clusters_are_not_overlooked_in_a_large_sample():
     clusters = np.arange(60_000) // 3000
     x = np.column_stack([np.ones(60_000), clusters == 4])
-    assert [site.clusters for site in confined(Matrix.of(x), clusters)] == [(4,)]
+    assert [site.clusters for site in cluster_subspaces(Matrix.of(x), clusters)] == [(4,)]
     effects = [Groups("state", clusters, range(20))]
     rare = 0.1 * clusters + (np.arange(60_000) == 1)
-    assert [s.clusters for s in confined(Matrix.of(rare[:, None]), clusters, effects)] == [(0,)]
+    assert [s.clusters for s in cluster_subspaces(Matrix.of(rare[:, None]), clusters, effects)] == [
+        (0,)
+    ]
     x[[1, 3001], 1] = 1
-    assert confined(Matrix.of(x), clusters) == []
+    assert cluster_subspaces(Matrix.of(x), clusters) == []
 
 
 def test_markets_finer_than_a_dummy_get_a_warning_whose_remedy_works():

@@ -214,7 +214,7 @@ def test_columns_that_are_collinear_in_the_first_pilot_alone():
     drawn = TwoPart.from_formula("y ~ price + tax", split(frame))._pilot.pilot.rows.index
     hidden = frame.drop(drawn).query("0.15 < tax < 0.25").loc[1200:]
     frame.loc[hidden.index[3:120:10], "twin"] += 0.02
-    assert TwoPart.from_formula("y ~ price + tax + twin", split(frame))._pilot.pilot.scout.pickers
+    assert TwoPart.from_formula("y ~ price + tax + twin", split(frame))._pilot.pilot.plan.pickers
     assert_same(*both("y ~ price + tax + twin", frame, family="gamma"))
 
 

@@ -24,7 +24,7 @@ from twopart import (
 )
 from twopart.base.design.separation import CERTAIN_INDEX, find_separation
 from twopart.base.numerics import dummy_solver as crossing_module
-from twopart.base.numerics.dummy_solver import Crossing
+from twopart.base.numerics.dummy_solver import EffectDummies
 from twopart.base.numerics.matrix_blocks import Categorical
 
 DATA = state_panel().eval("y = y * months")
@@ -257,9 +257,9 @@ def test_levels_that_the_rows_do_not_link_have_no_prediction():
 @pytest.mark.parametrize("seed", range(12))
 def test_separated_rows_are_those_of_a_linear_program(seed):
     rng = np.random.default_rng(seed)
-    crossing = Crossing([Categorical(rng.integers(n, size=40), n) for n in (12, 8)])
+    dummies = EffectDummies([Categorical(rng.integers(n, size=40), n) for n in (12, 8)])
     yes, tied = rng.random(40) < 0.5, seed % 3 == 0
-    signed = crossing.matrix.dense() * np.where(yes, 1, -1)[:, None]
+    signed = dummies.matrix.dense() * np.where(yes, 1, -1)[:, None]
     fixed = yes & tied
     program = linprog(
         np.r_[np.zeros(20), -np.ones(40)],
@@ -269,9 +269,9 @@ def test_separated_rows_are_those_of_a_linear_program(seed):
         np.zeros(40),
         bounds=[(None, None)] * 20 + [(0, 1)] * 40,
     )
-    found = find_separation(crossing, yes, np.ones(40, bool), tied=tied)
+    found = find_separation(dummies, yes, np.ones(40, bool), tied=tied)
     assert_array_equal(~found.informative, program.x[20:] > 0.5)
-    margins = signed @ found.limit(crossing, np.zeros(40))
+    margins = signed @ found.limit(dummies, np.zeros(40))
     assert (margins[found.informative] == 0).all()
     assert (margins[~found.informative] > CERTAIN_INDEX).all()
 
@@ -280,12 +280,12 @@ def test_separated_rows_are_those_of_a_linear_program(seed):
 def test_the_solver_equals_least_squares_on_dummies(small_system, monkeypatch):
     monkeypatch.setattr(crossing_module, "_SMALL_SYSTEM", small_system)
     rng = np.random.default_rng(0)
-    crossing = Crossing([Categorical(rng.integers(n - 1, size=500), n) for n in (9, 60, 20)])
-    d, w, y = crossing.matrix.dense(), rng.random(500), rng.normal(size=(500, 2))
+    dummies = EffectDummies([Categorical(rng.integers(n - 1, size=500), n) for n in (9, 60, 20)])
+    d, w, y = dummies.matrix.dense(), rng.random(500), rng.normal(size=(500, 2))
     expected = d @ np.linalg.lstsq(d * np.sqrt(w)[:, None], y * np.sqrt(w)[:, None], None)[0]
-    assert_allclose(d @ crossing.solver(w)(d.T @ (y * w[:, None])), expected, atol=1e-10)
-    assert crossing.rank() == np.linalg.matrix_rank(d)
-    assert np.abs(d @ crossing.null_direction()).max() < 1e-11
+    assert_allclose(d @ dummies.solver(w)(d.T @ (y * w[:, None])), expected, atol=1e-10)
+    assert dummies.rank() == np.linalg.matrix_rank(d)
+    assert np.abs(d @ dummies.null_direction()).max() < 1e-11
 
 
 def test_reusing_a_hessian_reaches_the_same_maximum(monkeypatch):

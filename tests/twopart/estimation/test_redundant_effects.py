@@ -19,14 +19,14 @@ from twopart import (
 )
 from twopart.base.design.separation import CERTAIN_INDEX, find_separation
 from twopart.base.numerics import dummy_solver as solving
-from twopart.base.numerics.dummy_solver import Crossing
+from twopart.base.numerics.dummy_solver import EffectDummies
 from twopart.base.numerics.matrix_blocks import Categorical
 
 DATA = state_panel(1200)
 
 
 def crossing_of(*columns):
-    return Crossing([Categorical(codes, codes.max() + 1) for codes in columns])
+    return EffectDummies([Categorical(codes, codes.max() + 1) for codes in columns])
 
 
 @pytest.mark.parametrize("outcome", ["visits", "hospital"])
@@ -47,9 +47,9 @@ def test_rounding_alone_gives_no_effects(factorised, monkeypatch):
         rng = np.random.default_rng(seed)
         household, state = rng.integers(60, size=600), rng.integers(20, size=600)
         others = [[household // 6], [state, state // 5]][seed % 2]
-        crossing = crossing_of(household, *others)
-        noise = 1e-16 * rng.normal(size=crossing.matrix.width)
-        assert np.abs(crossing.solver(rng.uniform(0.1, 3, 600))(noise)).max() < 1e-4
+        dummies = crossing_of(household, *others)
+        noise = 1e-16 * rng.normal(size=dummies.matrix.width)
+        assert np.abs(dummies.solver(rng.uniform(0.1, 3, 600))(noise)).max() < 1e-4
 
 
 @pytest.mark.parametrize("exact", [True, False])
@@ -59,8 +59,8 @@ def test_the_rank_is_that_of_the_dummies(exact, monkeypatch):
     a, b, c = rng.integers(6, size=(3, 900))
     designs = [(rng.integers(40, size=900), a, a // 2), (a, a // 2, a // 4), (a, b, c)]
     for columns in designs + [(6 * a + b, 6 * b + c, 6 * a + c)] * exact:
-        crossing = crossing_of(*columns)
-        assert crossing.rank() == np.linalg.matrix_rank(crossing.matrix.dense())
+        dummies = crossing_of(*columns)
+        assert dummies.rank() == np.linalg.matrix_rank(dummies.matrix.dense())
 
 
 def separated_by_linear_programme(dummies, signs):
@@ -92,12 +92,12 @@ def trade(seed, tied):
 @pytest.mark.parametrize("tied", [False, True])
 @pytest.mark.parametrize("seed", range(8))
 def test_three_factors_separate_the_rows_that_a_linear_programme_finds(seed, tied):
-    crossing, yes = trade(seed, tied)
-    found = find_separation(crossing, yes, np.ones(len(yes), bool), tied=tied)
+    dummies, yes = trade(seed, tied)
+    found = find_separation(dummies, yes, np.ones(len(yes), bool), tied=tied)
     signs = np.where(yes, 0.0 if tied else 1.0, -1.0)
-    expected = separated_by_linear_programme(crossing.matrix.dense(), signs)
+    expected = separated_by_linear_programme(dummies.matrix.dense(), signs)
     assert np.array_equal(~found.informative, expected)
-    index = crossing.matrix @ found.limit(crossing, np.zeros(len(yes)))
+    index = dummies.matrix @ found.limit(dummies, np.zeros(len(yes)))
     assert (signs * index > CERTAIN_INDEX)[expected].all()
     assert_allclose(index[~expected], 0, atol=1e-7)
 

@@ -31,7 +31,7 @@ def is_coded(values: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Heaps:
+class CodeCounts:
     """How often each code occurs. Those of several sets of rows add up.
 
     `above` counts the `real` positive values that are each code's neighbours.
@@ -43,7 +43,7 @@ class Heaps:
     largest: float
 
     @classmethod
-    def of(cls, values: Array) -> Heaps:
+    def of(cls, values: Array) -> CodeCounts:
         positive = values[values > 0]
         coded = is_coded(positive)
         real = positive[~coded]
@@ -52,23 +52,23 @@ class Heaps:
         above = len(real) - np.cumsum(bands)[:-1]
         return cls(Counter(positive[coded].tolist()), above, len(real), real.max(initial=0.0))
 
-    def __add__(self, other: Heaps) -> Heaps:
+    def __add__(self, other: CodeCounts) -> CodeCounts:
         sums = self.counts + other.counts, self.above + other.above, self.real + other.real
-        return Heaps(*sums, max(self.largest, other.largest))
+        return CodeCounts(*sums, max(self.largest, other.largest))
 
     def codes(self) -> list[float]:
-        found = []
+        codes = []
         for code, count in sorted(self.counts.items()) if self.real else ():
             neighbours = self.above[np.abs(np.array(_CODES) - code).argmin()]
             heap = count >= 3 and neighbours <= min(count / 2, _TAIL * self.real)
             if heap or (self.real >= 30 and code > 3 * self.largest):
-                found.append(float(code))
-        return found
+                codes.append(float(code))
+        return codes
 
 
 def heaped_codes(values: Array) -> list[float]:
     """The values such as 77, 99 or 999 that stand in a heap, detached from the real ones."""
-    return Heaps.of(values).codes() if is_coded(values[values > 0]).any() else []
+    return CodeCounts.of(values).codes() if is_coded(values[values > 0]).any() else []
 
 
 def warn_of_heaps(values: Array, name: Hashable, index: pd.Index) -> None:

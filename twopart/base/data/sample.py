@@ -50,7 +50,7 @@ class Census:
     repeated: bool = False
     partitioned: bool = False  # the rows were those of a Dask frame
 
-    def lacking(self) -> DataRemovedError:
+    def removed_error(self) -> DataRemovedError:
         """The error for whatever needs the rows."""
         if self.partitioned:
             return DataRemovedError(
@@ -159,10 +159,10 @@ class Sample:
         value = function(frame if COPY_ON_WRITE else frame.copy())
         if is_single(value):
             return value
-        own = (
+        given = (
             np.arange(len(self)) if self.context is None else np.searchsorted(seen, self.positions)
         )
-        return aligned(value, "function", frame_of({}, rows.index), own)
+        return aligned(value, "function", frame_of({}, rows.index), given)
 
     def column(self, spec: Column, role: str) -> pd.Series:
         """A column name, Series, array or function of the frame, for the rows of the sample.
@@ -197,10 +197,10 @@ class Sample:
         try:
             return aligned(spec, role, source, np.arange(len(source)))
         except DataError:
-            own = self.column(spec, role).set_axis(self.positions)
+            values = self.column(spec, role).set_axis(self.positions)
         if isinstance(spec, pd.Series) and spec.index.is_unique and source.index.is_unique:
-            return spec.reindex(source.index).rename(own.name)
-        return own.reindex(range(len(source))).set_axis(source.index)
+            return spec.reindex(source.index).rename(values.name)
+        return values.reindex(range(len(source))).set_axis(source.index)
 
     def complete(self, spec: Column, role: str) -> pd.Series:
         """`column`, which must have a value in every row."""

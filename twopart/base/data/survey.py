@@ -265,8 +265,10 @@ class Survey:
 
     def take(self, rows: Array) -> Survey:
         stages = tuple(replace(stage, units=stage.units[rows]) for stage in self.stages)
-        own = self.replicates
-        replicates = own and replace(own, factors=own.factors[:, rows])
+        kept_replicates = self.replicates
+        replicates = kept_replicates and replace(
+            kept_replicates, factors=kept_replicates.factors[:, rows]
+        )
         return replace(self, stages=stages, replicates=replicates)
 
 
@@ -297,19 +299,21 @@ def read_stages(
         placed = placed & _placed(column, "cluster", kept)
         above = replace(parents, codes=parents.codes[placed])
         if column is None:
-            own = Groups("row", np.arange(len(above.codes)), range(len(above.codes)))
+            stage_units = Groups("row", np.arange(len(above.codes)), range(len(above.codes)))
         else:
-            own = _coded(column, "groups", placed)
-            own = replace(own, codes=own.codes[placed])
-            if own.parents(above.codes) is None:  # as in Stata
-                own = replace(above.crossed(own), name=own.name)
-        owners = replace(parents, codes=np.asarray(own.parents(above.codes)))
+            stage_units = _coded(column, "groups", placed)
+            stage_units = replace(stage_units, codes=stage_units.codes[placed])
+            if stage_units.parents(above.codes) is None:  # as in Stata
+                stage_units = replace(above.crossed(stage_units), name=stage_units.name)
+        owners = replace(parents, codes=np.asarray(stage_units.parents(above.codes)))
         fractions = np.zeros(len(owners))
         if size is not None:
             fractions = _fractions(size[placed], above, owners, kept[placed])
-        labels = None if column is None else own.labels
-        stages.append(Stage(own.name, own.codes[kept[placed]], labels, owners, fractions))
-        parents = replace(own, codes=_spread(own.codes, placed))
+        labels = None if column is None else stage_units.labels
+        stages.append(
+            Stage(stage_units.name, stage_units.codes[kept[placed]], labels, owners, fractions)
+        )
+        parents = replace(stage_units, codes=_spread(stage_units.codes, placed))
     return tuple(stages)
 
 

@@ -13,8 +13,9 @@ from twopart.base.data.frames import has_column, suggestion
 from twopart.base.data.ids import check_ids
 from twopart.base.exceptions import DataError, SpecificationError, describe_rows, listing
 from twopart.base.formulas.syntax_hints import formula_level
-from twopart.base.numerics.dummy_solver import Crossing
+from twopart.base.numerics.dummy_solver import EffectDummies
 from twopart.base.numerics.matrix_blocks import Categorical
+from twopart.base.saving.names import renamed_fields
 from twopart.base.types import Array, Label
 
 _DECLARED = re.compile(r"C\((.*)\)", re.S)
@@ -97,10 +98,10 @@ class AbsorbedFactor:
                 codes = pd.factorize(codes * len(labels) + other, sort=True)[0]
             example = np.zeros(codes.max() + 1, int)
             example[codes] = np.arange(len(codes))
-            levels = pd.MultiIndex.from_arrays([labels[own[example]] for own, labels in parts])
+            levels = pd.MultiIndex.from_arrays([labels[codes[example]] for codes, labels in parts])
         return cls(term, levels.set_names(list(term.columns))), Categorical(codes, len(levels))
 
-    def dummies(self, frame: pd.DataFrame) -> Categorical:
+    def factor_dummies(self, frame: pd.DataFrame) -> Categorical:
         """The dummies in other complete rows, whose levels must all have been seen."""
         columns = frame[list(self.term.columns)]
         for level, (_, column) in enumerate(columns.items()):
@@ -160,13 +161,20 @@ class Effects:
     """
 
     factors: tuple[AbsorbedFactor, ...]
-    crossing: Crossing
+    dummies: EffectDummies
     means: Array | None = None
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        """A model that was pickled without results has its fields under their saved names."""
+        renamed = renamed_fields(Effects)
+        vars(self).update({renamed.get(name, name): value for name, value in state.items()})
 
     @classmethod
     def learn(cls, terms: Sequence[Term], frame: pd.DataFrame) -> Effects:
-        factors, dummies = zip(*(AbsorbedFactor.learn(term, frame) for term in terms), strict=True)
-        return cls(factors, Crossing(dummies))
+        factors, factor_dummies = zip(
+            *(AbsorbedFactor.learn(term, frame) for term in terms), strict=True
+        )
+        return cls(factors, EffectDummies(factor_dummies))
 
     @property
     def variables(self) -> list[Label]:
@@ -181,7 +189,9 @@ class Effects:
         return sum(len(factor.levels) for factor in self.factors)
 
     def on(self, frame: pd.DataFrame) -> Effects:
-        return Effects(self.factors, Crossing([factor.dummies(frame) for factor in self.factors]))
+        return Effects(
+            self.factors, EffectDummies([factor.factor_dummies(frame) for factor in self.factors])
+        )
 
     def take(self, rows: Array) -> Effects:
-        return replace(self, crossing=self.crossing.take(rows))
+        return replace(self, dummies=self.dummies.take(rows))

@@ -9,7 +9,7 @@ import pandas as pd
 
 from twopart.base.design.absorb import AbsorbedFactor
 from twopart.base.exceptions import CollinearityError, describe_rows, listing
-from twopart.base.numerics.dummy_solver import Crossing
+from twopart.base.numerics.dummy_solver import EffectDummies
 from twopart.base.numerics.matrix import Matrix
 from twopart.base.numerics.threads import map_chunks
 from twopart.base.types import Array
@@ -49,19 +49,24 @@ class Aliases:
 
     def involving(self, columns: Array) -> Aliases:
         """The relations that hold any of `columns`."""
-        own = self.relations[columns].any(axis=0)
-        effects = None if self.effects is None else self.effects[:, own]
-        omitted = self.omitted[own]
+        involved = self.relations[columns].any(axis=0)
+        effects = None if self.effects is None else self.effects[:, involved]
+        omitted = self.omitted[involved]
         return Aliases(
-            self.names, omitted, self.relations[:, own], self.slack[own], self.factors, effects
+            self.names,
+            omitted,
+            self.relations[:, involved],
+            self.slack[involved],
+            self.factors,
+            effects,
         )
 
     def less_effects(self, x: Matrix, frame: pd.DataFrame) -> Matrix:
         """All the columns, with the omitted ones net of the effects in their relations."""
         if self.effects is None or not len(self.omitted):
             return x
-        crossing = Crossing([factor.dummies(frame) for factor in self.factors])
-        explained = Matrix.of(crossing.spread(-self.effects, len(x)).dense())
+        dummies = EffectDummies([factor.factor_dummies(frame) for factor in self.factors])
+        explained = Matrix.of(dummies.spread(-self.effects, len(x)).dense())
         return Matrix(len(x), x.width, x.blocks + explained.placed(self.omitted, x.width).blocks)
 
     def _broken(self, x: Matrix, slopes: bool) -> Array:

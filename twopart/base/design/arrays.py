@@ -116,9 +116,9 @@ def _add_matrix(
         plain = normalize(column)
         ones = constant is None and plain.dtype.kind in "iuf" and (plain.dropna() == 1).all()
         if not named:
-            twins = (k for k, other in earlier.items() if k not in names and _same(other, column))
+            equal = (k for k, other in earlier.items() if k not in names and _same(other, column))
             number = len(names) + (constant is None)
-            label = "const" if ones else next(twins, f"{prefix}{number}")
+            label = "const" if ones else next(equal, f"{prefix}{number}")
             while label in earlier and not ones and not _same(earlier[label], column):
                 label = f"{label}_"
         if ones:

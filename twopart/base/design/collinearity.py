@@ -82,8 +82,8 @@ def _relations(r: Array, rows: int, rounding: Rounding | None = None) -> tuple[A
         rest -= basis @ (basis.T @ rest)
         size = np.linalg.norm(rest)
         if size < _NEARLY_COLLINEAR:
-            own = triangle[:count, :count]
-            shares = solve_triangular(own, along) if count else along
+            leading = triangle[:count, :count]
+            shares = solve_triangular(leading, along) if count else along
             relations[kept, j] = -shares
             limit = 0.0
             if size > _COLLINEAR and rounding is not None:
@@ -91,7 +91,9 @@ def _relations(r: Array, rows: int, rounding: Rounding | None = None) -> tuple[A
             if size <= max(_COLLINEAR, limit):
                 noise = 0.0
                 if size > _COLLINEAR:  # the rounding gives every column a small share
-                    noise = 2 * size * np.linalg.norm(solve_triangular(own, np.eye(count)), axis=1)
+                    noise = (
+                        2 * size * np.linalg.norm(solve_triangular(leading, np.eye(count)), axis=1)
+                    )
                 relations[kept, j] *= np.abs(shares) > np.maximum(1e-7, noise)
                 omitted.append(j)
                 continue

@@ -178,9 +178,11 @@ class Design:
         products = self.holding([variable])
         columns = self._slopes([p.whole for p in products], frame, variable, span)
         if self.aliases is not None:
-            columns = columns.placed(own := self._among_all(products), len(self.aliases.names))
-            self.aliases.involving(own).check(columns, frame.index, slopes=True)
-            columns = columns.select(np.intersect1d(own, self.aliases.kept))
+            columns = columns.placed(
+                positions := self._among_all(products), len(self.aliases.names)
+            )
+            self.aliases.involving(positions).check(columns, frame.index, slopes=True)
+            columns = columns.select(np.intersect1d(positions, self.aliases.kept))
         return columns.with_offset(_total(slopes))
 
     def _slopes(
@@ -308,10 +310,10 @@ def _check_size(formula: Formula, probes: Mapping[str, _Probe], rows: int) -> No
     sizes = {}
     dense = 0
     for term in formula.terms:
-        own = [probes[code] for code in term]
-        size = math.prod(len(p.factor.levels or []) or p.factor.width for p in own)
+        term_probes = [probes[code] for code in term]
+        size = math.prod(len(p.factor.levels or []) or p.factor.width for p in term_probes)
         sizes[":".join(term)] = size
-        dense += 1 if all(p.has_one_entry for p in own) else size
+        dense += 1 if all(p.has_one_entry for p in term_probes) else size
     check_memory(rows, dense, sum(sizes.values()), max(sizes, key=sizes.__getitem__))
 
 

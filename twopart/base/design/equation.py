@@ -59,8 +59,8 @@ class Equation(Cached):
         if collinear == "drop" and (aliases := find_aliases(matrix, design.names, rows, rounding)):
             if not len(aliases.kept):
                 raise CollinearityError(f"Every column is zero {where}. Add a constant.")
-            if rows is not None and (found := aliases.undetermined(matrix)).any():
-                undetermined = found
+            if rows is not None and (unpredictable := aliases.undetermined(matrix)).any():
+                undetermined = unpredictable
             design = design.omitting(aliases)
             rounding = None
             matrix = matrix.select(aliases.kept).with_offset(matrix.offset)

@@ -17,7 +17,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.special import expit
 
-from twopart.base.numerics.dummy_solver import Crossing
+from twopart.base.numerics.dummy_solver import EffectDummies
 from twopart.base.types import Array
 
 CERTAIN_INDEX = 500.0  # an index beyond this stands for a probability of exactly 0 or 1
@@ -40,11 +40,11 @@ class Separation:
     tied: bool
     pushes: list[tuple[Array, Array]]
 
-    def limit(self, crossing: Crossing, index: Array) -> Array:
+    def limit(self, dummies: EffectDummies, index: Array) -> Array:
         """What to add to the effects behind `index`, so that every separated row is certain."""
-        shift = np.zeros(crossing.matrix.width)
+        shift = np.zeros(dummies.matrix.width)
         for rows, direction in reversed(self.pushes):
-            now = index[rows] + crossing.matrix.take(rows) @ shift
+            now = index[rows] + dummies.matrix.take(rows) @ shift
             shift += direction * (
                 2 * CERTAIN_INDEX + np.where(self.yes[rows], -now, now).max(initial=0)
             )
@@ -52,34 +52,34 @@ class Separation:
 
 
 def find_separation(
-    crossing: Crossing, yes: Array, used: Array, *, tied: bool = False
+    dummies: EffectDummies, yes: Array, used: Array, *, tied: bool = False
 ) -> Separation:
     """Among the rows `used`. With `tied`, a yes has a finite index, as a positive count does."""
     informative = used.copy()
     pushes = []
-    pairs = list(itertools.combinations(range(len(crossing.factors)), 2)) or [(0, 0)]
+    pairs = list(itertools.combinations(range(len(dummies.factors)), 2)) or [(0, 0)]
     unchanged = 0
     for i, j in itertools.cycle(pairs):
         rows = np.flatnonzero(informative)
-        separated, direction = _between(crossing, i, j, rows, yes[rows], tied)
+        separated, direction = _between(dummies, i, j, rows, yes[rows], tied)
         unchanged = 1 if separated.any() else unchanged + 1
         if separated.any():
             informative[rows[separated]] = False
             pushes.append((rows[separated], direction))
         if unchanged == len(pairs):
             break
-    while len(crossing.factors) > 2 and informative.any():
+    while len(dummies.factors) > 2 and informative.any():
         rows = np.flatnonzero(informative)
         signs = np.where(yes[rows], 0.0 if tied else 1.0, -1.0)
-        if (found := _jointly(crossing.take(rows), signs)) is None:
+        if (joint := _jointly(dummies.take(rows), signs)) is None:
             break
-        separated, direction = found
+        separated, direction = joint
         informative[rows[separated]] = False
         pushes.append((rows[separated], direction))
     return Separation(informative, yes, tied, pushes)
 
 
-def _jointly(crossing: Crossing, signs: Array) -> tuple[Array, Array] | None:
+def _jointly(dummies: EffectDummies, signs: Array) -> tuple[Array, Array] | None:
     """Some separated rows and their direction, or None if there are none.
 
     `signs` (rows,) is 1 for a yes, -1 for a no, and 0 for a row whose index must stay finite. The
@@ -87,9 +87,9 @@ def _jointly(crossing: Crossing, signs: Array) -> tuple[Array, Array] | None:
     alternatives of Stiemke's theorem. Either some residuals with these signs are orthogonal to D,
     and no row is separated; or some effects move rows towards their outcomes, and none away.
     """
-    dummies = crossing.matrix
+    factor_dummies = dummies.matrix
     outcome = (1 + signs) / 2
-    effects = np.zeros(dummies.width)
+    effects = np.zeros(factor_dummies.width)
     index = np.zeros(len(signs))
 
     def loglike(index: Array) -> float:
@@ -97,8 +97,8 @@ def _jointly(crossing: Crossing, signs: Array) -> tuple[Array, Array] | None:
 
     for _ in range(_MOST_STEPS):
         chance = expit(index)
-        step = crossing.solver(chance * expit(-index))((outcome - chance) @ dummies)
-        moves = dummies @ step
+        step = dummies.solver(chance * expit(-index))((outcome - chance) @ factor_dummies)
+        moves = factor_dummies @ step
         # A row's residual after the step is its present one times 1 less this.
         if (signs * moves * expit(signs * index)).max() < 0.5:
             return None
@@ -106,22 +106,22 @@ def _jointly(crossing: Crossing, signs: Array) -> tuple[Array, Array] | None:
         length = next((t for t in _LENGTHS if loglike(index + t * moves) >= reached), 0.0)
         effects += length * step
         index += length * moves
-        if found := _separating(crossing, signs, effects, signs * index > _SUSPECT_INDEX):
-            return found
+        if separated := _separating(dummies, signs, effects, signs * index > _SUSPECT_INDEX):
+            return separated
     return None
 
 
 def _separating(
-    crossing: Crossing, signs: Array, effects: Array, suspects: Array
+    dummies: EffectDummies, signs: Array, effects: Array, suspects: Array
 ) -> tuple[Array, Array] | None:
     """The part of `effects` that moves only `suspects`, if it moves none away from its outcome."""
-    dummies = crossing.matrix
+    factor_dummies = dummies.matrix
     while suspects.any():
         held = 1.0 * ~suspects
-        solve = crossing.solver(held)
+        solve = dummies.solver(held)
         for _ in range(2):
-            effects = effects - solve((held * (dummies @ effects)) @ dummies)
-        moves = signs * (dummies @ effects)
+            effects = effects - solve((held * (factor_dummies @ effects)) @ factor_dummies)
+        moves = signs * (factor_dummies @ effects)
         if (moves[suspects] > _CLEAR_MOVE).all():
             return suspects, effects / moves[suspects].min()
         suspects = suspects & (moves > _CLEAR_MOVE)
@@ -129,12 +129,12 @@ def _separating(
 
 
 def _between(
-    crossing: Crossing, i: int, j: int, rows: Array, yes: Array, tied: bool
+    dummies: EffectDummies, i: int, j: int, rows: Array, yes: Array, tied: bool
 ) -> tuple[Array, Array]:
     """The `rows` that two factors separate, and the direction. One alone faces a constant."""
-    size = crossing.matrix.width + 1
-    a = crossing.factors[i].codes[rows] + crossing.columns[i].start
-    b = crossing.factors[j].codes[rows] + crossing.columns[j].start if i != j else size - 1
+    size = dummies.matrix.width + 1
+    a = dummies.factors[i].codes[rows] + dummies.columns[i].start
+    b = dummies.factors[j].codes[rows] + dummies.columns[j].start if i != j else size - 1
     tails = np.where(yes, a, b)
     heads = np.where(yes, b, a)
     graph = sparse.csr_matrix((np.ones(len(rows), bool), (tails, heads)), shape=(size, size))
@@ -155,6 +155,6 @@ def _between(
     anchor = component[-1] if i == j else np.bincount(component).argmax()
     height = depth[anchor] - depth[component]
     direction = np.zeros(size - 1)
-    direction[crossing.columns[j]] = -height[crossing.columns[j]]
-    direction[crossing.columns[i]] = height[crossing.columns[i]]
+    direction[dummies.columns[j]] = -height[dummies.columns[j]]
+    direction[dummies.columns[i]] = height[dummies.columns[i]]
     return separated, direction

@@ -10,7 +10,7 @@ import pandas as pd
 
 from twopart.base.data.frames import as_numbers, is_missing, normalize, suggestion, with_columns
 from twopart.base.data.sample import Sample
-from twopart.base.effects.derived_columns import by_notes, twin_notes
+from twopart.base.effects.derived_columns import by_notes, derived_column_notes
 from twopart.base.effects.extrapolation import change_notes
 from twopart.base.effects.surface import Surface
 from twopart.base.exceptions import (
@@ -132,8 +132,8 @@ def counterfactual(
 
     groups = None if by is None else sample.groups(by, "by")
     title = f"Counterfactual for {surface.label}: a change in {', '.join(map(str, changes))}"
-    twins = twin_notes(surface.designs, sample, list(changes), after.frame)
+    derived = derived_column_notes(surface.designs, sample, list(changes), after.frame)
     notes = [*where_notes(sample, where), *surface.notes]
     notes += change_notes(surface.designs, sample, changes, after.frame, change)
-    notes += twins or by_notes(surface.designs, list(changes), by, sample.frame, groups)
+    notes += derived or by_notes(surface.designs, list(changes), by, sample.frame, groups)
     return Statistic(CONTRAST, rows, sample.weights, groups, contrast, title, notes)

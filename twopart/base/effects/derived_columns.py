@@ -108,7 +108,7 @@ def _dummy_notes(
 
 
 @on_serial_blas
-def twin_notes(
+def derived_column_notes(
     designs: Sequence[Design],
     sample: Sample,
     moved: Collection[Hashable],
@@ -171,8 +171,8 @@ def by_notes(
     if by is None:
         return []
     if frame is not None and groups is not None:
-        own = _with_own_coefficients(designs, moved, frame, groups)
-        moved = [column for column in moved if column not in own]
+        separate = _with_own_coefficients(designs, moved, frame, groups)
+        moved = [column for column in moved if column not in separate]
     names = [spec if is_single(spec) else getattr(spec, "name", None) for spec in column_specs(by)]
     terms = [
         {column for name in product.factors for column in design.factors[name].variables}

@@ -49,15 +49,15 @@ def _excess(
 
     The sums are of the weights, of those outside the range, and of the distances from it.
     """
-    found = {}
+    excess = {}
     for name, low, high in ranges:
         old, new = (frame[name].to_numpy(float) for frame in (sample.frame, after))
         changed = (new != old) & np.isfinite(new + old)
         new = new[changed]
         distance = np.abs(new - new.clip(low, high)) / (high - low)
         sums = np.array([np.ones(len(new)), distance > 1e-6, distance]) @ sample.weights[changed]
-        found[name] = sums, [new.min(), new.max()] if len(new) else []
-    return found
+        excess[name] = sums, [new.min(), new.max()] if len(new) else []
+    return excess
 
 
 def change_notes(
@@ -75,12 +75,12 @@ def change_notes(
     if sample.draws is not None or sample.is_part:
         return []
     ranges = list(_ranges(designs, sample.frame, moved))
-    found = _excess(ranges, after, sample)
-    if change is not None and not sample.is_whole and any(sums[1] for sums, _ in found.values()):
-        found = sample.total(lambda part: _excess(ranges, change(part), part))
+    excess = _excess(ranges, after, sample)
+    if change is not None and not sample.is_whole and any(sums[1] for sums, _ in excess.values()):
+        excess = sample.total(lambda part: _excess(ranges, change(part), part))
     notes = []
     for name, low, high in ranges:
-        (weight, outside, distance), new = found[name]
+        (weight, outside, distance), new = excess[name]
         most = outside > _WARNED_SHARE * weight
         far = most or distance > _WARNED_DISTANCE * weight
         if far or outside > _NOTED_SHARE * weight:

@@ -13,7 +13,7 @@ from twopart.base.data.frames import categories_of, with_columns
 from twopart.base.data.limits import check_grid
 from twopart.base.data.sample import Groups, Sample
 from twopart.base.effects.counterfactual import changed_frame, check_movable, check_used, like
-from twopart.base.effects.derived_columns import by_notes, twin_notes
+from twopart.base.effects.derived_columns import by_notes, derived_column_notes
 from twopart.base.effects.extrapolation import grid_notes
 from twopart.base.effects.surface import Collapse, Patch, Slopes, Surface
 from twopart.base.exceptions import (
@@ -152,12 +152,14 @@ def discrete_change(
         first, second = (
             replace(
                 low,
-                indexes=[(high if j in own else low).indexes[j] for j in range(len(low.indexes))],
+                indexes=[
+                    (high if j in margin else low).indexes[j] for j in range(len(low.indexes))
+                ],
             ).rows(params, unshifted)
-            for own in low.margins.values()
+            for margin in low.margins.values()
         )
-        for own, other in ((first, second), (second, first)):
-            yield ((after - other) - (before - own)).scaled(0.5)
+        for changed, other in ((first, second), (second, first)):
+            yield ((after - other) - (before - changed)).scaled(0.5)
 
 
 def _settings(atexog: Changes | None) -> list[tuple[str, dict[Label, Column]]]:
@@ -170,7 +172,9 @@ def _settings(atexog: Changes | None) -> list[tuple[str, dict[Label, Column]]]:
     if not all(several.values()):
         raise SpecificationError("atexog has an empty list. Give each column at least one value.")
     settings = []
-    labels = ([f"{name}={v}" for v in without_functions(own)] for name, own in several.items())
+    labels = (
+        [f"{name}={v}" for v in without_functions(values)] for name, values in several.items()
+    )
     points = itertools.product(*several.values())
     for values, parts in zip(points, itertools.product(*labels), strict=True):
         chosen = dict(zip(several, values, strict=True))
@@ -284,8 +288,8 @@ class _Effects:
                 continue
             slopes = slopes or Slopes(self.surface, params, gradients, unshifted)
             yield slopes.along(self.directions[variable.name])
-            for own in self.surface.margins.values() if self.split else ():
-                yield slopes.along(self.directions[variable.name], own)
+            for margin in self.surface.margins.values() if self.split else ():
+                yield slopes.along(self.directions[variable.name], margin)
 
 
 def _choose(
@@ -344,11 +348,13 @@ def marginal_effects(
     names = []
     effects = []
     moved = [variable.name for variable in chosen]
-    twins = twin_notes(surface.designs, sample, moved)
+    derived = derived_column_notes(surface.designs, sample, moved)
     for suffix, setting in _settings(atexog):
         place = _place(target, sample, setting, at, groups, kinds)
-        if not twins and set(setting) - set(moved):
-            twins = twin_notes(surface.designs, sample, list(setting), place.surface.frame)
+        if not derived and set(setting) - set(moved):
+            derived = derived_column_notes(
+                surface.designs, sample, list(setting), place.surface.frame
+            )
         shown, refusals = _estimable(place, chosen, suffix)
         notes += refusals
         effects.append(_Effects(place, shown, method.endswith("ex"), split))
@@ -365,7 +371,7 @@ def marginal_effects(
         grid = {k: list(v) if is_vector(v) else [v] for k, v in atexog.items() if not callable(v)}
         notes += grid_notes(surface.designs, surface.frame, grid)
     notes += surface.notes
-    notes += twins or by_notes(surface.designs, moved, by, sample.frame, groups)
+    notes += derived or by_notes(surface.designs, moved, by, sample.frame, groups)
     weights = sample.weights
     if at != "overall":
         notes.append(f"Discrete variables stand at their shares. The {at}s are taken as given.")

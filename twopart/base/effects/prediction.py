@@ -121,11 +121,11 @@ class Prediction(RowEstimates):
 
         variances = np.concatenate(list(map_chunks(variance, len(rows.values), CHUNK)))
         self._bse = where.spread(standard_errors(variances, rows.values))
-        if errors.unseen is not None:
-            gaps = errors.unseen.of_rows(rows.gradient, where.index[where.complete])
-            self.notes += gaps.notes
-            if gaps.withheld is not None:
-                self._bse[np.flatnonzero(where.complete)[gaps.withheld]] = np.nan
+        if errors.cancelled is not None:
+            withholding = errors.cancelled.of_rows(rows.gradient, where.index[where.complete])
+            self.notes += withholding.notes
+            if withholding.withheld is not None:
+                self._bse[np.flatnonzero(where.complete)[withholding.withheld]] = np.nan
 
     def cov_params(self) -> pd.DataFrame:
         """The joint covariance of the predictions, rows by rows."""

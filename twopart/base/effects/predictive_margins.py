@@ -13,7 +13,7 @@ from twopart.base.data.frames import with_columns
 from twopart.base.data.limits import check_grid
 from twopart.base.data.sample import Sample
 from twopart.base.effects.counterfactual import changed_frame, check_used
-from twopart.base.effects.derived_columns import by_notes, twin_notes
+from twopart.base.effects.derived_columns import by_notes, derived_column_notes
 from twopart.base.effects.extrapolation import change_notes, grid_notes
 from twopart.base.effects.surface import Surface
 from twopart.base.exceptions import SpecificationError, listing
@@ -102,7 +102,10 @@ class Grid:
         quantity = average_of(label, total)
         if self.versus:
             quantity += f", less that at {self.reference}"
-        axes = ([(str(name), v) for v in without_functions(own)] for name, own in self.axes.items())
+        axes = (
+            [(str(name), v) for v in without_functions(values)]
+            for name, values in self.axes.items()
+        )
         points = list(itertools.product(*axes))
         out.places = [
             replace(place, point=point, quantity=quantity)
@@ -138,20 +141,20 @@ def predictive_margins(
     def rows(params: Array, gradients: bool) -> Iterator[RowValues]:
         unshifted = surface.unshifted(params)
         for point in points:
-            found = at(point).rows(params, unshifted)
+            predicted = at(point).rows(params, unshifted)
             if grid.versus:
-                found -= at({**point, **grid.versus}).rows(params, unshifted)
-            yield found
+                predicted -= at({**point, **grid.versus}).rows(params, unshifted)
+            yield predicted
 
     # An event study's dummies are made from the year and the group, and are meant to move alone.
     factors = {n: [f for d in surface.designs for f in d.factors_of(n)] for n in grid.versus}
-    events = [name for name, own in factors.items() if all(f.is_plain_category for f in own)]
+    events = [name for name, factor in factors.items() if all(f.is_plain_category for f in factor)]
     moved = [name for name in grid.columns if name not in events]
-    twins = twin_notes(surface.designs, sample, moved, at(points[-1]).frame)
+    derived = derived_column_notes(surface.designs, sample, moved, at(points[-1]).frame)
     groups = None if by is None else sample.groups(by, "by")
     notes = grid_notes(surface.designs, surface.frame, grid.axes)
     notes += [*change_notes(surface.designs, sample, grid.others, others, change), *surface.notes]
-    notes += twins or by_notes(surface.designs, grid.columns, by, sample.frame, groups)
+    notes += derived or by_notes(surface.designs, grid.columns, by, sample.frame, groups)
     if grid.others:
         notes.append(f"Changed in every row: {', '.join(map(str, grid.others))}.")
     title = f"Predictive margins of {surface.label}"

@@ -225,14 +225,14 @@ def _of_two(terms: Sequence[Term], x: Array, wanted: Array) -> Iterator[Relation
         partners = np.flatnonzero(~wanted | (wanted[j] & (np.arange(len(terms)) > j)))
         partners = partners if wanted[j] else partners[partners > j]
         targets = np.flatnonzero(plain if wanted[j] else plain & wanted)
-        own = unit[:, [j]]
-        main = _unit(_without(unit[:, partners], own))
-        joint = _unit(_without(_without(_standardized(own * unit[:, partners]), own), main))
-        rest = _unit(_without(unit[:, targets], own))
+        column = unit[:, [j]]
+        main = _unit(_without(unit[:, partners], column))
+        joint = _unit(_without(_without(_standardized(column * unit[:, partners]), column), main))
+        rest = _unit(_without(unit[:, targets], column))
         through_joint = (joint.T @ rest) ** 2
         explained = (main.T @ rest) ** 2 + through_joint
-        found = (explained > 1 - 100 * _SCREEN_MISFIT) & (through_joint > 100 * _SCREEN_MISFIT)
-        for k, i in np.argwhere(found):
+        candidates = (explained > 1 - 100 * _SCREEN_MISFIT) & (through_joint > 100 * _SCREEN_MISFIT)
+        for k, i in np.argwhere(candidates):
             first, second = sorted((j, partners[k]))
             if relation := _as_product(terms, x, targets[i], first, second):
                 yield relation
@@ -265,19 +265,19 @@ def find_relations(
         candidates += _of_one(
             [terms[i] for i in kept.tolist()], x[:, kept], int(np.searchsorted(kept, j))
         )
-    found: dict[Hashable, Relation] = {}
+    relations: dict[Hashable, Relation] = {}
 
     def rests_on(term: Term, column: Hashable) -> bool:
-        sources = found[term.column].sources if term.column in found else ()
+        sources = relations[term.column].sources if term.column in relations else ()
         return term.column == column or any(rests_on(source, column) for source in sources)
 
     for relation in sorted(candidates, key=lambda r: _backwardness(r, terms)):
         made = relation.made
-        new = made.plain and made.column not in found
+        new = made.plain and made.column not in relations
         circular = any(rests_on(source, made.column) for source in relation.sources)
         if new and not circular and relation.holds(frame):
-            found[made.column] = relation
-    return list(found.values())
+            relations[made.column] = relation
+    return list(relations.values())
 
 
 def _log_chance_of_missing(counts: Array, nobs: int) -> Array:

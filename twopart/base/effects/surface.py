@@ -61,7 +61,7 @@ class EffectTerm:
 
     @property
     def matrix(self) -> Matrix:
-        return self.effects.crossing.matrix
+        return self.effects.dummies.matrix
 
     def on(self, frame: pd.DataFrame) -> EffectTerm:
         return replace(self, effects=self.effects.on(frame))
@@ -168,8 +168,8 @@ class Surface:
 
     @property
     def designs(self) -> list[Design]:
-        found = {id(i.design): i.design for i in self.indexes if i.design is not None}
-        return list(found.values())
+        designs = {id(i.design): i.design for i in self.indexes if i.design is not None}
+        return list(designs.values())
 
     @property
     def variables(self) -> list[Label]:
@@ -291,8 +291,8 @@ class Surface:
         slopes = np.empty((len(etas), len(self)))
 
         def part(rows: slice) -> None:
-            value[rows], own = self._respond([eta[rows] for eta in etas], rows)
-            for slope, piece in zip(slopes, own, strict=True):
+            value[rows], chunk_slopes = self._respond([eta[rows] for eta in etas], rows)
+            for slope, piece in zip(slopes, chunk_slopes, strict=True):
                 slope[rows] = piece
 
         if len(self):
@@ -309,13 +309,13 @@ class Surface:
 
         def part(rows: slice) -> None:
             here = [eta[rows] for eta in etas]
-            for j, bends in out.items():
+            for j, curvatures in out.items():
                 step = 1e-5 * np.maximum(self.indexes[j].unit, np.abs(here[j]))
                 ahead = self._respond([*here[:j], here[j] + step, *here[j + 1 :]], rows)[1]
                 behind = self._respond([*here[:j], here[j] - step, *here[j + 1 :]], rows)[1]
                 step *= 2
-                for bend, high, low in zip(bends, ahead, behind, strict=True):
-                    np.divide(high - low, step, out=bend[rows])
+                for curvature, high, low in zip(curvatures, ahead, behind, strict=True):
+                    np.divide(high - low, step, out=curvature[rows])
 
         fill_chunks(part, len(self), _PIECE)
         return out

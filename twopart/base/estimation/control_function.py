@@ -90,7 +90,7 @@ class ControlFunction:
     def net_instruments(self, weights: Array) -> Array:
         """The instruments less their fit on the controls and effects, with z'Wz = I."""
         stage = Stage.of(self.equations[FIRST])
-        x = Projected(stage, weights, split(stage.crossing, (), 0)).residuals
+        x = Projected(stage, weights, split(stage.dummies, (), 0)).residuals
         rows = stage.transform[list(self.first.columns)]
         combinations = inverse(x.gram(weights)) @ rows.T
         return x @ (combinations @ np.linalg.inv(np.linalg.cholesky(rows @ combinations)).T)
@@ -112,7 +112,7 @@ class ControlFunction:
             step = likelihood.fitted_to(likelihood.outcome)
             params = equation.transform @ step.coefficients
             effects = step.effects - absorbed.means @ params
-            fitted = equation.matrix @ params + absorbed.effects.crossing.matrix @ effects
+            fitted = equation.matrix @ params + absorbed.effects.dummies.matrix @ effects
         _check_residual(self.first.column, self.observed[used], fitted[used])
         first = replace(self.first, effects=effects)
         return replace(self, first=first, equations={**self.equations, FIRST: equation}).at(params)
@@ -175,11 +175,11 @@ class ControlFunction:
             dependents.append(Dependent(j, rho, spans, len(extra)))
         place = len(dependents)  # between the likelihood and whatever follows it
         stages.insert(place, Stage.of(z, effects))
-        scores = list(others.slopes)
+        scores = list(others.scores)
         scores.insert(place, others.weights * (self.observed - fitted))
-        second = {(i + (i >= place), j + (j >= place)): v for (i, j), v in others.bends.items()}
+        second = {(i + (i >= place), j + (j >= place)): v for (i, j), v in others.second.items()}
         second[place, place] = -others.weights
-        wide = replace(others, stages=stages, slopes=scores, bends=second, main=place + 1)
+        wide = replace(others, stages=stages, scores=scores, second=second, main=place + 1)
         equations, layout = wide.laid_out(jackknifed, plain)
         two_step = Controlled(equations, layout, place, dependents)
         return two_step.equations(self.first.params, equations.auxiliary)

@@ -73,7 +73,7 @@ class Estimator(Cached):
         limit = self.family.limit
         if limit == "none" or (self.y[self.used].all() and limit == "zero"):
             return Absorbed(self.equation, self.used)
-        separation = find_separation(effects.crossing, self.y > 0, self.used, tied=limit == "zero")
+        separation = find_separation(effects.dummies, self.y > 0, self.used, tied=limit == "zero")
         return Absorbed(self.equation, self.used, separation)
 
     @cached_property
@@ -135,13 +135,13 @@ class Estimator(Cached):
         effects = None
         if self.absorbed is None:
             working = None if start is None else self.to_working(start)
-            found = self.family.maximize(*self.data(), working, maxiter)
-            found = replace(found, params=self.from_working(found.params))
+            optimum = self.family.maximize(*self.data(), working, maxiter)
+            optimum = replace(optimum, params=self.from_working(optimum.params))
         else:
-            found, effects = self._maximize_within(self.family, start, maxiter, held=False)
-        if may_have_diverged(found):
-            self._check_separation(found.params, effects)
-        return found, effects
+            optimum, effects = self._maximize_within(self.family, start, maxiter, held=False)
+        if may_have_diverged(optimum):
+            self._check_separation(optimum.params, effects)
+        return optimum, effects
 
     def effects_at(self, params: Array) -> Array:
         """The absorbed effects that maximize the likelihood, given the parameters."""
@@ -157,8 +157,8 @@ class Estimator(Cached):
         if (easier := family.starting_family()) is None:
             target = family.starting_index(y, np.average(y, weights=weights))
         else:
-            found, effects = self._maximize_within(easier, start, 25, held)
-            start = found.params
+            optimum, effects = self._maximize_within(easier, start, 25, held)
+            start = optimum.params
             target = self.indexes(start, effects)[0][absorbed.rows]
         likelihood = absorbed.likelihood(
             family.index_terms,
@@ -195,7 +195,7 @@ class Estimator(Cached):
         index = equation.matrix.index(coefficients)
         if effects is not None:
             assert equation.effects is not None
-            index = index + equation.effects.crossing.matrix @ effects
+            index = index + equation.effects.dummies.matrix @ effects
         return [index, *(np.full(len(index), scalar) for scalar in scalars)]
 
     def terms(self, indexes: Sequence[Array]) -> Terms:
@@ -267,12 +267,12 @@ class Estimator(Cached):
         scale = 1.0
         if self.family.quasi:
             scale = self._precision(value) or 1 / self.dispersion(indexes)
-        found = Terms(
+        terms = Terms(
             value,
-            [self.weighted(scale * own) for own in first],
-            {pair: self.weighted(scale * own) for pair, own in second.items()},
+            [self.weighted(scale * values) for values in first],
+            {pair: self.weighted(scale * values) for pair, values in second.items()},
         )
-        return found, partial(self._information, indexes, found.second[0, 0])
+        return terms, partial(self._information, indexes, terms.second[0, 0])
 
     def _information(self, indexes: Sequence[Array], observed: Array) -> Array:
         expected = self.family.information(indexes[0][self.rows])
@@ -288,13 +288,13 @@ class Estimator(Cached):
         """
         value, first, second = self.terms(indexes)
         precision = self._precision(value)
-        first = [self.weighted(own) for own in first]
-        second = {pair: self.weighted(own) for pair, own in second.items()}
+        first = [self.weighted(values) for values in first]
+        second = {pair: self.weighted(values) for pair, values in second.items()}
         x = self.equation.matrix.linear
         if self.equation.effects is not None:
-            crossing = self.equation.effects.crossing
-            fits = crossing.solver(-second[0, 0])(crossing.sums(x, -second[0, 0]))
-            x = Matrix.of((x + crossing.spread(-fits, len(x))).dense())
+            dummies = self.equation.effects.dummies
+            fits = dummies.solver(-second[0, 0])(dummies.sums(x, -second[0, 0]))
+            x = Matrix.of((x + dummies.spread(-fits, len(x))).dense())
         designs = Indexes([x, *(Matrix.ones(len(x)) for _ in self.family.scalars)])
         scores = designs.scores(first)
         hessian = designs.hessian(second).total()

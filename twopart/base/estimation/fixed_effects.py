@@ -17,11 +17,11 @@ from twopart.base.design.design import Design
 from twopart.base.design.equation import Equation
 from twopart.base.design.rounding import Rounding
 from twopart.base.design.separation import Separation
-from twopart.base.estimation.likelihood import Pieces
+from twopart.base.estimation.likelihood import IndexTerms
 from twopart.base.estimation.within import Step, WithinLikelihood
 from twopart.base.exceptions import CollinearityError, SeparationError, listing
 from twopart.base.formulas.formula import Formula
-from twopart.base.numerics.dummy_solver import Crossing
+from twopart.base.numerics.dummy_solver import EffectDummies
 from twopart.base.numerics.matrix import Matrix
 from twopart.base.numerics.memory import check_dense
 from twopart.base.numerics.optimize import Optimum
@@ -47,8 +47,8 @@ class Known:
     fitted: Array
     limits: Array
 
-    def has_index(self, crossing: Crossing) -> Array:
-        kinds = crossing.matrix @ self.null
+    def has_index(self, dummies: EffectDummies) -> Array:
+        kinds = dummies.matrix @ self.null
         seen = np.searchsorted(self.certain, [kinds - SAME, kinds + SAME])
         return (np.abs(kinds) < SAME) | (seen[0] < seen[1])
 
@@ -63,14 +63,14 @@ def learn_equation(formula: Formula, effects: Effects | None, sample: Sample) ->
     return Equation(design.without_intercept(), x, effects=effects)
 
 
-def centred(x: Matrix, crossing: Crossing, means: Array) -> Array:
-    return (x.linear + crossing.spread(-means, len(x))).dense()
+def centred(x: Matrix, dummies: EffectDummies, means: Array) -> Array:
+    return (x.linear + dummies.spread(-means, len(x))).dense()
 
 
-def level_means(x: Matrix, crossing: Crossing) -> Array:
+def level_means(x: Matrix, dummies: EffectDummies) -> Array:
     """The least-squares fit of each column on the effects, levels by columns."""
     ones = np.ones(len(x))
-    return crossing.solver(ones)(crossing.sums(x, ones))
+    return dummies.solver(ones)(dummies.sums(x, ones))
 
 
 def absorbed_columns(x: Matrix, left: Array, rounding: Rounding | None = None) -> Array:
@@ -85,11 +85,11 @@ def absorbed_columns(x: Matrix, left: Array, rounding: Rounding | None = None) -
 
 
 def within_columns(
-    x: Matrix, crossing: Crossing, rounding: Rounding | None = None
+    x: Matrix, dummies: EffectDummies, rounding: Rounding | None = None
 ) -> tuple[Array, Array, Array]:
     """What the effects leave of `x`, its `level_means`, and the columns that they absorb."""
-    means = level_means(x, crossing)
-    left = np.require(centred(x, crossing, means), requirements="W")
+    means = level_means(x, dummies)
+    left = np.require(centred(x, dummies, means), requirements="W")
     gone = absorbed_columns(x, left, rounding)
     left[:, gone] = 0.0
     return left, means, gone
@@ -122,34 +122,34 @@ class Absorbed:
         return np.flatnonzero(self.informative)
 
     @cached_property
-    def crossing(self) -> Crossing:
+    def dummies(self) -> EffectDummies:
         """The dummies of `rows`."""
-        return self.effects.crossing.take(self.rows)
+        return self.effects.dummies.take(self.rows)
 
     @cached_property
     def rank(self) -> int:
-        return self.crossing.rank()
+        return self.dummies.rank()
 
     def rows_per_level(self, sample: Sample) -> float:
         """In the finest factor, among the rows `used`."""
-        factors = self.effects.crossing.factors
+        factors = self.effects.dummies.factors
         levels = max(np.count_nonzero(factor.total(self.used * 1.0)) for factor in factors)
         return sample.count(self.used) / levels
 
     @cached_property
     def known(self) -> Known:
-        null = self.crossing.null_direction()
+        null = self.dummies.null_direction()
         rows = self.used & ~self.informative
-        separated = self.effects.crossing.matrix.take(rows)
+        separated = self.effects.dummies.matrix.take(rows)
         signs = np.zeros(0) if self.separation is None else 2.0 * self.separation.yes[rows] - 1
         lean = signs @ separated
         limits = np.sign(lean) * (np.abs(lean) == np.abs(signs) @ separated)
-        fitted = np.ones(len(self.rows)) @ self.crossing.matrix > 0
+        fitted = np.ones(len(self.rows)) @ self.dummies.matrix > 0
         return Known(null, np.unique((separated @ null).round(11)), fitted, limits)
 
     def likelihood(
         self,
-        pieces: Pieces,
+        index_terms: IndexTerms,
         y: Array,
         weights: Array,
         information: Callable[[Array], Array | None] | None = None,
@@ -157,11 +157,11 @@ class Absorbed:
     ) -> WithinLikelihood:
         """On the centred, working regressors. `y` and `weights` are those of `rows`."""
         equation = self.equation
-        x = centred(equation.matrix.take(self.rows), self.crossing, self.means)
+        x = centred(equation.matrix.take(self.rows), self.dummies, self.means)
         working = Matrix.of(x if equation.basis is None else x @ equation.basis)
         offset = 0.0 if equation.matrix.offset is None else equation.matrix.offset[self.rows]
         return WithinLikelihood(
-            pieces, y, working, self.crossing, weights, offset, information, reach
+            index_terms, y, working, self.dummies, weights, offset, information, reach
         )
 
     def maximize(
@@ -178,7 +178,7 @@ class Absorbed:
         The search starts from the index nearest to `target`, or else from effects of zero.
         """
         first = None if start is None else self.equation.to_working(start)
-        effects = np.zeros(self.crossing.matrix.width)
+        effects = np.zeros(self.dummies.matrix.width)
         step = None
         if first is not None:
             alone = likelihood.holding(first)
@@ -187,9 +187,11 @@ class Absorbed:
             step = Step(first[: likelihood.x.width], effects)
         elif target is not None:
             step = likelihood.fitted_to(target)
-        found, effects = likelihood.maximize(step, maxiter)
-        params = start if held and start is not None else self.equation.transform @ found.params
-        return replace(found, params=params), self._completed(params, effects - self.means @ params)
+        optimum, effects = likelihood.maximize(step, maxiter)
+        params = start if held and start is not None else self.equation.transform @ optimum.params
+        return replace(optimum, params=params), self._completed(
+            params, effects - self.means @ params
+        )
 
     def check_separation(self, certain: Array, frame: pd.DataFrame, event: str) -> None:
         """Refuse coefficients that rest only on the `certain` ones of `rows`."""
@@ -201,7 +203,7 @@ class Absorbed:
         x = self.equation.matrix
         rows = self.informative & ~used
         marked = aliases.undetermined(aliases.less_effects(x, frame))
-        marked = rows & (marked | ~rest.known.has_index(self.effects.crossing))
+        marked = rows & (marked | ~rest.known.has_index(self.effects.dummies))
         involved = np.asarray(aliases.relations.any(axis=1))
         rows = marked if marked.any() else rows
         event += ", together with the absorbed effects,"
@@ -210,11 +212,13 @@ class Absorbed:
     def notes(self, name: str, y: Array, sample: Sample) -> list[str]:
         """For a summary: a line for each factor, and one for the perfectly predicted rows."""
         lines = []
-        for factor, dummies in zip(self.effects.names, self.effects.crossing.factors, strict=True):
-            positive = dummies.total(1.0 * (y > 0))
+        for factor, factor_dummies in zip(
+            self.effects.names, self.effects.dummies.factors, strict=True
+        ):
+            positive = factor_dummies.total(1.0 * (y > 0))
             counts = {
                 "no": positive == 0,
-                "only": positive == dummies.total(np.ones(len(y))),
+                "only": positive == factor_dummies.total(np.ones(len(y))),
             }
             kinds = list(counts)[: 1 + (self.separation is not None and not self.separation.tied)]
             special = "".join(
@@ -222,7 +226,7 @@ class Absorbed:
                 for kind in kinds
                 if counts[kind].any()
             )
-            lines.append(f"{name} absorbs {factor}: {dummies.width:,} levels{special}.")
+            lines.append(f"{name} absorbs {factor}: {factor_dummies.width:,} levels{special}.")
         if left := sample.count(self.used & ~self.informative):
             lines.append(
                 f"The effects predict {left:,} rows of {name} without error. Those leave its fit, "
@@ -232,16 +236,16 @@ class Absorbed:
 
     def _completed(self, params: Array, effects: Array) -> Array:
         """Push the separated rows to their limits, or else keep the other rows' indexes tame."""
-        crossing = self.effects.crossing
-        index = self.equation.matrix.index(params) + crossing.matrix @ effects
+        dummies = self.effects.dummies
+        index = self.equation.matrix.index(params) + dummies.matrix @ effects
         if self.separation is not None:
-            return effects + self.separation.limit(crossing, index)
+            return effects + self.separation.limit(dummies, index)
         idle = ~self.known.fitted
         if idle.any():
-            own = crossing.matrix @ idle.astype(float)
-            excess = (index - index[self.rows].mean()) / np.maximum(own, 1)
-            sizes = np.ones(len(index)) @ crossing.matrix
-            effects = effects - idle * (excess @ crossing.matrix) / sizes
+            idle_count = dummies.matrix @ idle.astype(float)
+            excess = (index - index[self.rows].mean()) / np.maximum(idle_count, 1)
+            sizes = np.ones(len(index)) @ dummies.matrix
+            effects = effects - idle * (excess @ dummies.matrix) / sizes
         return effects
 
 
@@ -264,7 +268,7 @@ def checked_within(
     x = equation.matrix.take(part.rows)
     check_dense(2 * len(x), x.width)
     rounding = None if frame is None else Rounding(equation.design, frame)
-    left, means, gone = within_columns(x, part.crossing, rounding)
+    left, means, gone = within_columns(x, part.dummies, rounding)
     if collinear == "drop" and (aliases := find_aliases(Matrix.of(left), names, None, rounding)):
         return checked_within(replace(part, equation=_omitting(part, aliases, means)), where)
     if len(gone):
@@ -281,11 +285,11 @@ def checked_within(
 def aliases_within(part: Absorbed) -> Aliases | None:
     """The columns that the effects and the other columns span in the rows of `part`."""
     x = part.equation.matrix.take(part.rows)
-    left, means, _ = within_columns(x, part.crossing)
+    left, means, _ = within_columns(x, part.dummies)
     if (aliases := find_aliases(Matrix.of(left), part.equation.design.names)) is None:
         return None
     effects = means @ aliases.relations
-    misses = np.abs(x.linear @ aliases.relations - part.crossing.matrix @ effects)
+    misses = np.abs(x.linear @ aliases.relations - part.dummies.matrix @ effects)
     slack = aliases.slack + 10 * misses.max(axis=0, initial=0.0)
     return replace(aliases, factors=part.effects.factors, effects=effects, slack=slack)
 
@@ -293,19 +297,19 @@ def aliases_within(part: Absorbed) -> Aliases | None:
 def _omitting(part: Absorbed, aliases: Aliases, means: Array) -> Equation:
     """The equation without the columns that the effects and the other columns span."""
     equation = part.equation
-    crossing = part.effects.crossing
+    dummies = part.effects.dummies
     related = equation.matrix.linear @ aliases.relations
     effects = means @ aliases.relations
     ones = np.ones(len(related))
-    for own, factor in zip(crossing.columns, crossing.factors, strict=True):
+    for levels, factor in zip(dummies.columns, dummies.factors, strict=True):
         # A level outside the fit takes whatever its rows need.
-        rest = Matrix.of(related - crossing.matrix @ effects).sums(ones, factor.codes, factor.width)
-        effects[own] += rest * (~part.known.fitted[own] / factor.total(ones))[:, None]
+        rest = Matrix.of(related - dummies.matrix @ effects).sums(ones, factor.codes, factor.width)
+        effects[levels] += rest * (~part.known.fitted[levels] / factor.total(ones))[:, None]
     aliases = replace(aliases, factors=part.effects.factors, effects=effects)
-    misses = np.abs(related - crossing.matrix @ effects)
+    misses = np.abs(related - dummies.matrix @ effects)
     aliases = replace(aliases, slack=aliases.slack + 10 * misses[part.rows].max(axis=0))
     broken = (misses > aliases.slack + SAME * np.abs(related)).any(axis=1)
-    broken &= ~part.used & part.known.has_index(crossing)
+    broken &= ~part.used & part.known.has_index(dummies)
     return replace(
         equation,
         design=equation.design.omitting(aliases),

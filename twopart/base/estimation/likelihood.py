@@ -40,11 +40,11 @@ class Terms(NamedTuple):
 
 
 RowFunction = Callable[..., Terms]  # (outcome, *indexes) -> terms
-Pieces = Callable[[Array, Array], tuple[Array, Array, Array]]  # the same for a single index
+IndexTerms = Callable[[Array, Array], tuple[Array, Array, Array]]  # the same for a single index
 
 
-def _one_index(pieces: Pieces, outcome: Array, index: Array) -> Terms:
-    return Terms.of_one_index(*pieces(outcome, index))
+def _one_index(index_terms: IndexTerms, outcome: Array, index: Array) -> Terms:
+    return Terms.of_one_index(*index_terms(outcome, index))
 
 
 def row_terms(function: RowFunction, y: Array, indexes: Sequence[Array]) -> Terms:
@@ -82,7 +82,9 @@ class Indexes:
         return Indexes([matrix.take(rows) for matrix in self.matrices])
 
     def values(self, params: Array) -> list[Array]:
-        return [x.index(params[own]) for x, own in zip(self.matrices, self.columns, strict=True)]
+        return [
+            x.index(params[columns]) for x, columns in zip(self.matrices, self.columns, strict=True)
+        ]
 
     def scores(self, first: Sequence[Array]) -> RowMatrix:
         """Carry each row's derivatives in the indexes to the parameters."""
@@ -98,9 +100,9 @@ class Indexes:
         derivative of stage i's equation in index j, and says nothing of (j, i).
         """
         x = self.matrices
-        own = self.columns
+        columns = self.columns
         cells = [
-            Cell(own[i], own[j], x[i], factor, x[j], mirrored=symmetric and i != j)
+            Cell(columns[i], columns[j], x[i], factor, x[j], mirrored=symmetric and i != j)
             for (i, j), factor in second.items()
         ]
         return RowHessian(self.width, cells)
@@ -116,9 +118,11 @@ class IndexLikelihood:
     weights: Array
 
     @classmethod
-    def of(cls, pieces: Pieces, y: Array, x: Matrix | Array, weights: Array) -> IndexLikelihood:
+    def of(
+        cls, index_terms: IndexTerms, y: Array, x: Matrix | Array, weights: Array
+    ) -> IndexLikelihood:
         """The likelihood of a single index."""
-        return cls(partial(_one_index, pieces), y, Indexes([Matrix.of(x)]), weights)
+        return cls(partial(_one_index, index_terms), y, Indexes([Matrix.of(x)]), weights)
 
     def take(self, rows: Rows) -> IndexLikelihood:
         return replace(
@@ -164,16 +168,16 @@ class IndexLikelihood:
         if stride < 5:
             return None
         thinned = self.take(np.arange(0, len(self.outcome), stride))
-        found = thinned.maximize(None, 12, guess)
-        return (found.params, stride * thinned(found.params)[2]) if found.converged else None
+        optimum = thinned.maximize(None, 12, guess)
+        return (optimum.params, stride * thinned(optimum.params)[2]) if optimum.converged else None
 
     def maximize(self, start: Array | None, maxiter: int, guess: Guess | None = None) -> Optimum:
         """Climb from `start`; or else from the `pilot`, the rows' `guess`, or indexes near 0."""
         foresee = start is not None and len(self.outcome) > _MANY_ROWS
         if start is None and (pilot := self.pilot(guess)) is not None:
             start = pilot[0]
-            if found := converge_from_near(self, self.gradient, *pilot, maxiter=maxiter):
-                return found
+            if optimum := converge_from_near(self, self.gradient, *pilot, maxiter=maxiter):
+                return optimum
         if start is None and guess is not None:
             start = guess(self)
         elif start is None:

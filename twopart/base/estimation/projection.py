@@ -21,7 +21,7 @@ from twopart.base.data.sample import Groups
 from twopart.base.design.equation import Equation
 from twopart.base.estimation.likelihood import Indexes
 from twopart.base.numerics.derivatives import Block, RowHessian, RowMatrix
-from twopart.base.numerics.dummy_solver import Crossing, reciprocal
+from twopart.base.numerics.dummy_solver import EffectDummies, reciprocal
 from twopart.base.numerics.linalg import group_grams, unit_scale
 from twopart.base.numerics.matrix import Matrix
 from twopart.base.types import Array
@@ -37,13 +37,13 @@ class Stage:
 
     matrix: Matrix
     transform: Array
-    crossing: Crossing | None = None
+    dummies: EffectDummies | None = None
     effects: slice | None = None
 
     @classmethod
     def of(cls, equation: Equation, effects: slice | None = None) -> Stage:
-        crossing = None if equation.effects is None else equation.effects.crossing
-        return cls(equation.working.linear, equation.transform, crossing, effects)
+        dummies = None if equation.effects is None else equation.effects.dummies
+        return cls(equation.working.linear, equation.transform, dummies, effects)
 
 
 @dataclass(frozen=True)
@@ -59,14 +59,14 @@ class Layout:
 class Stages:
     """Indexes that are solved in turn, with each row's weighted equation and its derivatives.
 
-    `bends[i, j]` is the derivative of stage i's equation in index j. The first `main` stages are
+    `second[i, j]` is the derivative of stage i's equation in index j. The first `main` stages are
     the likelihood, and `expected` gives minus their expected curvatures. If the rows are one
     partition of the sample, `given` holds the `projections` of the whole.
     """
 
     stages: Sequence[Stage]
-    slopes: Sequence[Array]
-    bends: Mapping[tuple[int, int], Array]
+    scores: Sequence[Array]
+    second: Mapping[tuple[int, int], Array]
     weights: Array
     main: int
     expected: Callable[[], Sequence[Array]] | None
@@ -74,12 +74,12 @@ class Stages:
 
     def _projected(self, jackknifed: Sequence[Groups]) -> list[Projected]:
         size = sum(stage.matrix.width for stage in self.stages)
-        across = {j: bend for (i, j), bend in self.bends.items() if i != j}
+        across = {j: hessian_weights for (i, j), hessian_weights in self.second.items() if i != j}
         return [
             Projected(
                 stage,
-                -self.bends[j, j],
-                self.given[j] if self.given else split(stage.crossing, jackknifed, size),
+                -self.second[j, j],
+                self.given[j] if self.given else split(stage.dummies, jackknifed, size),
                 across.get(j),
             )
             for j, stage in enumerate(self.stages)
@@ -90,12 +90,12 @@ class Stages:
 
     def level_scores(self) -> list[tuple[Array, Array]]:
         """For each absorbed factor, the sum of each level's scores, and its variance."""
-        found = []
-        for j, (stage, scores) in enumerate(zip(self.stages, self.slopes, strict=True)):
-            if stage.crossing is not None:
-                variances = np.maximum(np.abs(self.bends[j, j]), scores**2)
-                found += [(f.total(scores), f.total(variances)) for f in stage.crossing.factors]
-        return found
+        by_factor = []
+        for j, (stage, scores) in enumerate(zip(self.stages, self.scores, strict=True)):
+            if stage.dummies is not None:
+                variances = np.maximum(np.abs(self.second[j, j]), scores**2)
+                by_factor += [(f.total(scores), f.total(variances)) for f in stage.dummies.factors]
+        return by_factor
 
     def equations(self, jackknifed: Sequence[Groups] = ()) -> ScoreEquations:
         """The estimating equations. With effects, they depend on the clusters to be left out."""
@@ -104,23 +104,31 @@ class Stages:
     def laid_out(self, jackknifed: Sequence[Groups], plain: int) -> tuple[ScoreEquations, Layout]:
         """The same with their layout. A gradient has `plain` parameters before the effects."""
         parts = self._projected(jackknifed)
-        slopes = list(self.slopes)
-        for i, j in self.bends:
+        scores = list(self.scores)
+        for i, j in self.second:
             if i != j and parts[j].projected:  # a scalar that is estimated after the effects
-                slopes[i] = slopes[i] + self.slopes[j] * parts[j].shifts()
+                scores[i] = scores[i] + self.scores[j] * parts[j].shifts()
         indexes = Indexes([part.residuals for part in parts])
-        across = {pair: bend for pair, bend in self.bends.items() if pair[0] != pair[1]}
-        own = {pair: bend for pair, bend in self.bends.items() if pair not in across}
+        across = {
+            pair: hessian_weights
+            for pair, hessian_weights in self.second.items()
+            if pair[0] != pair[1]
+        }
+        diagonal = {
+            pair: hessian_weights
+            for pair, hessian_weights in self.second.items()
+            if pair not in across
+        }
         cells = [
-            *Indexes([part.columns for part in parts]).hessian(own).cells,
+            *Indexes([part.columns for part in parts]).hessian(diagonal).cells,
             *indexes.hessian(across, symmetric=False).cells,
         ]
 
         def hessians(codes: Array | None, count: int) -> Array:
             out = RowHessian(indexes.width, cells).by_group(codes, count)
             for part, columns in zip(parts, indexes.columns, strict=True):
-                dummies = slice(columns.stop - part.dummies.width, columns.stop)
-                out[:, dummies, dummies] += part.explained(codes, count)
+                explicit = slice(columns.stop - part.explicit.width, columns.stop)
+                out[:, explicit, explicit] += part.explained(codes, count)
             return out
 
         # One pass serves the Hessian and the jackknife.
@@ -135,33 +143,35 @@ class Stages:
             assert self.expected is not None
             pairs = zip(self.stages[: self.main], self.expected(), strict=True)
             return linalg.block_diag(
-                *(Projected(s, h, split(s.crossing, (), 0)).columns.gram(h) for s, h in pairs)
+                *(Projected(s, h, split(s.dummies, (), 0)).columns.gram(h) for s, h in pairs)
             )
 
-        absorbing = any(stage.crossing for stage in self.stages)
+        absorbing = any(stage.dummies for stage in self.stages)
         basis = linalg.block_diag(*(part.transform for part in parts))
         equations = ScoreEquations(
-            indexes.scores(slopes),
+            indexes.scores(scores),
             known.sum(axis=0),
             self.weights,
             basis=np.vstack([basis, np.eye(indexes.width)]) if absorbing else basis,
             hessian_by=hessian_by,
             information=None if self.expected is None else information,
             auxiliary=sum(stage.matrix.width for stage in self.stages[self.main :]),
-            nuisance=Projecting(parts, self.slopes, indexes.columns, plain) if absorbing else None,
+            nuisance=Projecting(parts, self.scores, indexes.columns, plain) if absorbing else None,
             level_scores=self.level_scores if absorbing else None,
         )
         pairs = zip(indexes.columns, self.stages, strict=True)
-        regressors = [slice(own.start, own.start + stage.matrix.width) for own, stage in pairs]
+        regressors = [
+            slice(columns.start, columns.start + stage.matrix.width) for columns, stage in pairs
+        ]
         reported = Indexes([stage.matrix for stage in self.stages]).columns
         return equations, Layout(indexes.columns, regressors, reported)
 
 
-def nested_in(clusters: Groups, crossing: Crossing) -> list[bool]:
+def nested_in(clusters: Groups, dummies: EffectDummies) -> list[bool]:
     """For each factor, whether every level lies within one cluster."""
     return [
         Groups("", factor.codes, range(factor.width)).parents(clusters.codes) is not None
-        for factor in crossing.factors
+        for factor in dummies.factors
     ]
 
 
@@ -173,17 +183,17 @@ class Split(NamedTuple):
     kept: list[int]
 
 
-def split(crossing: Crossing | None, clusterings: Sequence[Groups], size: int) -> Split:
-    if crossing is None:
+def split(dummies: EffectDummies | None, clusterings: Sequence[Groups], size: int) -> Split:
+    if dummies is None:
         return Split([], True, [])
-    factors = list(range(len(crossing.factors)))
+    factors = list(range(len(dummies.factors)))
     if not clusterings:
         return Split(factors, False, [])
-    nested = np.all([nested_in(clusters, crossing) for clusters in clusterings], axis=0)
+    nested = np.all([nested_in(clusters, dummies) for clusters in clusterings], axis=0)
     crossed = [j for j in factors if not nested[j]]
-    dummies = sum(crossing.factors[j].width for j in crossed)
-    cells = max(map(len, clusterings)) * (size + 2 * dummies) ** 2
-    if dummies > _MOST_DUMMIES or max(cells, crossing.matrix.width * dummies) > _MOST_CELLS:
+    explicit = sum(dummies.factors[j].width for j in crossed)
+    cells = max(map(len, clusterings)) * (size + 2 * explicit) ** 2
+    if explicit > _MOST_DUMMIES or max(cells, dummies.matrix.width * explicit) > _MOST_CELLS:
         return Split(factors, False, [])
     return Split([j for j in factors if nested[j]], True, crossed)
 
@@ -206,59 +216,67 @@ class Projected:
     """One stage's regressors, followed by its dummies, less their fit on the projected factors."""
 
     def __init__(
-        self, stage: Stage, bend: Array, how: Split | Projection, across: Array | None = None
+        self,
+        stage: Stage,
+        hessian_weights: Array,
+        how: Split | Projection,
+        across: Array | None = None,
     ) -> None:
         split = how if isinstance(how, Split) else how.split
         self.projected, self.nested, self.kept = split
         self.stage = stage
-        self.bend = bend
+        self.hessian_weights = hessian_weights
         self.columns = self.residuals = x = stage.matrix
-        self.dummies = Matrix(len(x), 0, ())
+        self.explicit = Matrix(len(x), 0, ())
         self.projection = Projection(split, np.empty(0), np.empty(0), np.arange(0))
-        if stage.crossing is None:
+        if stage.dummies is None:
             return
-        self.crossing = stage.crossing.only(self.projected)
-        self.dummies = stage.crossing.only(self.kept).matrix if self.kept else self.dummies
-        self.sums = self._sums(self.dummies, bend)
-        self.projection = own = self._project(how, across) if isinstance(how, Split) else how
-        self.dummies = self.dummies.select(own.independent)
-        self.sums = self.sums[:, own.independent]
-        left = Matrix.of((x + self.crossing.spread(-own.fits, len(x))).dense())
-        self.columns = left.beside(self.dummies)
-        self.residuals = left.beside(self.dummies + self.crossing.spread(-own.dummy_fits, len(x)))
+        self.dummies = stage.dummies.only(self.projected)
+        self.explicit = stage.dummies.only(self.kept).matrix if self.kept else self.explicit
+        self.sums = self._sums(self.explicit, hessian_weights)
+        self.projection = projection = self._project(how, across) if isinstance(how, Split) else how
+        self.explicit = self.explicit.select(projection.independent)
+        self.sums = self.sums[:, projection.independent]
+        left = Matrix.of((x + self.dummies.spread(-projection.fits, len(x))).dense())
+        self.columns = left.beside(self.explicit)
+        self.residuals = left.beside(
+            self.explicit + self.dummies.spread(-projection.dummy_fits, len(x))
+        )
 
     @cached_property
     def solve(self) -> Callable[[Array], Array]:
-        return self.crossing.solver(self.bend) if self.projected else np.asarray
+        return self.dummies.solver(self.hessian_weights) if self.projected else np.asarray
 
     def _project(self, split: Split, across: Array | None) -> Projection:
         dummy_fits = self.solve(self.sums)
-        independent = _independent(self.dummies.gram(self.bend), self.sums.T @ dummy_fits)
-        fits = self.solve(self._sums(self.stage.matrix, self.bend))
+        independent = _independent(
+            self.explicit.gram(self.hessian_weights), self.sums.T @ dummy_fits
+        )
+        fits = self.solve(self._sums(self.stage.matrix, self.hessian_weights))
         if across is not None:
-            across = self.solve(across @ self.crossing.matrix) if self.projected else None
+            across = self.solve(across @ self.dummies.matrix) if self.projected else None
         return Projection(split, fits, dummy_fits[:, independent], independent, across)
 
     @property
     def transform(self) -> Array:
         """From the coordinates of the regressors and the dummies to the reported coefficients."""
-        return np.pad(self.stage.transform, [(0, 0), (0, self.dummies.width)])
+        return np.pad(self.stage.transform, [(0, 0), (0, self.explicit.width)])
 
-    def _sums(self, x: Matrix, bend: Array) -> Array:
-        return self.crossing.sums(x, bend) if self.projected else np.zeros((0, x.width))
+    def _sums(self, x: Matrix, hessian_weights: Array) -> Array:
+        return self.dummies.sums(x, hessian_weights) if self.projected else np.zeros((0, x.width))
 
     def shifts(self) -> Array:
         """How each row's score moves a later stage's equation, through the effects."""
         assert self.projection.across is not None
-        return self.crossing.matrix @ self.projection.across
+        return self.dummies.matrix @ self.projection.across
 
     def explained(self, codes: Array | None, count: int) -> Array | float:
         """What the projected factors take from the dummies' information in each cluster."""
-        if not (self.projected and self.dummies.width):
+        if not (self.projected and self.explicit.width):
             return 0.0
         cluster = np.zeros(len(self.sums), np.intp)
-        for own, factor in zip(self.crossing.columns, self.crossing.factors, strict=True):
-            cluster[own][factor.codes] = 0 if codes is None else codes
+        for levels, factor in zip(self.dummies.columns, self.dummies.factors, strict=True):
+            cluster[levels][factor.codes] = 0 if codes is None else codes
         return group_grams(
             self.sums, np.ones(len(cluster)), cluster, count, self.projection.dummy_fits
         )
@@ -277,13 +295,13 @@ def _independent(information: Array, explained: Array) -> Array:
 
 @dataclass(frozen=True)
 class Projecting:
-    """The `Nuisance` of some stages, whose rows have the scores `slopes`.
+    """The `Nuisance` of some stages, whose rows have the scores `scores`.
 
     A reduced gradient has the `plain` parameters, and then the equations' own coordinates.
     """
 
     parts: Sequence[Projected]
-    slopes: Sequence[Array]
+    scores: Sequence[Array]
     columns: Sequence[slice]
     plain: int
 
@@ -293,7 +311,7 @@ class Projecting:
 
     @property
     def _absorbing(self) -> list[int]:
-        return [j for j, part in enumerate(self.parts) if part.stage.crossing is not None]
+        return [j for j, part in enumerate(self.parts) if part.stage.dummies is not None]
 
     def _stage_of(self, block: Block) -> int | None:
         if not isinstance(block.columns, slice):
@@ -309,37 +327,41 @@ class Projecting:
                 blocks.append(block)
                 continue
             part = self.parts[j]
-            rows = Crossing.of(block.matrix)
+            rows = EffectDummies.of(block.matrix)
             fits = np.hstack([part.projection.fits, part.projection.dummy_fits])
             moved = rows.only(part.projected).spread(-fits, len(block.factor))
-            if part.dummies.width:
+            if part.explicit.width:
                 kept = rows.only(part.kept).matrix.select(part.projection.independent)
                 moved += kept.placed(np.arange(part.stage.matrix.width, moved.width), moved.width)
-            own = self.columns[j]
+            columns = self.columns[j]
             blocks.append(
-                Block(slice(self.plain + own.start, self.plain + own.stop), block.factor, moved)
+                Block(
+                    slice(self.plain + columns.start, self.plain + columns.stop),
+                    block.factor,
+                    moved,
+                )
             )
         return RowMatrix(self.plain + self.columns[-1].stop, blocks)
 
     def totals(self, gradient: RowMatrix | None, codes: Array, count: int, weights: Array) -> Array:
-        sums = {j: np.zeros((count, self._crossing(j).matrix.width)) for j in self._absorbing}
+        sums = {j: np.zeros((count, self._dummies(j).matrix.width)) for j in self._absorbing}
         for block in () if gradient is None else gradient.blocks:
             if (j := self._stage_of(block)) is not None:
                 sums[j] += block.matrix.sums(block.factor * weights, codes, count)
         return np.hstack(list(sums.values()))
 
-    def _crossing(self, stage: int) -> Crossing:
-        crossing = self.parts[stage].stage.crossing
-        assert crossing is not None
-        return crossing
+    def _dummies(self, stage: int) -> EffectDummies:
+        dummies = self.parts[stage].stage.dummies
+        assert dummies is not None
+        return dummies
 
     def _factors(self) -> Iterator[tuple[int, list[Array]]]:
         """Each stage with effects, and where each of its factors lies in `totals`."""
         start = 0
         for j in self._absorbing:
-            crossing = self._crossing(j)
-            yield j, [start + np.r_[own] for own in crossing.columns]
-            start += crossing.matrix.width
+            dummies = self._dummies(j)
+            yield j, [start + np.r_[columns] for columns in dummies.columns]
+            start += dummies.matrix.width
 
     def _projected(self) -> Iterator[tuple[int, Array]]:
         """Each stage that projects, and where its projected levels lie in `totals`."""
@@ -357,10 +379,13 @@ class Projecting:
         for j, places in self._factors():
             part = self.parts[j]
             variances = np.zeros((2, len(places), len(totals)))
-            for k, factor in enumerate(self._crossing(j).factors):
-                noise = factor.total(self.slopes[j] ** 2) * reciprocal(factor.total(part.bend)) ** 2
+            for k, factor in enumerate(self._dummies(j).factors):
+                noise = (
+                    factor.total(self.scores[j] ** 2)
+                    * reciprocal(factor.total(part.hessian_weights)) ** 2
+                )
                 levels = Groups("", factor.codes, range(factor.width))
-                inside = levels.inside(clusters, part.bend != 0)
+                inside = levels.inside(clusters, part.hessian_weights != 0)
                 variances[:, k] = np.array([noise, noise * inside]) @ totals[:, places[k]].T ** 2
             whole += variances[0, part.projected].max(axis=0, initial=0.0)
             hidden += variances[1].max(axis=0)
@@ -375,13 +400,13 @@ class Projecting:
 
     def spread(self, solved: Array) -> RowMatrix:
         """`influence`, from what `solved` gave."""
-        rows = len(self.slopes[0])
-        own = slice(len(solved))
+        rows = len(self.scores[0])
+        columns = slice(len(solved))
         blocks = [
-            Block(own, self.slopes[j], self.parts[j].crossing.spread(solved[:, levels].T, rows))
+            Block(columns, self.scores[j], self.parts[j].dummies.spread(solved[:, levels].T, rows))
             for j, levels in self._projected()
         ]
-        return RowMatrix(len(solved), blocks or [Block(own, 0 * self.slopes[0])])
+        return RowMatrix(len(solved), blocks or [Block(columns, 0 * self.scores[0])])
 
     def influence(self, totals: Array) -> RowMatrix:
         return self.spread(self.solved(totals))

@@ -49,7 +49,7 @@ class Controlled:
         self.dependents = dependents
         size = len(wide.hessian)
         extra = [np.r_[layout.regressors[d.stage]][-d.extra :] for d in dependents]
-        self.own = np.setdiff1d(np.arange(size), np.concatenate(extra))
+        self.model_columns = np.setdiff1d(np.arange(size), np.concatenate(extra))
         # Rows that give the first stage's reported coefficients, and each stage's rho.
         self.pi = self.basis[layout.reported[first]]
         self.rhos = [self.basis[layout.reported[d.stage].stop - d.extra - 1] for d in dependents]
@@ -60,7 +60,7 @@ class Controlled:
             transform = self.basis[layout.reported[d.stage], layout.regressors[d.stage]]
             span[layout.regressors[d.stage]] = np.linalg.solve(transform, d.spans)
             self.spans.append(span)
-        self.widening = np.hstack([np.eye(size)[:, self.own], *self.spans])
+        self.widening = np.hstack([np.eye(size)[:, self.model_columns], *self.spans])
 
     def equations(self, pi: Array, auxiliary: int) -> ScoreEquations:
         """`pi` is the first stage's estimate; `auxiliary` coordinates trail the reported ones.
@@ -68,31 +68,31 @@ class Controlled:
         The basis gives the model's own parameters and then, for each dependent stage, -rho * pi.
         """
         wide = self.wide
-        own = self.own
+        model_columns = self.model_columns
         size = self.widening.shape[1]
         scores = wide.scores.total()
         hessian = np.zeros((size, size))
-        hessian[: len(own)] = wide.hessian[own] @ self.widening
-        held = np.eye(size)[len(own) :].reshape(len(self.dependents), len(pi), size)
-        narrow = np.eye(size)[: len(own)]
-        moves_pi = self.pi[:, own] @ narrow
+        hessian[: len(model_columns)] = wide.hessian[model_columns] @ self.widening
+        held = np.eye(size)[len(model_columns) :].reshape(len(self.dependents), len(pi), size)
+        narrow = np.eye(size)[: len(model_columns)]
+        moves_pi = self.pi[:, model_columns] @ narrow
         products = []
         for d, rho, span, share in zip(self.dependents, self.rhos, self.spans, held, strict=True):
-            hessian[: len(own)] -= np.outer(rho[own], scores @ span @ moves_pi)
+            hessian[: len(model_columns)] -= np.outer(rho[model_columns], scores @ span @ moves_pi)
             hessian -= share.T @ (share + d.rho * moves_pi)
-            products.append(share - np.outer(pi, rho[own] @ narrow))
+            products.append(share - np.outer(pi, rho[model_columns] @ narrow))
         count = self.layout.reported[-1].stop
-        kept = self.basis[:count][:, own].any(axis=1)
-        basis = [self.basis[:count][kept][:, own] @ narrow, *products]
+        kept = self.basis[:count][:, model_columns].any(axis=1)
+        basis = [self.basis[:count][kept][:, model_columns] @ narrow, *products]
         if wide.nuisance is not None:
             basis.append(self.widening)
         return replace(
             wide,
-            scores=_narrowed(wide.scores, own, size),
+            scores=_narrowed(wide.scores, model_columns, size),
             hessian=hessian,
             basis=np.vstack(basis),
             information=None,
-            auxiliary=auxiliary + size - len(own),
+            auxiliary=auxiliary + size - len(model_columns),
             leave_out=self.leave_out,
         )
 
@@ -111,28 +111,30 @@ class Controlled:
         moves = steps.copy()
         shares = []
         for d, rho, span in zip(self.dependents, self.rhos, self.spans, strict=True):
-            own = np.intersect1d(self.own, np.r_[self.layout.columns[d.stage]])
+            columns = np.intersect1d(self.model_columns, np.r_[self.layout.columns[d.stage]])
             fitted = change @ span.T
-            regressors = np.eye(len(span))[:, own] - fitted[:, :, None] * rho[own]
+            regressors = np.eye(len(span))[:, columns] - fitted[:, :, None] * rho[columns]
             curvature = regressors.transpose(0, 2, 1) @ hessians
             left = np.einsum("cko,ck->co", regressors, scores)
             left -= d.rho * np.einsum("cok,ck->co", curvature, fitted)
-            steps[:, own] = one_step(wide.hessian[np.ix_(own, own)], curvature @ regressors, left)
+            steps[:, columns] = one_step(
+                wide.hessian[np.ix_(columns, columns)], curvature @ regressors, left
+            )
             shares.append(-(d.rho + steps @ rho)[:, None] * change)
-            moves[:, own] = steps[:, own]
+            moves[:, columns] = steps[:, columns]
         moves += sum(share @ span.T for share, span in zip(shares, self.spans, strict=True))
         for j in range(len(wide.hessian) - wide.auxiliary, len(wide.hessian)):
             left = scores[:, j] + np.einsum("ck,ck->c", hessians[:, j], moves)
             steps[:, j] = -left / hessians[:, j, j]
-        return np.hstack([steps[:, self.own], *shares])
+        return np.hstack([steps[:, self.model_columns], *shares])
 
 
-def _narrowed(scores: RowMatrix, own: Array, width: int) -> RowMatrix:
-    """The columns `own`, as the first of `width`."""
+def _narrowed(scores: RowMatrix, model_columns: Array, width: int) -> RowMatrix:
+    """The columns `model_columns`, as the first of `width`."""
     blocks = []
     for block in scores.blocks:
         columns = np.arange(scores.width)[block.columns]
-        kept = np.flatnonzero(np.isin(columns, own))
-        place = np.searchsorted(own, columns[kept])
+        kept = np.flatnonzero(np.isin(columns, model_columns))
+        place = np.searchsorted(model_columns, columns[kept])
         blocks.append(Block(place, block.factor, block.matrix.select(kept)))
     return RowMatrix(width, blocks)

@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from twopart.base.estimation.likelihood import Pieces
-from twopart.base.numerics.dummy_solver import Crossing, reciprocal
+from twopart.base.estimation.likelihood import IndexTerms
+from twopart.base.numerics.dummy_solver import EffectDummies, reciprocal
 from twopart.base.numerics.matrix import Matrix
 from twopart.base.numerics.optimize import Optimum, newton_step
 from twopart.base.numerics.threads import by_row
@@ -28,82 +28,87 @@ class Step:
     effects: Array
 
 
-class _Normal:
+class _NormalEquations:
     """The weighted normal equations of the regressors and the effects, ready to be solved."""
 
-    def __init__(self, x: Matrix, crossing: Crossing, bend: Array) -> None:
+    def __init__(self, x: Matrix, dummies: EffectDummies, hessian_weights: Array) -> None:
         self.x = x
-        self.crossing = crossing
-        self.bend = bend
-        self.solve = crossing.solver(bend)
-        sums = crossing.sums(x, bend)
+        self.dummies = dummies
+        self.hessian_weights = hessian_weights
+        self.solve = dummies.solver(hessian_weights)
+        sums = dummies.sums(x, hessian_weights)
         self.fits = self.solve(sums)
         explained = sums.T @ self.fits
-        self.hessian = (explained + explained.T) / 2 - x.gram(bend)
+        self.hessian = (explained + explained.T) / 2 - x.gram(hessian_weights)
         self.concave = newton_step(np.zeros(x.width), self.hessian)[1]
 
-    def is_near(self, bend: Array) -> bool:
-        return bool(np.abs(bend - self.bend).sum() < _STALE * self.bend.sum())
+    def is_near(self, hessian_weights: Array) -> bool:
+        return bool(
+            np.abs(hessian_weights - self.hessian_weights).sum()
+            < _STALE * self.hessian_weights.sum()
+        )
 
-    def step(self, slope: Array, bend: Array) -> tuple[Step, Array]:
+    def step(self, scores: Array, hessian_weights: Array) -> tuple[Step, Array]:
         """Newton's step, and how it moves each row's index.
 
         The largest factor's levels have the fewest rows, so their curvature changes most. They are
-        always solved at the current `bend`; the rest may be at an earlier one.
+        always solved at the current `hessian_weights`; the rest may be at an earlier one.
         """
-        finest = self.crossing.largest
-        own = finest.total(slope)
-        inverse = reciprocal(finest.total(bend))
-        slope = slope - bend * finest.times(own * inverse)
-        sums = slope @ self.crossing.matrix
-        coefficients = newton_step(slope @ self.x - sums @ self.fits, self.hessian)[0]
+        finest = self.dummies.largest
+        level_scores = finest.total(scores)
+        inverse = reciprocal(finest.total(hessian_weights))
+        scores = scores - hessian_weights * finest.times(level_scores * inverse)
+        sums = scores @ self.dummies.matrix
+        coefficients = newton_step(scores @ self.x - sums @ self.fits, self.hessian)[0]
         effects = self.solve(sums) - self.fits @ coefficients
-        moves = self.x @ coefficients + self.crossing.matrix @ effects
-        rest = (own - finest.total(bend * moves)) * inverse
+        moves = self.x @ coefficients + self.dummies.matrix @ effects
+        rest = (level_scores - finest.total(hessian_weights * moves)) * inverse
         effects[self.solve.first] += rest
         return Step(coefficients, effects), moves + finest.times(rest)
 
 
 @dataclass(frozen=True)
 class WithinLikelihood:
-    """The weighted sum of `pieces` at the index x @ coefficients + effects + offset.
+    """The weighted sum of `index_terms` at the index x @ coefficients + effects + offset.
 
     `information` gives minus the expected second derivative, for a likelihood that is not concave
     in every row. No step moves an index further than `reach`.
     """
 
-    pieces: Pieces
+    index_terms: IndexTerms
     outcome: Array
     x: Matrix
-    crossing: Crossing
+    dummies: EffectDummies
     weights: Array
     offset: Array | float = 0.0
     information: Callable[[Array], Array | None] | None = None
     reach: float = np.inf
 
     def _index(self, coefficients: Array, effects: Array) -> Array:
-        return self.x @ coefficients + self.crossing.matrix @ effects + self.offset
+        return self.x @ coefficients + self.dummies.matrix @ effects + self.offset
 
     def _terms(self, index: Array) -> tuple[float, Array, Array]:
-        value, slope, curvature = by_row(self.pieces, self.outcome, index)
-        return float(self.weights @ value), self.weights * slope, -self.weights * curvature
+        value, scores, curvature = by_row(self.index_terms, self.outcome, index)
+        return float(self.weights @ value), self.weights * scores, -self.weights * curvature
 
-    def _normal(self, index: Array, bend: Array, near: bool) -> _Normal:
+    def _normal(self, index: Array, hessian_weights: Array, near: bool) -> _NormalEquations:
         """Newton's equations; or Fisher's, where those of convex rows are not safe."""
-        if self.information is None or bend.min(initial=0.0) >= 0:
-            return _Normal(self.x, self.crossing, bend)
-        if near and ((bend @ self.crossing.matrix) >= 0).all():
-            normal = _Normal(self.x, self.crossing, bend)
+        if self.information is None or hessian_weights.min(initial=0.0) >= 0:
+            return _NormalEquations(self.x, self.dummies, hessian_weights)
+        if near and ((hessian_weights @ self.dummies.matrix) >= 0).all():
+            normal = _NormalEquations(self.x, self.dummies, hessian_weights)
             if normal.concave:
                 return normal
         expected = self.information(index)
-        return _Normal(
-            self.x, self.crossing, np.abs(bend) if expected is None else self.weights * expected
+        return _NormalEquations(
+            self.x,
+            self.dummies,
+            np.abs(hessian_weights) if expected is None else self.weights * expected,
         )
 
     def fitted_to(self, target: Array) -> Step:
         """The coefficients and effects whose index is nearest to `target`, by least squares."""
-        normal = _Normal(self.x, self.crossing, self.weights)
+        normal = _NormalEquations(self.x, self.dummies, self.weights)
         return normal.step(self.weights * (target - self.offset), self.weights)[0]
 
     def holding(self, coefficients: Array) -> WithinLikelihood:
@@ -112,7 +117,7 @@ class WithinLikelihood:
 
     def maximize(self, start: Step | None, maxiter: int) -> tuple[Optimum, Array]:
         """The coefficients and the effects, by steps that are halved when they lose ground."""
-        start = start or Step(np.zeros(self.x.width), np.zeros(self.crossing.matrix.width))
+        start = start or Step(np.zeros(self.x.width), np.zeros(self.dummies.matrix.width))
         coefficients = start.coefficients
         effects = start.effects
         index = self._index(coefficients, effects)
@@ -120,16 +125,23 @@ class WithinLikelihood:
         normal = None
         age = 0
         with np.errstate(all="ignore"):
-            value, slope, bend = self._terms(index)
+            value, scores, hessian_weights = self._terms(index)
             for iteration in range(maxiter + 1):
-                if not np.isfinite(value + slope.sum() + bend.sum()):
+                if not np.isfinite(value + scores.sum() + hessian_weights.sum()):
                     break
                 age += 1
-                if normal is None or len(index) < _LARGE or age > 5 or not normal.is_near(bend):
-                    normal = self._normal(index, bend, near=gain < 1)
+                if (
+                    normal is None
+                    or len(index) < _LARGE
+                    or age > 5
+                    or not normal.is_near(hessian_weights)
+                ):
+                    normal = self._normal(index, hessian_weights, near=gain < 1)
                     age = 0
-                step, moves = normal.step(slope, bend if age else normal.bend)
-                gain = float(slope @ moves)
+                step, moves = normal.step(
+                    scores, hessian_weights if age else normal.hessian_weights
+                )
+                gain = float(scores @ moves)
                 if gain < _TOLERANCE:
                     coefficients = coefficients + step.coefficients
                     effects = effects + step.effects
@@ -137,13 +149,13 @@ class WithinLikelihood:
                     drift = np.abs(self._index(coefficients, effects) - index - moves).max()
                     agree = drift <= _DRIFT * max(np.abs(index).max(), 1.0)
                     converged = bool(normal.concave and gain > -_TOLERANCE and agree)
-                    found = self._optimum(coefficients, value, iteration)
-                    return replace(found, converged=converged), effects
+                    optimum = self._optimum(coefficients, value, iteration)
+                    return replace(optimum, converged=converged), effects
                 if iteration == maxiter:
                     break
                 least = value - 1e-13 * (abs(value) + 1)
                 for length in min(1.0, self.reach / np.abs(moves).max()) * 0.5 ** np.arange(50):
-                    value, slope, bend = self._terms(trial := index + length * moves)
+                    value, scores, hessian_weights = self._terms(trial := index + length * moves)
                     if value >= least + 1e-4 * length * gain:
                         break
                 else:

@@ -209,9 +209,9 @@ class Factor:
         overruns: list[Overrun] | None = None,
     ) -> Evaluated:
         """Any code on the factor's columns, with the further names `scope`."""
-        found = [] if overruns is None else overruns
+        outside = [] if overruns is None else overruns
         scope = {
-            name: Spline(value, self.name, found) if isinstance(value, Spline.KINDS) else value
+            name: Spline(value, self.name, outside) if isinstance(value, Spline.KINDS) else value
             for name, value in scope.items()
         }
         constants = {name: plain_value(value) for name, value in self.namespace.items()}
@@ -298,10 +298,10 @@ class Factor:
 
     def _level_positions(self, value: Evaluated) -> tuple[Array, list[Label]]:
         """Each row's position in `levels`, or -1; and the values that are not among them."""
-        codes, found = categories_of(value)
+        codes, observed = categories_of(value)
         known = {plain_value(level): j for j, level in enumerate(self.levels or [])}
-        positions = np.array([*(known.get(level, -1) for level in found), -1])[codes]
-        return positions, [level for level in found if level not in known]
+        positions = np.array([*(known.get(level, -1) for level in observed), -1])[codes]
+        return positions, [level for level in observed if level not in known]
 
     def _codes(self, value: Evaluated, frame: pd.DataFrame) -> Array:
         codes_now, unseen = self._level_positions(value)
@@ -419,16 +419,16 @@ def learn_factor(
             raise SpecificationError(f"The term {factor.name!r} must give one value per row.")
         if not _is_boxed(value) and kind != "b":
             _question_categories(factor, pd.Series(value), frame)
-        found = categories_of(unboxed(value))[1]
+        observed = categories_of(unboxed(value))[1]
         declared = value.levels if _is_boxed(value) else None
-        factor.levels = found if declared is None else [v for v in declared if v in found]
-        if len(found) == 1:
+        factor.levels = observed if declared is None else [v for v in declared if v in observed]
+        if len(observed) == 1:
             raise DataError(
-                f"{factor.name!r} takes the single value {listing(found)} in the sample, so its "
+                f"{factor.name!r} takes the single value {listing(observed)} in the sample, so its "
                 "effect cannot be estimated. Remove it from the formula."
             )
-        warn_of_look_alikes(factor.name, found)
-        warn_of_rounded_ids(factor.name, found)
+        warn_of_look_alikes(factor.name, observed)
+        warn_of_rounded_ids(factor.name, observed)
     values = factor._checked(value, frame)
     factor.width = 1 if values.ndim == 1 else values.shape[1]
     factor.rowwise = (

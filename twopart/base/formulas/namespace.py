@@ -30,11 +30,11 @@ class Namespace(dict[Any, Any]):
 
     def without_rows(self, finder: RowFinder) -> Namespace:
         """The same entries, of which those that hold rows will not be saved."""
-        twin = Namespace(self)
+        copied = Namespace(self)
         for name, value in self.items():
             with suppress(UnstorableError):  # it is for `state` to say so
-                twin.sealed[name] = self.sealed.get(name) or finder.freeze(value)
-        return twin
+                copied.sealed[name] = self.sealed.get(name) or finder.freeze(value)
+        return copied
 
     def state(self) -> dict[str, dict[Hashable, Frozen]]:
         return {"entries": {name: self._frozen(name) for name in self}}

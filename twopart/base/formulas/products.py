@@ -72,8 +72,8 @@ class Product:
             if name not in self._dummies:
                 scale = values[name][:, 0] if scale is None else scale * values[name][:, 0]
                 continue
-            own = self._dummies[name]
-            part = np.where(own < 0, self.width, own * stride)[values[name]]
+            dummies = self._dummies[name]
+            part = np.where(dummies < 0, self.width, dummies * stride)[values[name]]
             codes = part if codes is None else np.minimum(codes + part, self.width)
             stride *= self.contrasts[name].shape[1]
         assert codes is not None

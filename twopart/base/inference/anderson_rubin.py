@@ -67,12 +67,12 @@ class Ratio:
         roots = linalg.eigvals(companion, linalg.block_diag(np.eye(k), square))
         real = np.isfinite(roots) & (np.abs(roots.imag) <= 1e-9 * np.abs(roots))
         ends = [-np.inf, *np.unique(roots[real].real), np.inf]
-        found: list[Interval] = []
+        intervals: list[Interval] = []
         for low, high in itertools.pairwise(ends):
             x = np.tan((np.arctan(low) + np.arctan(high)) / 2)
             if np.linalg.eigvalsh(constant + x * linear + x * x * square)[0] > 0:
-                found.append((float(low * unit), float(high * unit)))
-        return found
+                intervals.append((float(low * unit), float(high * unit)))
+        return intervals
 
     def sentence(self, subject: str, alpha: float = 0.05) -> str:
         if not self._has_errors:

@@ -74,13 +74,13 @@ class Estimates(Table):
     def t_test(self, r_matrix: Hypothesis) -> ContrastResults:
         """Test linear hypotheses about the rows, such as ``"extensive = intensive"``."""
         r, q = self._restrictions(r_matrix)
-        found = linear(self, r)
-        effect = found.params.to_numpy()
-        sd = found.bse.to_numpy()
+        combinations = linear(self, r)
+        effect = combinations.params.to_numpy()
+        sd = combinations.bse.to_numpy()
         statistic = (effect - q) / np.where(sd > 0, sd, np.nan)
-        if found.df is None:
+        if combinations.df is None:
             return ContrastResults(effect=effect, statistic=statistic, sd=sd, distribution="norm")
-        return ContrastResults(effect=effect, t=statistic, sd=sd, df_denom=found.df.min())
+        return ContrastResults(effect=effect, t=statistic, sd=sd, df_denom=combinations.df.min())
 
     def wald_test(
         self, r_matrix: Hypothesis | None = None, *, use_f: bool | None = None
@@ -91,11 +91,11 @@ class Estimates(Table):
         chi-squared. Draws are treated as normal.
         """
         r, q = self._restrictions(r_matrix)
-        found = linear(self, r)
-        df = None if found.df is None else float(found.df.min())
+        combinations = linear(self, r)
+        df = None if combinations.df is None else float(combinations.df.min())
         use_f = df is not None if use_f is None else use_f
         check_testable(r, df if use_f else None)
-        value, rank = wald(found.params.to_numpy() - q, found.cov_params().to_numpy())
+        value, rank = wald(combinations.params.to_numpy() - q, combinations.cov_params().to_numpy())
         return joint_test(value, rank, df, use_f=use_f)
 
     def transform(self, function: Callable[[pd.Series], Named]) -> Estimates:
@@ -104,11 +104,13 @@ class Estimates(Table):
         `function` takes the estimates as a Series and returns a dict, a Series or a number, as
         ``lambda p: {"ratio": p["a"] / p["b"]}`` does.
         """
-        found = UserFunction(function, self.params)
+        user_function = UserFunction(function, self.params)
         title = f"Derived from: {self.title}" if self.title else ""
         if self.draws is not None:
-            return transformed(self, found, list(found.value.index), title=title, notes=self.notes)
-        out = linear(self, found.jacobian(self.bse.to_numpy()), found.value)
+            return transformed(
+                self, user_function, list(user_function.value.index), title=title, notes=self.notes
+            )
+        out = linear(self, user_function.jacobian(self.bse.to_numpy()), user_function.value)
         out.title = title
         return out
 
@@ -150,7 +152,9 @@ class Estimates(Table):
         else:
             raise SpecificationError("unstack needs estimates with by=, or from stack().")
         rows = {key: np.flatnonzero(np.array(keys) == key) for key in dict.fromkeys(keys)}
-        return {key: self._take(own, [places[j] for j in own]) for key, own in rows.items()}
+        return {
+            key: self._take(values, [places[j] for j in values]) for key, values in rows.items()
+        }
 
     def _take(self, rows: Array, places: Sequence[Place] | None = None) -> Estimates:
         """Some rows exactly as they were; with `places`, under the names that those give."""
@@ -257,11 +261,11 @@ def linear(source: Estimates, jacobian: Array, value: pd.Series | None = None) -
     used = jacobian != 0
     if value is None:
         value = pd.Series((jacobian * np.where(used, source.params.to_numpy(), 0.0)).sum(axis=1))
-    own = source.cov_params().to_numpy()
-    cov = jacobian @ np.nan_to_num(own) @ jacobian.T
-    rounding = np.abs(np.diag(cov)) < 1e-14 * (jacobian**2 @ np.nan_to_num(np.diag(own)))
+    covariance = source.cov_params().to_numpy()
+    cov = jacobian @ np.nan_to_num(covariance) @ jacobian.T
+    rounding = np.abs(np.diag(cov)) < 1e-14 * (jacobian**2 @ np.nan_to_num(np.diag(covariance)))
     cov[rounding] = cov[:, rounding] = 0.0
-    unknown = used[:, np.isnan(np.diag(own))].any(axis=1)
+    unknown = used[:, np.isnan(np.diag(covariance))].any(axis=1)
     cov[unknown] = cov[:, unknown] = np.nan
     df = None if source.df is None else np.where(used, source.df, source.df.max()).min(axis=1)
     df = None if df is None or np.isinf(df).all() else df

@@ -76,26 +76,26 @@ def merged(lineages: Sequence[Lineage]) -> Lineage:
     sources = tuple(dict.fromkeys(source for each in lineages for source in each.sources))
     ends = np.cumsum([len(source) for source in sources])
     columns = {s: np.arange(end - len(s), end) for s, end in zip(sources, ends, strict=True)}
-    own = [np.concatenate([columns[source] for source in each.sources]) for each in lineages]
+    positions = [np.concatenate([columns[source] for source in each.sources]) for each in lineages]
 
     def function(values: Array) -> Array:
-        parts = [each.function(values[..., j]) for each, j in zip(lineages, own, strict=True)]
+        parts = [each.function(values[..., j]) for each, j in zip(lineages, positions, strict=True)]
         return np.concatenate(parts, axis=-1)
 
     return Lineage(sources, function)
 
 
-def alignment(found: Array, wanted: Array) -> Array:
-    """The A nearest the identity for which A' `found` A is `wanted`, whatever the units.
+def alignment(given: Array, wanted: Array) -> Array:
+    """The A nearest the identity for which A' `given` A is `wanted`, whatever the units.
 
     Deviations times A keep their correlations with others, and get the covariance `wanted`.
     Estimates that have no variance get no deviations.
     """
     size = len(wanted)
-    used = (np.diag(wanted) > 0) & np.isfinite(np.diag(found))
+    used = (np.diag(wanted) > 0) & np.isfinite(np.diag(given))
     block = np.ix_(used, used)
     scale = np.sqrt(np.diag(wanted)[used])
-    have = found[block] / np.outer(scale, scale)
+    have = given[block] / np.outer(scale, scale)
     want = wanted[block] / np.outer(scale, scale)
     out = np.zeros((size, size))
     if np.allclose(have, want, rtol=0, atol=1e-9):

@@ -54,8 +54,10 @@ class Pooled(Estimates):
         self._within = np.mean([each.cov_params() for each in imputations], axis=0)
         finite = np.where(np.isinf(values), np.nan, values)  # a bound at infinity has no spread
         self._added = (1 + 1 / count) * np.atleast_2d(np.cov(finite - finite[0], rowvar=False))
-        own = [np.full(len(first), np.inf) if e.df is None else e.df for e in imputations]
-        self._complete = np.min(own, axis=0) if df is None else np.full(len(first), float(df))
+        complete_df = [np.full(len(first), np.inf) if e.df is None else e.df for e in imputations]
+        self._complete = (
+            np.min(complete_df, axis=0) if df is None else np.full(len(first), float(df))
+        )
         total = self._within + self._added
         variances = np.diag(total)
         share = np.diag(self._added) / np.where(variances > 0, variances, np.inf)
@@ -104,10 +106,10 @@ class Pooled(Estimates):
     def t_test(self, r_matrix: Hypothesis) -> ContrastResults:
         """Test linear hypotheses one by one, each with its own degrees of freedom."""
         r, q = restrictions(r_matrix, [str(name) for name in self.params.index])
-        found = self._each(lambda each: linear(each, r))
-        effect = found.params.to_numpy()
-        sd = found.bse.to_numpy()
-        df = cast(Array, found.df)
+        combinations = self._each(lambda each: linear(each, r))
+        effect = combinations.params.to_numpy()
+        sd = combinations.bse.to_numpy()
+        df = cast(Array, combinations.df)
         statistic = (effect - q) / np.where(sd > 0, sd, np.nan)
         return ContrastResults(effect=effect, t=statistic, sd=sd, df_denom=df)
 
@@ -120,11 +122,14 @@ class Pooled(Estimates):
         share of information to be the same in every restriction.
         """
         r, q = self._restrictions(r_matrix)
-        found = self._each(lambda each: linear(each, r))
-        complete = found._complete.min()
+        combinations = self._each(lambda each: linear(each, r))
+        complete = combinations._complete.min()
         check_testable(r, None if use_f is False else complete)
-        value, rank = wald(found.params.to_numpy() - q, found._within)
-        rise = np.trace(found._added @ pseudo_inverse(np.nan_to_num(found._within))) / rank
+        value, rank = wald(combinations.params.to_numpy() - q, combinations._within)
+        rise = (
+            np.trace(combinations._added @ pseudo_inverse(np.nan_to_num(combinations._within)))
+            / rank
+        )
         if use_f is not False:  # the inverse of a clustered covariance is too large here as well
             rise *= 1 - (rank - 1) / complete
         test = joint_test(value / (1 + rise), rank, complete, use_f=use_f is not False)

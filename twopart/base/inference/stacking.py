@@ -75,10 +75,12 @@ def stack(
     if names.has_duplicates or len(blocks) < len(estimates):
         twice = listing(names[names.duplicated()] if names.has_duplicates else blocks)
         raise SpecificationError(f"Two rows would have one name ({twice}). Use other keys.")
-    own = block_diag(*(part.cov_params() for part in parts))
+    separate_cov = block_diag(*(part.cov_params() for part in parts))
     joint = _Joint(blocks, independent)
-    cov = np.where(block_diag(*(np.ones((len(p),) * 2) for p in parts)) > 0, own, joint.cov)
-    unknown = np.isnan(np.diag(own))
+    cov = np.where(
+        block_diag(*(np.ones((len(p),) * 2) for p in parts)) > 0, separate_cov, joint.cov
+    )
+    unknown = np.isnan(np.diag(separate_cov))
     cov[unknown] = cov[:, unknown] = np.nan
     df = np.concatenate([np.full(len(p), np.inf) if p.df is None else p.df for p in parts])
     titles = {part.title for part in parts}
@@ -165,8 +167,8 @@ class _Joint:
             *(
                 np.eye(len(block))
                 if block.draws is None
-                else alignment(self.cov[own], block.cov_params().to_numpy())
-                for own, block in zip(inside, blocks.values(), strict=True)
+                else alignment(self.cov[positions], block.cov_params().to_numpy())
+                for positions, block in zip(inside, blocks.values(), strict=True)
             )
         )
         self.cov = turn.T @ np.nan_to_num(self.cov) @ turn
@@ -204,19 +206,19 @@ def _link(first: Source, second: Source) -> Sequence[Matches]:
 
 def _links(lineages: Mapping[str, Lineage], sources: Sequence[Source]) -> Links:
     links = {}
-    found: dict[tuple[object, ...], Sequence[Matches]] = {}  # one search for each pair of fits
+    by_pair: dict[tuple[object, ...], Sequence[Matches]] = {}  # one search for each pair of fits
     for pair in itertools.combinations(sources, 2):
         fits = tuple((s.kind, id(s.sample), id(s.spec), s.chains[-1:].tobytes()) for s in pair)
         try:
-            if fits not in found:
-                found[fits] = _link(*pair)
-            links[pair] = found[fits]
+            if fits not in by_pair:
+                by_pair[fits] = _link(*pair)
+            links[pair] = by_pair[fits]
         except UnjoinableError as error:
             a, b = (next(k for k, v in lineages.items() if s in v.sources) for s in pair)
             raise SpecificationError(
                 f"{a!r} and {b!r} cannot be stacked: {error} {_INDEPENDENT}"
             ) from None
-        links[pair[::-1]] = [(other, own) for own, other in links[pair]]
+        links[pair[::-1]] = [(other, matched) for matched, other in links[pair]]
     return links
 
 
@@ -263,8 +265,8 @@ def _aligned(source: Source) -> list[tuple[int, Array]]:
     assert source.spec is not None
     signs = [partition.sign for partition in source.spec.partitions]
     moves = list(zip(signs, map(np.nan_to_num, source.deviations()), strict=False))
-    found = np.sum([sign * gram(deviations) for sign, deviations in moves], axis=0)
-    turn = alignment(found, source.cov) if min(signs) > 0 else np.eye(len(source))
+    covariance = np.sum([sign * gram(deviations) for sign, deviations in moves], axis=0)
+    turn = alignment(covariance, source.cov) if min(signs) > 0 else np.eye(len(source))
     return [(sign, deviations @ turn) for sign, deviations in moves]
 
 
@@ -272,19 +274,19 @@ def _draws(lineage: Lineage, links: Links) -> Array:
     """Joint draws: those that sources share stay together, and independent ones are paired anew."""
     sets: list[list[Source]] = []
     for source in lineage.sources:
-        home = next((each for each in sets if links[source, each[0]]), None)
-        if home is None:
+        linked_set = next((each for each in sets if links[source, each[0]]), None)
+        if linked_set is None:
             sets.append([source])
         else:
-            home.append(source)
-    found = [_shared_draws(each) for each in sets]
-    count = min(len(values[0]) for values in found)
+            linked_set.append(source)
+    shared = [_shared_draws(each) for each in sets]
+    count = min(len(values[0]) for values in shared)
     draws = {}
-    for j, (each, values) in enumerate(zip(sets, found, strict=True)):
+    for j, (each, values) in enumerate(zip(sets, shared, strict=True)):
         # Two samplers with one seed move alike, so their draws must not be paired in order.
         rows = np.linspace(0, len(values[0]) - 1, count).round().astype(int)
         rows = np.roll(rows, j * count // len(sets))
-        draws.update({source: own[rows] for source, own in zip(each, values, strict=True)})
+        draws.update({source: draws[rows] for source, draws in zip(each, values, strict=True)})
     return lineage.function(np.hstack([draws[source] for source in lineage.sources]))
 
 
@@ -293,7 +295,7 @@ def _shared_draws(sources: Sequence[Source]) -> list[Array]:
     frames = [source.draws() for source in sources]
     common = reduce(np.intersect1d, [frame.index.to_numpy() for frame in frames])
     draws = [frame.loc[common].to_numpy() for frame in frames]
-    direct = {j: found[0] for j, source in enumerate(sources) if (found := source.deviations())}
+    direct = {j: moves[0] for j, source in enumerate(sources) if (moves := source.deviations())}
     if not direct:
         return draws
     # The noise is a fixed function of the posterior, as it is in the estimates themselves.
@@ -303,6 +305,6 @@ def _shared_draws(sources: Sequence[Source]) -> list[Array]:
     noise -= noise.mean(axis=0)
     noise = noise @ alignment(np.eye(len(cov)), cov)
     ends = np.cumsum([len(sources[j]) for j in direct])
-    for j, own in zip(direct, np.split(noise, ends[:-1], axis=1), strict=True):
-        draws[j] = draws[j] + own
+    for j, block in zip(direct, np.split(noise, ends[:-1], axis=1), strict=True):
+        draws[j] = draws[j] + block
     return draws

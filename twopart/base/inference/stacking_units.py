@@ -26,9 +26,9 @@ class UnjoinableError(Exception):
 
 
 def _matched(first: pd.Index, second: pd.Index) -> Matches:
-    found = second.get_indexer(first)
-    own = np.flatnonzero(found >= 0)
-    return own, found[own]
+    positions = second.get_indexer(first)
+    present = np.flatnonzero(positions >= 0)
+    return present, positions[present]
 
 
 def _same_people(first: pd.DataFrame, second: pd.DataFrame, rows: Matches) -> None:
@@ -109,11 +109,11 @@ def shared_units(first: Source, second: Source) -> list[Matches]:
             raise _mismatch(first, second)
         return []
     if first.spec is None or second.spec is None:
-        found = [_shared_people(a, b)]
+        matches = [_shared_people(a, b)]
     else:
         pairs = zip(first.spec.partitions, second.spec.partitions, strict=True)
-        found = [_shared_in(a, b, *pair) for pair in pairs]
-    return found if any(len(own) for own, _ in found) else []
+        matches = [_shared_in(a, b, *pair) for pair in pairs]
+    return matches if any(len(positions) for positions, _ in matches) else []
 
 
 def _shared_people(first: Sample, second: Sample) -> Matches:
@@ -134,41 +134,43 @@ def _known_rows(first: Sample, second: Sample) -> Matches:
 
 def _shared_in(first: Sample, second: Sample, a: Partition, b: Partition) -> Matches:
     if a.replicates is not None and b.replicates is not None:
-        own, other = (rows[:_CHECKED_ROWS] for rows in _known_rows(first, second))
-        if not np.allclose(a.replicates.factors[:, own], b.replicates.factors[:, other]):
+        first_rows, other = (rows[:_CHECKED_ROWS] for rows in _known_rows(first, second))
+        if not np.allclose(a.replicates.factors[:, first_rows], b.replicates.factors[:, other]):
             raise UnjoinableError("their replicate weights differ. Give both one SurveyDesign.")
         return (np.arange(len(a.replicates.factors)),) * 2
     clustered = a.groups is not None
-    found = _shared_clusters(first, second, a, b) if clustered else _shared_people(first, second)
+    matches = _shared_clusters(first, second, a, b) if clustered else _shared_people(first, second)
     if a.strata is None or b.strata is None:
-        return found
+        return matches
     # A design's units are those of its whole frame, whichever of them hold rows of the sample.
-    places = [p.held(np.arange(p.size))[own] for p, own in zip((a, b), found, strict=True)]
+    places = [
+        p.held(np.arange(p.size))[positions] for p, positions in zip((a, b), matches, strict=True)
+    ]
     one_frame = first.source.index.equals(second.source.index)
     if np.array_equal(a.strata, b.strata) and np.array_equal(places[0], places[1]):
-        if len(found[0]) == a.size:
-            return found
+        if len(matches[0]) == a.size:
+            return matches
         if one_frame:
             shared_rows(first, second)
             return (np.arange(a.size),) * 2
-    if one_frame or len(found[0]):
+    if one_frame or len(matches[0]):
         raise UnjoinableError(f"their designs have different strata or units. {_ONE_FRAME}")
-    return found
+    return matches
 
 
 def _shared_clusters(first: Sample, second: Sample, a: Partition, b: Partition) -> Matches:
     assert a.groups is not None and b.groups is not None
     labels = (pd.Index(p.labels, dtype=object, tupleize_cols=False) for p in (a.groups, b.groups))
-    found = _matched(*labels)
+    matches = _matched(*labels)
     rows = _known_rows(first, second)
     partner = np.full(a.count, -1)
-    partner[found[0]] = found[1]
+    partner[matches[0]] = matches[1]
     if (partner[a.groups.codes[rows[0]]] != b.groups.codes[rows[1]]).any():
         raise UnjoinableError(
             f"the same rows lie in different clusters of {a.groups.name!r}. Cluster both on the "
             "same column of one frame."
         )
-    return found
+    return matches
 
 
 def same_replicates(first: Source, second: Source) -> bool:

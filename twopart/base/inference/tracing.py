@@ -102,11 +102,11 @@ def traced_join(out: Estimates, fit: Solved, parts: Sequence[Variation]) -> Esti
 
 
 def traced_bootstrap(
-    out: Estimates, problem: Posed, spec: CovSpec, found: Replicates, original: object
+    out: Estimates, problem: Posed, spec: CovSpec, replicates: Replicates, original: object
 ) -> Estimates:
     """The same for the bootstrap of what a user's statistic returned, the `original`."""
     assert out.draws is not None
-    draws = out.draws.set_axis(np.flatnonzero(np.isfinite(found.values).all(axis=1)))
+    draws = out.draws.set_axis(np.flatnonzero(np.isfinite(replicates.values).all(axis=1)))
     cov = out.cov_params().to_numpy()
     out.lineage = Lineage((Source("bootstrap", cov, problem.sample, spec, draws=draws.copy),))
     described(out, problem)
@@ -116,14 +116,14 @@ def traced_bootstrap(
 
 
 def _of_parts(fit: Solved, parts: Sequence[Variation]) -> list[Array]:
-    found = [np.hstack(d) for d in zip(*(part.deviations for part in parts), strict=True)]
+    joined = [np.hstack(d) for d in zip(*(part.deviations for part in parts), strict=True)]
     uncertainty = getattr(fit.uncertainty, "inner", fit.uncertainty)
     if not isinstance(uncertainty, Replicated):
-        return found
+        return joined
     resamples = uncertainty.resamples
     if resamples.partition.replicates is not None:
-        return [resamples.deviations(found[0])]
-    changes = np.where(np.isfinite(found[0]).any(axis=0), found[0], 0.0)
+        return [resamples.deviations(joined[0])]
+    changes = np.where(np.isfinite(joined[0]).any(axis=0), joined[0], 0.0)
     usable = np.isfinite(changes).all(axis=1)
     deviations = np.zeros_like(changes)
     deviations[usable] = resamples.deviations(changes[usable])
@@ -131,13 +131,16 @@ def _of_parts(fit: Solved, parts: Sequence[Variation]) -> list[Array]:
 
 
 def _deviations(fit: Solved, statistic: Statistic, covariates: Covariates) -> list[Array]:
-    found = _of_parts(fit, [fit.variation(statistic, covariates)])
+    deviations = _of_parts(fit, [fit.variation(statistic, covariates)])
     if fit.spec is None or fit.spec.cov_type not in ("nonrobust", "opg"):
-        return found
+        return deviations
     # The part that runs through the parameters gets the covariance that the model assumes, so
     # that the estimates of one fit have the same joint covariance as if asked for together.
     assumed = fit.covariance.matrix
-    (own,) = fit.variation(parameters([""] * len(assumed)), "fixed").deviations
-    sandwich = gram(own)
-    slopes = pseudo_inverse(sandwich) @ gram(own, z=found[0])
-    return [found[0] + own @ ((alignment(sandwich, assumed) - np.eye(len(assumed))) @ slopes)]
+    (parameter_deviations,) = fit.variation(parameters([""] * len(assumed)), "fixed").deviations
+    sandwich = gram(parameter_deviations)
+    slopes = pseudo_inverse(sandwich) @ gram(parameter_deviations, z=deviations[0])
+    return [
+        deviations[0]
+        + parameter_deviations @ ((alignment(sandwich, assumed) - np.eye(len(assumed))) @ slopes)
+    ]

@@ -20,17 +20,17 @@ from twopart.base.vcov.bootstrap import (
     Resamples,
     completed,
     dependence,
-    deviations_with_gaps,
+    incomplete_deviations,
     mostly_failed,
 )
 from twopart.base.vcov.few_clusters import (
-    Blind,
-    Confinement,
-    Gaps,
-    Unseen,
-    coefficient_gaps,
-    effect_gaps,
-    group_gaps,
+    CancelledVariance,
+    FewClusterCheck,
+    FewClusterTerms,
+    Withholding,
+    withheld_coefficients,
+    withheld_for_effects,
+    withheld_groups,
 )
 from twopart.base.vcov.influence import Influence, Statistic
 from twopart.base.vcov.options import CovSpec
@@ -68,7 +68,7 @@ class Spread:
     cov: Array
     note: str = ""
     df: int | None = None
-    unseen: Unseen | None = None
+    cancelled: CancelledVariance | None = None
 
 
 @dataclass(frozen=True)
@@ -92,7 +92,7 @@ class Variation:
         return replace(self, value=self.value[:1], deviations=deviations, withheld=withheld)
 
 
-def errors_note(how: str, covariates: Covariates) -> str:
+def standard_errors_note(how: str, covariates: Covariates) -> str:
     return how + (" They take the covariates as fixed." if covariates == "fixed" else "")
 
 
@@ -130,7 +130,7 @@ class Uncertainty:
         deviations = [np.hstack(d) for d in zip(*(part.deviations for part in parts), strict=True)]
         cov = self._combined(deviations) if deviations else np.full((len(values),) * 2, np.nan)
         masks = [np.zeros(len(p.value), bool) if p.withheld is None else p.withheld for p in parts]
-        cov = Gaps(np.concatenate(masks)).applied(cov)
+        cov = Withholding(np.concatenate(masks)).applied(cov)
         df = np.array([part.df for part in parts for _ in part.value], dtype=float)
         notes = [note for part in parts for note in part.notes]
         known = None if np.isnan(df).any() else df
@@ -149,53 +149,59 @@ class Linearised(Uncertainty):
         equations: ScoreEquations,
         spec: CovSpec,
         replicated: Array | None = None,
-        confinements: Sequence[Confinement] = (),
+        few_clusters: Sequence[FewClusterTerms] = (),
     ) -> None:
         super().__init__(params)
         self.spec = spec
         self.inference = Inference(equations, spec, replicated)
-        self.confinements = confinements
-        self.blind = Blind(confinements, self.inference) if confinements else None
+        self.few_clusters = few_clusters
+        self.check = FewClusterCheck(few_clusters, self.inference) if few_clusters else None
 
     def covariance(self, size: int) -> Covariance:
         basis = self.inference.basis[:size]
         cov = basis @ self.inference.cov @ basis.T
         plain = f"Standard errors are {self.spec.description}."
-        gaps = coefficient_gaps(self.confinements)
-        notes = [self.inference.note if self.spec.uses_t else plain, *gaps.notes]
-        return Covariance((cov + cov.T) / 2, " ".join(notes), gaps.withheld)
+        withholding = withheld_coefficients(self.few_clusters)
+        notes = [self.inference.note if self.spec.uses_t else plain, *withholding.notes]
+        return Covariance((cov + cov.T) / 2, " ".join(notes), withholding.withheld)
 
     def spread(self) -> Spread:
         inference = self.inference
-        unseen = self.blind.unseen if self._sees_blind() and self.blind else None
-        return Spread(inference.basis, inference.derived_cov, inference.note, self.spec.df, unseen)
+        cancelled = self.check.cancelled if self._can_check() and self.check else None
+        return Spread(
+            inference.basis, inference.derived_cov, inference.note, self.spec.df, cancelled
+        )
 
-    def _sees_blind(self) -> bool:
-        return self.blind is not None and bool(np.isfinite(self.inference.bread).all())
+    def _can_check(self) -> bool:
+        return self.check is not None and bool(np.isfinite(self.inference.bread).all())
 
     def _influence(
         self, statistic: Statistic, inference: Inference, covariates: Covariates
-    ) -> tuple[Influence, Gaps]:
+    ) -> tuple[Influence, Withholding]:
         """The statistic's influence, and which of its results have no clustered error."""
         sampled = covariates == "sampled"
-        blind = self.blind if statistic.guarded and self._sees_blind() else None
-        influence = Influence(statistic, self.params, inference, sampled, blind is not None)
-        gaps = Gaps() if blind is None else blind.gaps(influence)
+        check = self.check if statistic.guarded and self._can_check() else None
+        influence = Influence(statistic, self.params, inference, sampled, check is not None)
+        withholding = Withholding() if check is None else check.withholding(influence)
         if sampled and statistic.guarded:
-            gaps |= group_gaps(statistic, self.spec.clusters)
+            withholding |= withheld_groups(statistic, self.spec.clusters)
         elif statistic.guarded:
-            gaps |= effect_gaps(influence, self.spec.clusters)
-        return influence, gaps
+            withholding |= withheld_for_effects(influence, self.spec.clusters)
+        return influence, withholding
 
     def estimate(self, statistic: Statistic, covariates: Covariates) -> Estimates:
-        influence, gaps = self._influence(statistic, self.inference, covariates)
+        influence, withholding = self._influence(statistic, self.inference, covariates)
         return Estimates(
             influence.value,
-            gaps.applied(influence.covariance()),
+            withholding.applied(influence.covariance()),
             statistic.labels,
             df=self.spec.df,
             title=statistic.heading,
-            notes=[*statistic.notes, errors_note(self.inference.note, covariates), *gaps.notes],
+            notes=[
+                *statistic.notes,
+                standard_errors_note(self.inference.note, covariates),
+                *withholding.notes,
+            ],
         )
 
     def variation(self, statistic: Statistic, covariates: Covariates) -> Variation:
@@ -203,10 +209,10 @@ class Linearised(Uncertainty):
         inference = self.inference
         if (sandwich := self.spec.as_sandwich()) is not self.spec:
             inference = Inference(inference.equations, sandwich)
-        influence, gaps = self._influence(statistic, inference, covariates)
-        notes = [errors_note(inference.note, covariates), *gaps.notes]
+        influence, withholding = self._influence(statistic, inference, covariates)
+        notes = [standard_errors_note(inference.note, covariates), *withholding.notes]
         deviations = influence.deviations()
-        return Variation(influence.value, deviations, self.spec.df, notes, gaps.withheld)
+        return Variation(influence.value, deviations, self.spec.df, notes, withholding.withheld)
 
     def _combined(self, deviations: Sequence[Array]) -> Array:
         return combine(self.spec.partitions, deviations)
@@ -228,7 +234,7 @@ class Replicated(Linearised):
         spec: CovSpec,
         replicates: Replicates,
         size: int,
-        confinements: Sequence[Confinement] = (),
+        few_clusters: Sequence[FewClusterTerms] = (),
     ) -> None:
         """`replicates` are of all the `params`, and the first `size` of those are reported."""
         assert spec.bootstrap is not None
@@ -236,39 +242,41 @@ class Replicated(Linearised):
         self.replicates = replicates
         self._surveyed = spec.cov_type == "survey"
         self._changes = replicates.values - params
-        if replicates.nudges is not None:
-            own = slice(equations.nuisance and equations.nuisance.plain)  # not the absorbed effects
-            gaps = replicates.nudges[:, own] != 0
-            self._changes[:, own] = completed(self._changes[:, own], gaps, equations)
+        if replicates.null_changes is not None:
+            plain = slice(
+                equations.nuisance and equations.nuisance.plain
+            )  # not the absorbed effects
+            withholding = replicates.null_changes[:, plain] != 0
+            self._changes[:, plain] = completed(self._changes[:, plain], withholding, equations)
         changes = self._changes[:, : None if self._surveyed else size]
-        super().__init__(params, equations, spec, self.resamples.deviations(changes), confinements)
+        super().__init__(params, equations, spec, self.resamples.deviations(changes), few_clusters)
 
     def covariance(self, size: int) -> Covariance:
-        found = super().covariance(size)
-        return replace(found, description=f"{found.description} {self.replicates.note}")
+        covariance = super().covariance(size)
+        return replace(covariance, description=f"{covariance.description} {self.replicates.note}")
 
     def estimate(self, statistic: Statistic, covariates: Covariates) -> Estimates:
         few = self.spec.df is not None and self.spec.df < 1.25 * self.inference.size
-        linear = covariates == "fixed" or (self.replicates.nudges is None and not few)
+        linear = covariates == "fixed" or (self.replicates.null_changes is None and not few)
         if linear and not self._surveyed:
             return super().estimate(statistic, covariates)
-        found = self.variation(statistic, covariates)
-        found = replace(found, notes=[*statistic.notes, *found.notes])
-        out = self.join([found], statistic.labels, statistic.heading)
-        lost = ~np.isfinite(found.deviations[0]) & np.isfinite(found.value)
+        variation = self.variation(statistic, covariates)
+        variation = replace(variation, notes=[*statistic.notes, *variation.notes])
+        out = self.join([variation], statistic.labels, statistic.heading)
+        lost = ~np.isfinite(variation.deviations[0]) & np.isfinite(variation.value)
         out.failed = int(lost.any(axis=1).sum())
         return out
 
     def variation(self, statistic: Statistic, covariates: Covariates) -> Variation:
-        notes = [errors_note(self.inference.note, covariates), self.replicates.note]
+        notes = [standard_errors_note(self.inference.note, covariates), self.replicates.note]
         if covariates == "fixed" and self.inference.equations.nuisance is not None:
             # A replicate has no effect for a level that it lacks, so its change is linearised.
-            influence, gaps = self._influence(statistic, self.inference, covariates)
+            influence, withholding = self._influence(statistic, self.inference, covariates)
             rows = influence.through_estimates()
             numbers = range(len(self.resamples))
             changes = np.array([(self.resamples.draws(number) - 1) @ rows for number in numbers])
-            notes += gaps.notes
-            return Variation(influence.value, [changes], self.spec.df, notes, gaps.withheld)
+            notes += withholding.notes
+            return Variation(influence.value, [changes], self.spec.df, notes, withholding.withheld)
         if self._surveyed and covariates == "fixed":
             influence = Influence(statistic, self.params, self.inference, sampled=False)
             steps = self.inference.working(self._changes)
@@ -285,28 +293,36 @@ class Replicated(Linearised):
                 "Leaving them out can understate the errors; merge the small groups."
             )
             warn(notes[-1], InferenceWarning)
-        gaps = group_gaps(statistic, self.spec.clusters if covariates == "sampled" else [])
-        if self.blind is not None:
-            gaps = self._influence(statistic, self.inference, covariates)[1]
+        withholding = withheld_groups(
+            statistic, self.spec.clusters if covariates == "sampled" else []
+        )
+        if self.check is not None:
+            withholding = self._influence(statistic, self.inference, covariates)[1]
         return Variation(
-            value, [values - value], self.spec.df, [*notes, *gaps.notes], gaps.withheld
+            value,
+            [values - value],
+            self.spec.df,
+            [*notes, *withholding.notes],
+            withholding.withheld,
         )
 
     def _recomputed(self, statistic: Statistic, covariates: Covariates, number: int) -> Array:
         """The statistic in one replicate, with NaN for what that does not identify."""
         if covariates == "fixed":
             return statistic.value(self.params + self._changes[number])
-        own = replace(statistic, weights=statistic.weights * self.resamples.draws(number))
+        reweighted = replace(statistic, weights=statistic.weights * self.resamples.draws(number))
         params = self.replicates.values[number]
-        value = own.value(params)
-        nudges = self.replicates.nudges
-        if nudges is None or not nudges[number].any():
+        value = reweighted.value(params)
+        null_changes = self.replicates.null_changes
+        if null_changes is None or not null_changes[number].any():
             return value
-        return np.where(dependence(value, own.value(params + nudges[number])), np.nan, value)
+        return np.where(
+            dependence(value, reweighted.value(params + null_changes[number])), np.nan, value
+        )
 
     def _combined(self, deviations: Sequence[Array]) -> Array:
-        if self.replicates.nudges is not None and not (
+        if self.replicates.null_changes is not None and not (
             self._surveyed or mostly_failed(deviations[0])
         ):
-            return gram(deviations_with_gaps(deviations[0]))
+            return gram(incomplete_deviations(deviations[0]))
         return gram(self.resamples.deviations(deviations[0]))

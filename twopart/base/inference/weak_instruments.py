@@ -33,8 +33,8 @@ def is_concentrated(z: Array, weights: Array, partitions: Sequence[Partition]) -
     directions = np.linalg.qr(np.random.default_rng(0).normal(size=(count, min(count, 4))))[0]
     for partition in partitions:
         products = (z * (weights * (z @ u))[:, None] for u in directions.T)
-        deviations = (partition.row_deviations(own, centre=True) for own in products)
-        if np.mean([(own**2).sum() for own in deviations]) > WITHHELD:
+        deviations = (partition.row_deviations(product, centre=True) for product in products)
+        if np.mean([(values**2).sum() for values in deviations]) > WITHHELD:
             return True
     return False
 

@@ -57,13 +57,13 @@ class _Cells:
 
 
 @dataclass(frozen=True, eq=False)
-class Crossing:
+class EffectDummies:
     """Every level's dummy of each factor, with no base level. Effects follow the factors' order."""
 
     factors: Sequence[Categorical]
 
     @classmethod
-    def of(cls, matrix: Matrix) -> Crossing:
+    def of(cls, matrix: Matrix) -> EffectDummies:
         """The crossing whose `matrix` this is."""
         return cls([p.block for p in matrix.blocks if isinstance(p.block, Categorical)])
 
@@ -79,7 +79,9 @@ class Crossing:
     @cached_property
     def matrix(self) -> Matrix:
         blocks = zip(self.columns, self.factors, strict=True)
-        placed = tuple(Placed(np.arange(own.start, own.stop), factor) for own, factor in blocks)
+        placed = tuple(
+            Placed(np.arange(columns.start, columns.stop), factor) for columns, factor in blocks
+        )
         return Matrix(len(self.factors[0].codes), self.columns[-1].stop, placed)
 
     @cached_property
@@ -92,17 +94,17 @@ class Crossing:
         pairs = itertools.combinations(self._order, 2)
         return {(i, j): _Cells.of(self.factors[i], self.factors[j]) for i, j in pairs}
 
-    def only(self, factors: Sequence[int]) -> Crossing:
+    def only(self, factors: Sequence[int]) -> EffectDummies:
         whole = len(factors) == len(self.factors)
-        return self if whole else Crossing([self.factors[j] for j in factors])
+        return self if whole else EffectDummies([self.factors[j] for j in factors])
 
     @property
     def largest(self) -> Categorical:
         return self.factors[self._order[0]]
 
-    def take(self, rows: Rows) -> Crossing:
+    def take(self, rows: Rows) -> EffectDummies:
         """Some rows. They share the sparse patterns, which take a sort to find."""
-        part = Crossing([factor.take(rows) for factor in self.factors])
+        part = EffectDummies([factor.take(rows) for factor in self.factors])
         cells = self._cells.items()
         vars(part)["_cells"] = {pair: replace(c, of_row=c.of_row[rows]) for pair, c in cells}
         return part
@@ -115,7 +117,9 @@ class Crossing:
         """D @ effects, for a table of levels by columns, without building it."""
         width = effects.shape[1]
         blocks = zip(self.columns, self.factors, strict=True)
-        placed = (Placed(np.arange(width), Lookup(f.codes, effects[own])) for own, f in blocks)
+        placed = (
+            Placed(np.arange(width), Lookup(f.codes, effects[columns])) for columns, f in blocks
+        )
         return Matrix(length, width, tuple(placed))
 
     def solver(self, weights: Array) -> Solver:
@@ -135,8 +139,8 @@ class Crossing:
         rest = np.concatenate([np.r_[self.columns[j]] for j in others])
         cross = sparse.hstack([table(first, j) for j in others], format="csr")
         cross.eliminate_zeros()
-        own = sparse.bmat([[table(i, j) for j in others] for i in others], format="csr")
-        return Solver(self.columns[first], rest, diagonals[first], cross, own)
+        remaining = sparse.bmat([[table(i, j) for j in others] for i in others], format="csr")
+        return Solver(self.columns[first], rest, diagonals[first], cross, remaining)
 
     def _components(self, i: int, j: int) -> Array:
         """The connected component of each level of factor i, and then of the smaller factor j."""
@@ -172,9 +176,9 @@ class Crossing:
         probe = np.random.default_rng(0).uniform(-1, 1, self.matrix.width)
         if len(self.factors) == 2:
             first, second = self._order
-            own = np.split(probe[self._components(first, second)], [self.largest.width])
-            probe[self.columns[first]] = own[0]
-            probe[self.columns[second]] = -own[1]
+            by_factor = np.split(probe[self._components(first, second)], [self.largest.width])
+            probe[self.columns[first]] = by_factor[0]
+            probe[self.columns[second]] = -by_factor[1]
             return probe
         solve = self.solver(np.ones(len(self.matrix)))
         for _ in range(2):
@@ -191,14 +195,14 @@ class Solver:
         rest: Array,
         diagonal: Array,
         cross: sparse.csr_array,
-        own: sparse.csr_array,
+        remaining: sparse.csr_array,
     ) -> None:
         self.first = first
         self.rest = rest
         self.inverse = reciprocal(diagonal)[:, None]
         self.cross = cross
-        self.own = own
-        self.scale = np.abs(own.diagonal())
+        self.remaining = remaining
+        self.scale = np.abs(remaining.diagonal())
         self.factorised: Callable[[Array], Array] | None = None
         self.system: sparse.csr_array | None = None
         pairs = (np.diff(cross.indptr).astype(float) ** 2).sum()
@@ -211,7 +215,7 @@ class Solver:
     def _reduced(self) -> sparse.csr_array:
         scaled = self.cross.copy()
         scaled.data *= np.repeat(self.inverse[:, 0], np.diff(scaled.indptr))
-        return self.own - self.cross.T.tocsr() @ scaled
+        return self.remaining - self.cross.T.tocsr() @ scaled
 
     def reduced_rank(self) -> int:
         """The rank of the system that is left once the effects `first` are eliminated."""
@@ -234,7 +238,7 @@ class Solver:
     def _times(self, effects: Array) -> Array:
         if self.system is not None and self.system.nnz < 2 * self.cross.nnz:
             return self.system @ effects
-        return self.own @ effects - self.cross.T @ (self.inverse * (self.cross @ effects))
+        return self.remaining @ effects - self.cross.T @ (self.inverse * (self.cross @ effects))
 
     def __call__(self, right: Array) -> Array:
         """One solution for a vector, or for each column of a matrix."""

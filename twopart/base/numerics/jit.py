@@ -47,17 +47,17 @@ def _source(module: str) -> Path | None:
 @lru_cache(maxsize=256)
 def _imports(source: bytes, package: str) -> tuple[tuple[str, str], ...]:
     """Each module that the source imports, with the name that it takes from it, if any."""
-    found = []
+    imported = []
     for node in ast.walk(ast.parse(source)):
         if isinstance(node, ast.ImportFrom):
             module = resolve_name("." * node.level + (node.module or ""), package)
-            found += [(module, alias.name) for alias in node.names]
+            imported += [(module, alias.name) for alias in node.names]
         elif isinstance(node, ast.Import):
             for alias in node.names:
                 parts = alias.name.split(".")
                 first = len(parts) if alias.asname else 1  # `import a.b` gives access to `a` too
-                found += [(".".join(parts[:n]), "") for n in range(first, len(parts) + 1)]
-    return tuple(found)
+                imported += [(".".join(parts[:n]), "") for n in range(first, len(parts) + 1)]
+    return tuple(imported)
 
 
 def _imported(source: bytes, package: str, within: set[str]) -> Iterator[tuple[str, Path]]:

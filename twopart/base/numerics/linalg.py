@@ -29,8 +29,8 @@ def gram(x: Array, weights: Array | None = None, z: Array | None = None) -> Arra
             return x.T @ z
         scratch = np.empty_like(z[:CHUNK], dtype=float)  # Dask's workers map each new array afresh
         for rows in chunks(len(x)):
-            own = scratch[: rows.stop - rows.start]
-            total += x[rows].T @ np.multiply(z[rows], weights[rows, None], out=own)
+            buffer = scratch[: rows.stop - rows.start]
+            total += x[rows].T @ np.multiply(z[rows], weights[rows, None], out=buffer)
     return total
 
 

@@ -22,7 +22,7 @@ class Link(ABC):
         """F and its density."""
 
     @abstractmethod
-    def pieces(self, positive: Array, eta: Array) -> tuple[Array, Array, Array]:
+    def index_terms(self, positive: Array, eta: Array) -> tuple[Array, Array, Array]:
         """Each row's log-likelihood, and its first and second derivatives in the index."""
 
 
@@ -32,7 +32,7 @@ class Logit(Link):
         cdf = 1 / (1 + odds_against)
         return cdf, cdf * odds_against * cdf
 
-    def pieces(self, positive: Array, eta: Array) -> tuple[Array, Array, Array]:
+    def index_terms(self, positive: Array, eta: Array) -> tuple[Array, Array, Array]:
         sign = 2.0 * positive - 1
         z = sign * eta
         small = np.exp(-np.abs(z))
@@ -45,7 +45,7 @@ class Probit(Link):
     def curve(self, eta: Array) -> tuple[Array, Array]:
         return special.ndtr(eta), np.exp(-0.5 * eta * eta - _LOG_ROOT_2PI)
 
-    def pieces(self, positive: Array, eta: Array) -> tuple[Array, Array, Array]:
+    def index_terms(self, positive: Array, eta: Array) -> tuple[Array, Array, Array]:
         sign = 2.0 * positive - 1
         z = sign * eta
         loglike = special.log_ndtr(z)
@@ -58,7 +58,7 @@ class CLogLog(Link):
         rate = np.exp(np.minimum(eta, 700.0))
         return -np.expm1(-rate), rate * np.exp(-rate)
 
-    def pieces(self, positive: Array, eta: Array) -> tuple[Array, Array, Array]:
+    def index_terms(self, positive: Array, eta: Array) -> tuple[Array, Array, Array]:
         rate = np.exp(np.clip(eta, -700.0, 700.0))
         cdf = -np.expm1(-rate)
         hazard = rate * np.exp(-rate) / cdf

@@ -131,10 +131,10 @@ class Matrix:
         place[columns] = np.arange(len(columns))
         blocks = []
         for p in self.blocks:
-            own = np.flatnonzero(place[p.columns] >= 0)
-            if len(own):
-                block = p.block if len(own) == p.block.width else p.block.select(own)
-                blocks.append(Placed(place[p.columns[own]], block))
+            selected = np.flatnonzero(place[p.columns] >= 0)
+            if len(selected):
+                block = p.block if len(selected) == p.block.width else p.block.select(selected)
+                blocks.append(Placed(place[p.columns[selected]], block))
         return Matrix(self.length, len(columns), tuple(blocks))
 
     def placed(self, columns: Array, width: int) -> Matrix:
@@ -153,14 +153,14 @@ class Matrix:
         blocks = []
         new = values.placed(columns, self.width)
         for p in self.blocks:
-            own = np.isin(p.columns, columns)
-            if isinstance(p.block, Dense) and own.any():
+            is_replaced = np.isin(p.columns, columns)
+            if isinstance(p.block, Dense) and is_replaced.any():
                 changed = p.block.values.copy()
-                changed[:, own] = new.select(p.columns[own]).dense()
+                changed[:, is_replaced] = new.select(p.columns[is_replaced]).dense()
                 blocks.append(Placed(p.columns, Dense(changed)))
             else:
                 blocks += (
-                    (new if own.any() else self)
+                    (new if is_replaced.any() else self)
                     .select(p.columns)
                     .placed(p.columns, self.width)
                     .blocks

@@ -29,8 +29,8 @@ def cgroup_limits(root: Path = Path("/")) -> Iterator[int]:
         controllers, _, group = line.partition(":")[2].partition(":")
         groups.update(dict.fromkeys(controllers.split(","), group))
     for controller, file in (("", "memory.max"), ("memory", "memory.limit_in_bytes")):
-        own = PurePosixPath(groups[controller].lstrip("/"))
-        for folder in (own, *own.parents):
+        group_path = PurePosixPath(groups[controller].lstrip("/"))
+        for folder in (group_path, *group_path.parents):
             limit = _read(root / "sys/fs/cgroup" / controller / folder / file).strip()
             if limit.isdigit():
                 yield int(limit)

@@ -34,9 +34,9 @@ class Optimum:
     at_bound: Array
 
 
-def may_have_diverged(found: Optimum) -> bool:
+def may_have_diverged(optimum: Optimum) -> bool:
     """Whether a search has run long enough for a coefficient to be on its way to infinity."""
-    return found.converged or found.iterations >= 15
+    return optimum.converged or optimum.iterations >= 15
 
 
 def newton_step(gradient: Array, hessian: Array) -> tuple[Array, bool]:
@@ -73,9 +73,9 @@ def maximize(
     point = next(search)
     while True:
         with np.errstate(all="ignore"):
-            found = objective(point)
+            evaluation = objective(point)
         try:
-            point = search.send(found)
+            point = search.send(evaluation)
         except StopIteration as end:
             return end.value
 
@@ -171,7 +171,7 @@ def converge_from_near(
     return None
 
 
-def _if_finite(found: Evaluation) -> Evaluation | None:
-    value, gradient, hessian = found
+def _if_finite(evaluation: Evaluation) -> Evaluation | None:
+    value, gradient, hessian = evaluation
     parts = (value, gradient, hessian.step if isinstance(hessian, Direction) else hessian)
-    return found if all(np.isfinite(part).all() for part in parts) else None
+    return evaluation if all(np.isfinite(part).all() for part in parts) else None

@@ -64,9 +64,9 @@ def legend(ax: Axes, title: object = None) -> None:
 
     It goes under the axes if the figure makes room there. Otherwise the axes make room inside.
     """
-    found = ax.get_legend_handles_labels()
-    handles = {label: handle for handle, label in reversed(list(zip(*found, strict=True)))}
-    labels = list(dict.fromkeys(found[1]))
+    entries = ax.get_legend_handles_labels()
+    handles = {label: handle for handle, label in reversed(list(zip(*entries, strict=True)))}
+    labels = list(dict.fromkeys(entries[1]))
     letters = ax.bbox.width / ax.figure.dpi * 13
     columns = int(np.clip(letters // (max(map(len, labels), default=0) + 6), 1, len(labels) or 1))
     drawn = ax.legend(

@@ -129,7 +129,7 @@ def picked(names: Sequence[Label], keep: Patterns, drop: Patterns) -> Array:
 
 def _matching(names: Sequence[str], patterns: str | Sequence[str], role: str) -> Array:
     """A pattern is whole words of a name or, if no name has those, a regular expression."""
-    found = np.zeros(len(names), bool)
+    matched = np.zeros(len(names), bool)
     for pattern in map(str, [patterns] if isinstance(patterns, str) else patterns):
         start = r"(?<!\w)" if re.match(r"\w", pattern) else ""
         end = r"(?!\w)" if re.search(r"\w$", pattern) else ""
@@ -141,8 +141,8 @@ def _matching(names: Sequence[str], patterns: str | Sequence[str], role: str) ->
             raise SpecificationError(
                 f"{role}={pattern!r} matches no row. The names are {listing(names, 12)}."
             )
-        found |= hits
-    return found
+        matched |= hits
+    return matched
 
 
 def without_functions(values: Iterable[object]) -> list[object]:

@@ -29,11 +29,11 @@ def plot_rows(
     ax = axes(ax, (6.4, min(1.8 + len(ticks) * (0.2 + 0.16 * len(kinds)), 12)))
     ax.axvline(0, color="0.7", linewidth=0.8)
     for j, kind in enumerate(kinds):
-        own = np.flatnonzero(np.array(series) == kind)
-        y = np.array([ticks.index(rows[i]) for i in own]) + _dodge(j, len(kinds))
-        ax.hlines(y, values[own, 1], values[own, 2], color=f"C{j}")
+        positions = np.flatnonzero(np.array(series) == kind)
+        y = np.array([ticks.index(rows[i]) for i in positions]) + _dodge(j, len(kinds))
+        ax.hlines(y, values[positions, 1], values[positions, 2], color=f"C{j}")
         label = legend_label(kind) if len(kinds) > 1 else None
-        ax.plot(values[own, 0], y, _MARKERS[j], color=f"C{j}", markersize=5, label=label)
+        ax.plot(values[positions, 0], y, _MARKERS[j], color=f"C{j}", markersize=5, label=label)
     ax.set_yticks(range(len(ticks)), [literal(tick) for tick in ticks])
     ax.set_ylim(len(ticks) - 0.5, -0.5)
     ax.set_xlabel(f"{literal(_quantity(places))} with {level(alpha)} interval")
@@ -111,22 +111,22 @@ def _along_grid(places: Sequence[Place], values: Array, alpha: float, ax: Axes |
     if all(place.name.startswith("difference") for place in places):
         ax.axhline(0, color="0.7", linewidth=0.8)
     for j, kind in enumerate(kinds):
-        own = np.flatnonzero(np.array(series) == kind)
-        at = [points[i][column] for i in own]
+        positions = np.flatnonzero(np.array(series) == kind)
+        at = [points[i][column] for i in positions]
         colour = f"C{j}"
         marker = _MARKERS[j % len(_MARKERS)]
         label = legend_label(kind) if len(kinds) > 1 else None
         if _is_scale(seen[column]):
             order = np.argsort(np.array(at))
             x = np.array(at, float)[order]
-            centre, lower, upper = values[own][order].T
+            centre, lower, upper = values[positions][order].T
             style = _LINES[j % len(_LINES)] + (marker if len(x) <= 15 else "")
             ax.plot(x, centre, style, color=colour, markersize=4, label=label)
             ax.fill_between(x, lower, upper, color=colour, alpha=0.18, linewidth=0)
         else:
             x = np.array([seen[column].index(value) for value in at]) + _dodge(j, len(kinds))
-            ax.vlines(x, values[own, 1], values[own, 2], color=colour)
-            ax.plot(x, values[own, 0], marker, color=colour, markersize=5, label=label)
+            ax.vlines(x, values[positions, 1], values[positions, 2], color=colour)
+            ax.plot(x, values[positions, 0], marker, color=colour, markersize=5, label=label)
     if not _is_scale(seen[column]):
         ax.set_xticks(range(len(seen[column])), [literal(value) for value in seen[column]])
         ax.set_xlim(-0.5, len(seen[column]) - 0.5)

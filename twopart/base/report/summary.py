@@ -164,13 +164,13 @@ class _Table(SimpleTable):
     """A SimpleTable whose cells stay text in every format."""
 
     def _escaped(self, escape: Callable[[str], str]) -> _Table:
-        twin = copy.deepcopy(self)
-        twin.title = escape(self.title or "")
-        for row in twin:
+        copied = copy.deepcopy(self)
+        copied.title = escape(self.title or "")
+        for row in copied:
             for cell in row:
                 if isinstance(cell.data, str):
                     cell.data = escape(cell.data)
-        return twin
+        return copied
 
     def as_html(self, **fmt_dict: object) -> str:
         """HTML."""

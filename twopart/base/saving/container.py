@@ -142,13 +142,13 @@ def _not_results(kind: str) -> FormatError:
 
 def _unpickled(file: _Rewound) -> Envelope:
     try:
-        found = _EnvelopeUnpickler(file).load()
+        loaded = _EnvelopeUnpickler(file).load()
     except (FormatError, OSError):
         raise
     except Exception as error:  # damage can make pickle raise anything
         raise damaged(error) from None
-    if not isinstance(found, Envelope):
-        raise _not_results(type(found).__name__)
-    if not isinstance(found.version, int) or not isinstance(found.payload, bytes):
+    if not isinstance(loaded, Envelope):
+        raise _not_results(type(loaded).__name__)
+    if not isinstance(loaded.version, int) or not isinstance(loaded.payload, bytes):
         raise damaged("its first bytes are wrong")
-    return found
+    return loaded

@@ -25,7 +25,7 @@ KINDS: Mapping[str, str] = MappingProxyType(
         "clock": "Clock",
         "cov spec": "CovSpec",
         "covariance": "Covariance",
-        "crossing": "Crossing",
+        "crossing": "EffectDummies",
         "dense": "Dense",
         "design": "Design",
         "effects": "Effects",
@@ -33,7 +33,7 @@ KINDS: Mapping[str, str] = MappingProxyType(
         "entry exit problem": "EntryExitProblem",
         "equation": "Equation",
         "expression": "Expression",
-        "face": "Face",
+        "face": "PublicClass",
         "factor": "Factor",
         "first stage": "FirstStage",
         "fit": "Fit",
@@ -73,7 +73,7 @@ KINDS: Mapping[str, str] = MappingProxyType(
         "transitions": "Transitions",
         "two part problem": "TwoPartProblem",
         "two step problem": "TwoStepProblem",
-        "unseen": "Unseen",
+        "unseen": "CancelledVariance",
         "verdict": "Verdict",
         # Format 2 had a class for each combination of options.
         "absorbed one part": "OnePartProblem",
@@ -85,3 +85,18 @@ KINDS: Mapping[str, str] = MappingProxyType(
         "truncated problem": "TwoPartProblem",
     }
 )
+# By class, today's name of each field that files know by another.
+FIELDS: Mapping[str, Mapping[str, str]] = MappingProxyType(
+    {
+        "Effects": {"crossing": "dummies"},
+        "Fit": {"nudge": "null_direction"},
+        "Replicates": {"nudges": "null_changes"},
+        "Snapshot": {"model_face": "model_class", "results_face": "results_class"},
+        "Spread": {"unseen": "cancelled"},
+    }
+)
+
+
+def renamed_fields(kind: type) -> dict[str, str]:
+    """Saved names and today's, for the renamed fields of a class and of its bases."""
+    return {old: new for base in kind.__mro__ for old, new in FIELDS.get(base.__name__, {}).items()}

@@ -102,14 +102,14 @@ class RowFinder:
         """The values of the text columns and row labels that tell people apart."""
         index = self._data.index
         levels = [index.get_level_values(j) for j in range(index.nlevels)]
-        found: set[str] = set()
+        identifiers: set[str] = set()
         for column in [*levels, *(column for _, column in self._data.items())]:
             if column.dtype.kind in "OU":
                 texts = [value for value in column.tolist() if isinstance(value, str)]
                 distinct = set(texts)
                 if len(distinct) * _ROWS_PER_PERSON > len(texts):
-                    found |= distinct
-        return found - {""}
+                    identifiers |= distinct
+        return identifiers - {""}
 
 
 def _spelled_out(part: object) -> list[object] | None:

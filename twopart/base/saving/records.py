@@ -6,7 +6,7 @@ union, or a base class and those that inherit from it) the file gives its kind. 
 ours, and the kind of any other class is its name in words.
 
 Files depend on those kinds and on the names of fields, and on nothing else. A new field needs a
-default, which is what older files get.
+default, which is what older files get, and a renamed one an entry in `names.FIELDS`.
 """
 
 from __future__ import annotations
@@ -21,7 +21,7 @@ import typing
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import Any, TypeVar
 
-from twopart.base.saving.names import KINDS
+from twopart.base.saving.names import KINDS, renamed_fields
 from twopart.base.saving.values import State, from_later_release
 
 T = TypeVar("T")
@@ -46,7 +46,11 @@ def flatten(value: object, hint: Hint) -> Any:
             )
         if id(value) not in done:
             hints = _field_hints(kind)
-            fields = {key: visit(field, hints[key]) for key, field in _fields(value).items()}
+            saved = {new: old for old, new in renamed_fields(kind).items()}
+            fields = {
+                saved.get(key, key): visit(field, hints[key])
+                for key, field in _fields(value).items()
+            }
             done[id(value)] = (State(name, fields), value)
         return done[id(value)][0]
 
@@ -65,9 +69,11 @@ def build(state: object, hint: type[T]) -> T:
             if kind is None:
                 raise from_later_release(f"a record of the kind {value.kind!r}")
             hints = _field_hints(kind)
-            if unknown := value.fields.keys() - hints.keys():
+            renamed = renamed_fields(kind)
+            saved = {renamed.get(key, key): field for key, field in value.fields.items()}
+            if unknown := saved.keys() - hints.keys():
                 raise from_later_release(f"the field {min(unknown)!r}")
-            fields = {key: visit(field, hints[key]) for key, field in value.fields.items()}
+            fields = {key: visit(field, hints[key]) for key, field in saved.items()}
             done[id(value)] = getattr(kind, "from_state", kind)(**fields)
         return done[id(value)]
 
@@ -98,14 +104,14 @@ def changed(value: Any, kind: type[T], change: Callable[[T], T]) -> Any:
 
 def find(value: object, kind: type[T]) -> list[T]:
     """Each `kind` in the fields of a dataclass, at any depth."""
-    found: list[T] = []
+    matches: list[T] = []
 
     def note(item: T) -> T:
-        found.append(item)
+        matches.append(item)
         return item
 
     changed(value, kind, note)
-    return found
+    return matches
 
 
 def _items(container: Any) -> Iterable[object]:
@@ -144,7 +150,7 @@ def _classes(hint: Hint) -> list[type]:
 
 
 def _saved_as(kind: type) -> str:
-    listed = (name for name, own in KINDS.items() if own == kind.__name__)
+    listed = (name for name, class_name in KINDS.items() if class_name == kind.__name__)
     return next(listed, re.sub(r"(?<=.)([A-Z])", r" \1", kind.__name__).lower())
 
 
@@ -153,8 +159,8 @@ def _record_for(name: str | None, hint: Hint) -> type | None:
     if name is None:
         return next(filter(_is_record, _classes(hint)), None)
     records = filter(_is_record, _with_heirs(_classes(hint)))
-    found = {k for k in records if k.__name__ == KINDS.get(name) or _saved_as(k) == name}
-    return found.pop() if len(found) == 1 else None
+    matches = {k for k in records if k.__name__ == KINDS.get(name) or _saved_as(k) == name}
+    return matches.pop() if len(matches) == 1 else None
 
 
 def _with_heirs(kinds: Iterable[type]) -> Iterable[type]:

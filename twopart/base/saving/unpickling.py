@@ -20,10 +20,10 @@ class Unpickler(pickle.Unpickler):
     """Leaves a class as it is if this process defined it."""
 
     def find_class(self, module: str, name: str) -> object:
-        found = super().find_class(module, name)
+        loaded = super().find_class(module, name)
         if module.startswith("cloudpickle") and name == "_class_setstate":
-            return partial(_define_class, found)
-        return found
+            return partial(_define_class, loaded)
+        return loaded
 
 
 def _define_class(

@@ -164,9 +164,9 @@ class _Writer:
         if array.dtype == object:
             return self._objects(array)
         if array.size > 1 and 0 in array.strides:  # broadcast, and so free
-            own = array[tuple(slice(None if stride else 1) for stride in array.strides)]
-            if own.size < array.size:
-                return {"repeated": self.write([own, list(array.shape)])}
+            compact = array[tuple(slice(None if stride else 1) for stride in array.strides)]
+            if compact.size < array.size:
+                return {"repeated": self.write([compact, list(array.shape)])}
         if array.dtype.char == "g":  # extended floats differ between processors
             high = np.asarray(array, dtype=float)
             low = np.subtract(array, high, out=np.zeros_like(array), where=np.isfinite(high))

@@ -130,12 +130,12 @@ class Resamples:
 class Replicates:
     """An estimate in each replicate, NaN in those that failed, and a sentence that counts them.
 
-    Where `nudges` is not zero the replicate lacks a level, and its value is one of many that fit.
+    Where `null_changes` is not zero the replicate lacks a level, and its value is not identified.
     """
 
     values: Array
     note: str
-    nudges: Array | None = None
+    null_changes: Array | None = None
 
     @property
     def usable(self) -> Array:
@@ -144,17 +144,19 @@ class Replicates:
     @property
     def identified(self) -> Array:
         """The usable replicates, with NaN for what each does not identify."""
-        if self.nudges is None:
+        if self.null_changes is None:
             return self.usable
-        return np.where(self.nudges, np.nan, self.values)[np.isfinite(self.values).all(axis=1)]
+        return np.where(self.null_changes, np.nan, self.values)[
+            np.isfinite(self.values).all(axis=1)
+        ]
 
     def gaps_note(self, names: Sequence[Label]) -> str:
         """Count the replicates that lack a level, and name the estimates concerned."""
-        if self.nudges is None:
+        if self.null_changes is None:
             return ""
-        concerned = list(compress(names, np.ravel(self.nudges.any(axis=0))))
+        concerned = list(compress(names, np.ravel(self.null_changes.any(axis=0))))
         return (
-            f" {self.nudges.any(axis=1).sum():,} lack a level, and count only for what they "
+            f" {self.null_changes.any(axis=1).sum():,} lack a level, and count only for what they "
             f"identify: not always for {listing(concerned, 3)}."
         )
 
@@ -174,10 +176,10 @@ def _attempt(
 _ROUNDING = 1e-7
 
 
-def dependence(values: Array, nudged: Array) -> Array:
+def dependence(values: Array, shifted: Array) -> Array:
     """How far estimates move between two equal solutions: 0 if they are identified."""
-    same = np.isclose(nudged, values, rtol=_ROUNDING, atol=1e-13)
-    return np.where(same, 0.0, np.nan_to_num(nudged - values, nan=1.0))
+    same = np.isclose(shifted, values, rtol=_ROUNDING, atol=1e-13)
+    return np.where(same, 0.0, np.nan_to_num(shifted - values, nan=1.0))
 
 
 def completed(changes: Array, gaps: Array, equations: ScoreEquations) -> Array:
@@ -200,7 +202,7 @@ def completed(changes: Array, gaps: Array, equations: ScoreEquations) -> Array:
     return out
 
 
-def deviations_with_gaps(changes: Array) -> Array:
+def incomplete_deviations(changes: Array) -> Array:
     """D, for which D'D holds each estimate's variance over the replicates that have it."""
     known = np.isfinite(changes)
     count = known.sum(axis=0)

@@ -21,13 +21,13 @@ from twopart.base.types import Array
 
 _EXACT = 1e-9  # the share of a combination's squares that rounding may leave outside its clusters
 _FOLDS = 3  # any two clusters leave one fold untouched
-_GLANCE = 10_000  # rows that settle most designs
+_FIRST_ROWS = 10_000  # rows that settle most designs
 _FEWEST_FOR_PAIRS = 5  # with fewer clusters, two are no small part of the sample
 _MOST_LEVELS = 500  # of an absorbed factor that crosses the clusters, to be spelled out
 
 
 @dataclass(frozen=True)
-class Site:
+class ClusterSubspace:
     """One or two clusters, and the directions of the coefficients that move no row elsewhere.
 
     The directions are columns. `level` moves all the cluster's rows alike, as its dummy does, and
@@ -42,29 +42,29 @@ class Site:
     def directions(self) -> Array:
         return np.hstack([self.level, self.others])
 
-    def mapped(self, matrix: Array) -> Site:
+    def mapped(self, matrix: Array) -> ClusterSubspace:
         """The site in the coordinates matrix @ coefficients, in which a zero stays exact."""
 
         def image(directions: Array) -> Array:
             out = matrix @ directions
             return np.where(np.abs(out) > 1e-7 * (np.abs(matrix) @ np.abs(directions)), out, 0.0)
 
-        return Site(self.clusters, image(self.level), image(self.others))
+        return ClusterSubspace(self.clusters, image(self.level), image(self.others))
 
 
-def moved_by(sites: Sequence[Site]) -> Array:
+def moved_by(subspaces: Sequence[ClusterSubspace]) -> Array:
     """A mask of the coefficients that some direction of the sites moves."""
-    return np.asarray(np.hstack([site.directions for site in sites]).any(axis=1))
+    return np.asarray(np.hstack([subspace.directions for subspace in subspaces]).any(axis=1))
 
 
-def confined(
+def cluster_subspaces(
     x: Matrix,
     clusters: Array,
     absorbed: Sequence[Groups] = (),
     *,
     mask: Array | None = None,
     pairs: bool = True,
-) -> list[Site]:
+) -> list[ClusterSubspace]:
     """The sites of a design `x` whose rows lie in `clusters`, among the rows of `mask`.
 
     `absorbed` factors count as further dummies: a tax that changes in one state is confined there
@@ -75,73 +75,84 @@ def confined(
     rows = np.arange(len(x)) if mask is None else np.flatnonzero(mask)
     pairs = pairs and int(clusters.max()) + 1 >= _FEWEST_FOR_PAIRS
 
-    def among(rows: Array) -> tuple[list[Site], bool]:
+    def among(rows: Array) -> tuple[list[ClusterSubspace], bool]:
         factors = [replace(factor, codes=factor.codes[rows]) for factor in absorbed]
         full = _with_effects(x.take(rows), clusters[rows], factors)
         white, silent, free = _silent(full, clusters[rows])
-        sites = _sites(full, clusters[rows], white, silent, pairs)
-        return _cleaned(sites, white, x.width), not free[: x.width].any()
+        subspaces = _subspaces(full, clusters[rows], white, silent, pairs)
+        return _cleaned(subspaces, white, x.width), not free[: x.width].any()
 
-    if len(rows) >= 2 * _GLANCE:
-        sites, identified = among(_glance(rows, absorbed))
-        if identified and (not sites or (not absorbed and _hold(sites, x, clusters, mask))):
-            return sites
+    if len(rows) >= 2 * _FIRST_ROWS:
+        subspaces, identified = among(_first_rows(rows, absorbed))
+        if identified and (not subspaces or (not absorbed and _hold(subspaces, x, clusters, mask))):
+            return subspaces
     return among(rows)[0]
 
 
-def _glance(rows: Array, absorbed: Sequence[Groups]) -> Array:
+def _first_rows(rows: Array, absorbed: Sequence[Groups]) -> Array:
     """A few of the rows, with several in each level of the finest factor that they touch."""
     if absorbed:
         finest = max(absorbed, key=len)
         rows = rows[finest.codes[rows] % (len(finest) // _MOST_LEVELS | 1) == 0]
-    return rows[:: len(rows) // _GLANCE | 1]
+    return rows[:: len(rows) // _FIRST_ROWS | 1]
 
 
-def _hold(sites: Sequence[Site], x: Matrix, clusters: Array, mask: Array | None) -> bool:
+def _hold(
+    subspaces: Sequence[ClusterSubspace], x: Matrix, clusters: Array, mask: Array | None
+) -> bool:
     """Whether sites that were found in some of the rows move no other cluster in the rest."""
-    columns = np.flatnonzero(moved_by(sites))
+    columns = np.flatnonzero(moved_by(subspaces))
     irregular = np.linspace(1.0, 2.0, len(x)) ** 2  # so that no rows cancel
     weights = irregular if mask is None else irregular * mask
     sums = x.select(columns).sums(weights, clusters, int(clusters.max()) + 1)
-    elsewhere = (np.delete(sums @ s.directions[columns], s.clusters, axis=0) for s in sites)
+    elsewhere = (np.delete(sums @ s.directions[columns], s.clusters, axis=0) for s in subspaces)
     return all(np.abs(moves).max(initial=0) < 1e-6 for moves in elsewhere)
 
 
-def _sites(
+def _subspaces(
     x: Matrix, clusters: Array, white: Array, silent: Sequence[Array], pairs: bool
-) -> list[Site]:
+) -> list[ClusterSubspace]:
     """The sites, given the directions that are `silent` in each fold of the clusters."""
-    if not any(own.size for own in silent):
+    if not any(directions.size for directions in silent):
         return []
     sizes = np.bincount(clusters)
-    mixed = [own @ np.sqrt(np.arange(2.0, own.shape[1] + 2)) for own in silent if own.size]
+    mixed = [
+        directions @ np.sqrt(np.arange(2.0, directions.shape[1] + 2))
+        for directions in silent
+        if directions.size
+    ]
     moved = np.abs(x @ np.column_stack(mixed))
     suspects = np.unique(clusters[(moved > 1e-7 * moved.max(axis=0)).any(axis=1)])
     ones = x.sums(np.ones(len(x)), clusters, len(sizes))[suspects] @ white
     ones /= np.sqrt(sizes[suspects, None])
     spanned = np.einsum("ij,ij->i", ones, ones) > 1 - 1e-7
-    levels = [white @ own[:, None][:, : int(has)] for own, has in zip(ones, spanned, strict=True)]
+    levels = [white @ unit[:, None][:, : int(has)] for unit, has in zip(ones, spanned, strict=True)]
     folds = suspects[spanned] % _FOLDS
-    if all(own.shape[1] == (folds != fold).sum() for fold, own in enumerate(silent)):
+    if all(directions.shape[1] == (folds != fold).sum() for fold, directions in enumerate(silent)):
         # The clusters' own dummies account for everything.
-        return [Site((c,), v, v[:, :0]) for c, v in zip(suspects.tolist(), levels, strict=True)]
+        return [
+            ClusterSubspace((c,), v, v[:, :0])
+            for c, v in zip(suspects.tolist(), levels, strict=True)
+        ]
     order = np.argsort(clusters.astype(np.min_scalar_type(len(sizes))), kind="stable")
     starts = np.cumsum(sizes) - sizes
-    sites = []
+    subspaces = []
     partial: dict[int, Array] = {}
-    for cluster, level, own in zip(suspects.tolist(), levels, ones, strict=True):
+    for cluster, level, constant in zip(suspects.tolist(), levels, ones, strict=True):
         part = x.take(order[starts[cluster] :][: sizes[cluster]])
         vectors, shares = _leverage(part.gram(), white)
         whole = shares > 1 - _EXACT
         partial[cluster] = vectors[:, ~whole] * np.sqrt(shares[~whole])
         others = vectors[:, whole]
         if level.size and others.size:
-            others = others @ np.linalg.qr((own @ others)[:, None], mode="complete")[0][:, 1:]
-        sites.append(Site((cluster,), level, white @ others))
-    return sites + _paired(partial, white) if pairs else sites
+            others = others @ np.linalg.qr((constant @ others)[:, None], mode="complete")[0][:, 1:]
+        subspaces.append(ClusterSubspace((cluster,), level, white @ others))
+    return subspaces + _paired(partial, white) if pairs else subspaces
 
 
-def _cleaned(sites: Sequence[Site], white: Array, width: int) -> list[Site]:
+def _cleaned(
+    subspaces: Sequence[ClusterSubspace], white: Array, width: int
+) -> list[ClusterSubspace]:
     """The sites in the first `width` coefficients, without what is only rounding."""
     noise = 1e-6 * np.linalg.norm(white, axis=1, keepdims=True)  # of each one's standard deviation
 
@@ -149,8 +160,11 @@ def _cleaned(sites: Sequence[Site], white: Array, width: int) -> list[Site]:
         kept = np.where(np.abs(directions) > noise, directions, 0.0)[:width]
         return kept[:, kept.any(axis=0)]
 
-    cleaned = [Site(site.clusters, clean(site.level), clean(site.others)) for site in sites]
-    return [site for site in cleaned if site.directions.size]
+    cleaned = [
+        ClusterSubspace(subspace.clusters, clean(subspace.level), clean(subspace.others))
+        for subspace in subspaces
+    ]
+    return [subspace for subspace in cleaned if subspace.directions.size]
 
 
 def _with_effects(x: Matrix, clusters: Array, absorbed: Sequence[Groups]) -> Matrix:
@@ -181,7 +195,7 @@ def _silent(x: Matrix, clusters: Array) -> tuple[Array, list[Array], Array]:
     kept = values > 1e-11
     white = vectors[:, kept] / np.sqrt(values[kept]) / scale[:, None]
     folds = zip(*np.linalg.eigh(white.T @ grams @ white), strict=True)
-    silent = [white @ own[:, shares < _EXACT] for shares, own in folds]
+    silent = [white @ vectors[:, shares < _EXACT] for shares, vectors in folds]
     return white, silent, np.linalg.norm(vectors[:, ~kept], axis=1) > 1e-6
 
 
@@ -197,17 +211,21 @@ def _leverage(cross: Array, white: Array) -> tuple[Array, Array]:
     return left, singular**2
 
 
-def _paired(roots: dict[int, Array], white: Array) -> list[Site]:
+def _paired(roots: dict[int, Array], white: Array) -> list[ClusterSubspace]:
     """The directions that two clusters hold between them, from the roots of their leverages."""
     most = {c: float(root[:, 0] @ root[:, 0]) for c, root in roots.items() if root.size}
     ranked = sorted(most, key=most.__getitem__, reverse=True)
-    sites = []
+    subspaces = []
     for place, first in enumerate(ranked):
         for second in ranked[place + 1 :]:
             if most[first] + most[second] < 1 - _EXACT:
                 break
             both = np.hstack([roots[first], roots[second]])
             shares, mixes = np.linalg.eigh(both.T @ both)
-            if (found := white @ (both @ mixes[:, shares > 1 - _EXACT])).size:
-                sites.append(Site((min(first, second), max(first, second)), found[:, :0], found))
-    return sites
+            if (directions := white @ (both @ mixes[:, shares > 1 - _EXACT])).size:
+                subspaces.append(
+                    ClusterSubspace(
+                        (min(first, second), max(first, second)), directions[:, :0], directions
+                    )
+                )
+    return subspaces

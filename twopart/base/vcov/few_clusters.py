@@ -15,7 +15,7 @@ from twopart.base.numerics.derivatives import RowMatrix
 from twopart.base.numerics.linalg import CHUNK, unit_scale
 from twopart.base.numerics.threads import map_chunks
 from twopart.base.types import Array
-from twopart.base.vcov.cluster_directions import Site, moved_by
+from twopart.base.vcov.cluster_directions import ClusterSubspace, moved_by
 from twopart.base.vcov.influence import Influence, Statistic
 from twopart.base.vcov.sandwich import Inference
 
@@ -26,19 +26,19 @@ _SAMPLE = "An average with covariates='sampled' may have one; or use cov_type='H
 
 
 @dataclass(frozen=True)
-class Confinement:
+class FewClusterTerms:
     """The sites of all equations under one clustering, as directions of the parameters.
 
     `terms` are those whose coefficients they move.
     """
 
     clusters: Groups
-    sites: Sequence[Site]
+    subspaces: Sequence[ClusterSubspace]
     terms: Sequence[str]
 
     @property
     def reason(self) -> str:
-        places = sorted({c for site in self.sites for c in site.clusters})
+        places = sorted({c for subspace in self.subspaces for c in subspace.clusters})
         where = f"each stand apart in one or two clusters of {self.clusters.name!r}"
         if len(places) <= 2:
             labels = listing(self.clusters.labels[c] for c in places)
@@ -47,15 +47,19 @@ class Confinement:
 
 
 @dataclass(frozen=True)
-class Gaps:
+class Withholding:
     """Which estimates get no error, and what is said under the table."""
 
     withheld: Array | None = None
     notes: Sequence[str] = field(default_factory=tuple)
 
-    def __or__(self, other: Gaps) -> Gaps:
-        masks = [gaps.withheld for gaps in (self, other) if gaps.withheld is not None]
-        return Gaps(np.any(masks, axis=0) if masks else None, [*self.notes, *other.notes])
+    def __or__(self, other: Withholding) -> Withholding:
+        masks = [
+            withholding.withheld
+            for withholding in (self, other)
+            if withholding.withheld is not None
+        ]
+        return Withholding(np.any(masks, axis=0) if masks else None, [*self.notes, *other.notes])
 
     def applied(self, cov: Array) -> Array:
         """`cov` with NaN in the rows and columns of those estimates."""
@@ -65,33 +69,39 @@ class Gaps:
 
 
 @dataclass(frozen=True)
-class Unseen:
+class CancelledVariance:
     """Roots of the parameters' variance among independent rows, and of its `hidden` part."""
 
     whole: Array
     hidden: Array
     reason: str
 
-    def gaps(self, whole: Array, hidden: Array, names: Sequence[object] | pd.Index) -> Gaps:
+    def withholding(
+        self, whole: Array, hidden: Array, names: Sequence[object] | pd.Index
+    ) -> Withholding:
         """The verdict on estimates with those two variances and fixed covariates."""
         return judged(_ratio(hidden, whole), names, self.reason, _SAMPLE)
 
-    def of(self, jacobian: Array, names: Sequence[object] | pd.Index) -> Gaps:
-        """`gaps` from the estimates' derivatives in the parameters."""
-        return self.gaps(_squares(jacobian @ self.whole), _squares(jacobian @ self.hidden), names)
+    def of(self, jacobian: Array, names: Sequence[object] | pd.Index) -> Withholding:
+        """`withholding` from the estimates' derivatives in the parameters."""
+        return self.withholding(
+            _squares(jacobian @ self.whole), _squares(jacobian @ self.hidden), names
+        )
 
-    def of_rows(self, gradient: RowMatrix, names: pd.Index) -> Gaps:
+    def of_rows(self, gradient: RowMatrix, names: pd.Index) -> Withholding:
         """`of` for a prediction in each row."""
 
         def part(rows: slice) -> Array:
-            own = gradient.take(rows)
-            return np.array([_squares(own.times(root)) for root in (self.whole, self.hidden)])
+            chunk = gradient.take(rows)
+            return np.array([_squares(chunk.times(root)) for root in (self.whole, self.hidden)])
 
         whole, hidden = np.hstack(list(map_chunks(part, len(gradient), CHUNK)))
-        return self.gaps(whole, hidden, names)
+        return self.withholding(whole, hidden, names)
 
 
-def judged(shares: Array, names: Sequence[object] | pd.Index, reason: str, remedy: str) -> Gaps:
+def judged(
+    shares: Array, names: Sequence[object] | pd.Index, reason: str, remedy: str
+) -> Withholding:
     """The verdict on estimates with these `shares` of their variance out of the clusters' sight."""
     withheld = shares > WITHHELD
     doubted = (shares > DOUBTED) & ~withheld
@@ -106,29 +116,29 @@ def judged(shares: Array, names: Sequence[object] | pd.Index, reason: str, remed
             f"The error of {_named(names, doubted)} may be a tenth to a quarter too small: it "
             f"rests in part on {reason}."
         )
-    return Gaps(withheld if withheld.any() else None, notes)
+    return Withholding(withheld if withheld.any() else None, notes)
 
 
-def coefficient_gaps(confinements: Sequence[Confinement]) -> Gaps:
+def withheld_coefficients(few_clusters: Sequence[FewClusterTerms]) -> Withholding:
     """The coefficients that some site moves."""
-    gaps = Gaps()
-    for own in confinements:
-        moved = moved_by(own.sites)
+    withholding = Withholding()
+    for entry in few_clusters:
+        moved = moved_by(entry.subspaces)
         note = (
             "No clustered error exists for the coefficients that show none: "
-            f"they rest on {own.reason}. The others are not affected. To test them, use "
+            f"they rest on {entry.reason}. The others are not affected. To test them, use "
             "cov_type='HC0', if the rows are independent."
         )
-        gaps |= Gaps(moved, [note])
-    return gaps
+        withholding |= Withholding(moved, [note])
+    return withholding
 
 
-def group_gaps(statistic: Statistic, clusterings: Sequence[Groups]) -> Gaps:
+def withheld_groups(statistic: Statistic, clusterings: Sequence[Groups]) -> Withholding:
     """The groups that lie inside one cluster, whose sampling it cannot show."""
-    gaps = Gaps()
+    withholding = Withholding()
     groups = statistic.groups
     if groups is None:
-        return gaps
+        return withholding
     for clusters in clusterings:
         inside = groups.inside(clusters, statistic.weights > 0)
         if inside.any():
@@ -138,17 +148,17 @@ def group_gaps(statistic: Statistic, clusterings: Sequence[Groups]) -> Gaps:
                 f"{clusters.name!r}. Merge it with others, or take its rows as given with "
                 "covariates='fixed'."
             )
-            gaps |= Gaps(np.repeat(inside, len(statistic.names)), [note])
-    return gaps
+            withholding |= Withholding(np.repeat(inside, len(statistic.names)), [note])
+    return withholding
 
 
-def effect_gaps(influence: Influence, clusterings: Sequence[Groups]) -> Gaps:
+def withheld_for_effects(influence: Influence, clusterings: Sequence[Groups]) -> Withholding:
     """Estimates with fixed covariates that rest on absorbed levels inside the clusters."""
-    gaps = Gaps()
+    withholding = Withholding()
     inference = influence.inference
     nuisance = inference.equations.nuisance
     if nuisance is None or influence.sampled:
-        return gaps
+        return withholding
     for clusters in clusterings:
         whole, hidden = nuisance.hidden(influence.in_effects, clusters)
         if hidden.any():
@@ -156,25 +166,27 @@ def effect_gaps(influence: Influence, clusterings: Sequence[Groups]) -> Gaps:
                 "ij,ij->i", influence.jacobian @ inference.row_sandwich, influence.jacobian
             )
             reason = f"absorbed levels that each lie inside one cluster of {clusters.name!r}"
-            gaps |= judged(_ratio(hidden, whole), influence.statistic.labels, reason, _SAMPLE)
-    return gaps
+            withholding |= judged(
+                _ratio(hidden, whole), influence.statistic.labels, reason, _SAMPLE
+            )
+    return withholding
 
 
-class Blind:
+class FewClusterCheck:
     """How much of an estimate's variance lies in the sites of a fit.
 
-    `confinements` has one for each clustering that has sites.
+    `few_clusters` has one for each clustering that has sites.
     """
 
-    def __init__(self, confinements: Sequence[Confinement], inference: Inference) -> None:
-        self.confinements = confinements
+    def __init__(self, few_clusters: Sequence[FewClusterTerms], inference: Inference) -> None:
+        self.few_clusters = few_clusters
         self.inference = inference
-        self.reason = "; and on ".join(own.reason for own in confinements)
+        self.reason = "; and on ".join(entry.reason for entry in few_clusters)
         self._scale = unit_scale(inference.equations.hessian)[:, None]
 
     @cached_property
     def _to_working(self) -> Array:
-        size = len(self.confinements[0].sites[0].level)
+        size = len(self.few_clusters[0].subspaces[0].level)
         basis = self.inference.basis[:size] / self._scale.T
         sizes = np.linalg.norm(basis, axis=1).clip(1e-300)
         return np.linalg.pinv(basis / sizes[:, None]) / sizes
@@ -205,43 +217,45 @@ class Blind:
 
     @cached_property
     def _hidden(self) -> Array:
-        sites = [site for own in self.confinements for site in own.sites]
-        return self._root(np.hstack([site.directions for site in sites]))
+        subspaces = [subspace for entry in self.few_clusters for subspace in entry.subspaces]
+        return self._root(np.hstack([subspace.directions for subspace in subspaces]))
 
     @cached_property
-    def unseen(self) -> Unseen:
+    def cancelled(self) -> CancelledVariance:
         basis = self.inference.basis
-        return Unseen(basis @ self._whole, basis @ self._hidden, self.reason)
+        return CancelledVariance(basis @ self._whole, basis @ self._hidden, self.reason)
 
-    def gaps(self, influence: Influence) -> Gaps:
+    def withholding(self, influence: Influence) -> Withholding:
         names = influence.statistic.labels
         if not influence.sampled:
             whole, hidden = (_squares(influence.jacobian @ r) for r in (self._whole, self._hidden))
-            return self.unseen.gaps(whole, hidden, names)
-        hidden = np.max([self._sampled(own, influence) for own in self.confinements], axis=0)
+            return self.cancelled.withholding(whole, hidden, names)
+        hidden = np.max([self._sampled(entry, influence) for entry in self.few_clusters], axis=0)
         if not hidden.any():  # which spares the usual mean a pass over the rows
-            return Gaps()
+            return Withholding()
         whole = _squares(influence.jacobian @ self._whole)
         return judged(_ratio(hidden, whole), names, self.reason, "Use cov_type='HC0'")
 
-    def _sampled(self, own: Confinement, influence: Influence) -> Array:
+    def _sampled(self, entry: FewClusterTerms, influence: Influence) -> Array:
         """The variance that stays hidden although the covariates are sampled.
 
         A mean over the clusters shows how their levels differ, and their slopes if most have their
         own. It does not show what other clusters' rows borrow from those, nor any rarer direction.
         """
-        which = [c is own.clusters for c in self.inference.spec.clusters].index(True)
-        varied = {c for site in own.sites if site.others.size for c in site.clusters}
-        common = len(varied) > max(2, len(own.clusters) / 2)
+        which = [c is entry.clusters for c in self.inference.spec.clusters].index(True)
+        varied = {
+            c for subspace in entry.subspaces if subspace.others.size for c in subspace.clusters
+        }
+        common = len(varied) > max(2, len(entry.clusters) / 2)
         jacobian = influence.jacobian
         borrowed = rare = np.zeros(len(influence.value))
-        for site in own.sites:
-            shown = site.directions if common else site.level
-            outside = jacobian - influence.jacobian_within(which, site.clusters)
+        for subspace in entry.subspaces:
+            shown = subspace.directions if common else subspace.level
+            outside = jacobian - influence.jacobian_within(which, subspace.clusters)
             if self._moves(outside, shown, jacobian):
                 borrowed = borrowed + _squares(outside @ self._root(shown))
-            if site.others.size and not common:
-                everything = _squares(jacobian @ self._root(site.directions))
+            if subspace.others.size and not common:
+                everything = _squares(jacobian @ self._root(subspace.directions))
                 rare = rare + everything - _squares(jacobian @ self._root(shown))
         return borrowed + rare
 

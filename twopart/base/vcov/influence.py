@@ -274,10 +274,10 @@ class Influence:
     def _direct_influence(self, which: int) -> Array:
         """Each unit's influence on all the results, other than through the parameters."""
         if self.inference.spec.partitions[which].groups is None:
-            own = self._row_influence(which)
-            out = np.zeros((len(own), self.statistic.size, own.shape[1]))
-            out[np.arange(len(own)), self._codes] = own
-            return out.reshape(len(own), -1)
+            by_row = self._row_influence(which)
+            out = np.zeros((len(by_row), self.statistic.size, by_row.shape[1]))
+            out[np.arange(len(by_row)), self._codes] = by_row
+            return out.reshape(len(by_row), -1)
         direct = np.stack(self._direct[which], axis=-1) / self._mass[:, None]
         return np.einsum("ugm,grm->ugr", direct, self._chain).reshape(len(direct), -1)
 
@@ -361,14 +361,14 @@ class Influence:
         """The sandwich of the parameters and direct influences, in memory linear in the rows."""
         inference = self.inference
         size = self.statistic.size
-        own = self._row_influence(0)
+        by_row = self._row_influence(0)
         rows = inference.spec.partitions[0]
-        each = np.ones(len(own)) if rows.copies is None else 1 / rows.copies
+        each = np.ones(len(by_row)) if rows.copies is None else 1 / rows.copies
         scores = inference.equations.scores
-        cross = np.stack([scores.by_group(self._codes, size, c * each) for c in own.T], axis=1)
+        cross = np.stack([scores.by_group(self._codes, size, c * each) for c in by_row.T], axis=1)
         cross = cross.reshape(len(self.value), -1) @ inference.bread.T
-        within = block_diag(*group_grams(own, each, self._codes, size))
+        within = block_diag(*group_grams(by_row, each, self._codes, size))
         if self._uncentred:
-            totals = group_sums(own, self._codes, size).ravel()
+            totals = group_sums(by_row, self._codes, size).ravel()
             within -= np.outer(totals, totals) / rows.observed
         return np.block([[inference.row_sandwich, cross.T], [cross, within]])

@@ -76,8 +76,8 @@ class CovSpec:
     @property
     def clusters(self) -> list[Groups]:
         """The one or two variables that are clustered on, which lead the `partitions`."""
-        own = [p for p in self.partitions if p.sign > 0 and p.stage == 1]
-        return [p.groups for p in own if p.groups is not None]
+        first_stages = [p for p in self.partitions if p.sign > 0 and p.stage == 1]
+        return [p.groups for p in first_stages if p.groups is not None]
 
     @property
     def strata(self) -> Groups | None:
@@ -158,12 +158,12 @@ def resolve(
         )
     if groups is not None or "strata" in options:
         partitions, df = _clustered(sample, groups, options.get("strata"), correct)
-        own = default_groups if "groups" not in options else None
-        if own is not None and partitions[0].count > len(own):
+        fallback = default_groups if "groups" not in options else None
+        if fallback is not None and partitions[0].count > len(fallback):
             warn(
-                f"The strata cut across {own.name!r}, so its {len(own):,} clusters became "
-                f"{partitions[0].count:,} and the errors may be too small. Use strata that hold "
-                "whole clusters.",
+                f"The strata cut across {fallback.name!r}, so its {len(fallback):,} clusters "
+                f"became {partitions[0].count:,} and the errors may be too small. Use strata that "
+                "hold whole clusters.",
                 InferenceWarning,
             )
     else:

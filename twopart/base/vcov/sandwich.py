@@ -209,10 +209,10 @@ class Inference:
 
         A survey's replicates serve for every coordinate, and a bootstrap for the likelihood's.
         """
-        own = slice(None) if self.spec.cov_type == "survey" else self._main
+        coordinates = slice(None) if self.spec.cov_type == "survey" else self._main
         if self.equations.nuisance is not None:
             changes = changes[:, : self.equations.nuisance.plain]
-        basis = self.basis[: changes.shape[1], own]
+        basis = self.basis[: changes.shape[1], coordinates]
         free = basis.any(axis=1)
         if free.sum() > basis.shape[1]:  # some combination of the parameters is held
             return changes @ np.linalg.pinv(basis).T
@@ -300,8 +300,8 @@ class Inference:
     @cached_property
     def derived_cov(self) -> Array:
         """The covariance behind derived estimates: `cov`, or the jackknife's with few clusters."""
-        own = self.jackknifed or self.spec.cov_type == "jackknife"
-        return self._covariance(jackknife=True) if own else self.cov
+        jackknife = self.jackknifed or self.spec.cov_type == "jackknife"
+        return self._covariance(jackknife=True) if jackknife else self.cov
 
     @property
     def jackknifed(self) -> bool:

@@ -43,21 +43,21 @@ def _attrs(state: dict[str, Any]) -> dict[Any, object]:
 def _frame(state: dict[str, Any]) -> pd.DataFrame:
     blocks, axes = state["_mgr"].args[:2]
     names = _index(axes[0])
-    found = {}
+    columns = {}
     for block in blocks:
         stored, placement = block.args[:2]
         for row, position in enumerate(np.arange(len(names))[placement]):
             try:
-                found[position] = _column(stored, row)
+                columns[position] = _column(stored, row)
             except UnreadableError as error:
                 warn(
                     f"Column {names[position]!r} is left out of the loaded data: {error}. "
                     "Install that and load again if you need the column.",
                     SavingWarning,
                 )
-    kept = sorted(found)
+    kept = sorted(columns)
     names = names if len(kept) == len(names) else names[kept]
-    return frames.frame([found[j] for j in kept], names, _index(axes[1]), _attrs(state))
+    return frames.frame([columns[j] for j in kept], names, _index(axes[1]), _attrs(state))
 
 
 def _index(stub: Stub | np.ndarray) -> pd.Index:

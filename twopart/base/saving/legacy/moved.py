@@ -26,6 +26,7 @@ RENAMED: Mapping[str, str] = MappingProxyType(
         "AbsorbingProblem": "IndexProblem",
         "AbsorbingFit": "Fit",
         "InstrumentedFit": "Fit",
+        "Crossing": "EffectDummies",
         "Contrasts": "Coefficients",
         "Ratios": "Results",
         "CausalResults": "DemandResults",
@@ -58,8 +59,8 @@ def find(homes: Sequence[str], name: str) -> object:
     """`name` from the first of some modules that has it."""
     for home in () if name.startswith("__") else homes:
         module = importlib.import_module(home)
-        if (found := getattr(module, RENAMED.get(name, name), None)) is not None:
-            return found
+        if (value := getattr(module, RENAMED.get(name, name), None)) is not None:
+            return value
     raise AttributeError(name)
 
 

@@ -73,10 +73,10 @@ class _Unpickler(pickle.Unpickler):
         if name.endswith("_nat_unpickle"):  # pandas 3 renamed it
             return lambda *_: pd.NaT
         try:
-            found = super().find_class(module, name)
+            loaded = super().find_class(module, name)
         except (ImportError, AttributeError):
             return _without_pytz(name) if module == "pytz" else stub_class(module, name)
-        return (isinstance(found, type) and old_class_of(found)) or found
+        return (isinstance(loaded, type) and old_class_of(loaded)) or loaded
 
 
 def _without_pytz(name: str) -> object:
