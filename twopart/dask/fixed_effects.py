@@ -12,10 +12,11 @@ import numpy as np
 from twopart.base.data.groups import Groups
 from twopart.base.estimation.fixed_effects import centred
 from twopart.base.estimation.projection import Projecting, Stages
+from twopart.base.estimation.within import Derivatives, NormalEquations, scoring
 from twopart.base.numerics.derivatives import Block, RowMatrix
 from twopart.base.numerics.dummy_solver import EffectDummies, reciprocal
 from twopart.base.numerics.matrix import Matrix
-from twopart.base.numerics.optimize import Direction, Evaluation, newton_step
+from twopart.base.numerics.optimize import Direction, Evaluation
 from twopart.base.types import Array
 from twopart.dask.newton import Search, Sums, precision_of
 from twopart.dask.pilot import Piece, Pilot
@@ -27,7 +28,7 @@ _REACH = 5.0  # how far a step may move an effect on the log scale
 
 @dataclass(frozen=True)
 class _Within:
-    """One equation on its centred regressors. A point is its coefficients, and then its effects.
+    """One equation on its centred regressors. A point is its coefficients, scalars and effects.
 
     Rows that the effects separate start far beyond certainty, and so add nothing.
     """
@@ -45,73 +46,63 @@ class _Within:
         dummies = EffectDummies([factor.take(rows) for factor in equation.effects.dummies.factors])
         raw = equation.matrix.take(rows)
         x = Matrix.of(centred(raw, dummies, self.means) @ equation.transform)
-        index = (
-            x.with_offset(raw.offset).index(point[: x.width]) + dummies.matrix @ point[x.width :]
-        )
         family = estimator.family
-        value, scores, curvature = family.index_terms(estimator.y[rows], index)
+        coefficients, scalars, effects = np.split(point, [x.width, x.width + len(family.scalars)])
+        index = x.with_offset(raw.offset).index(coefficients) + dummies.matrix @ effects
         weights = self.precision * part.weights[rows]
-        second = [-weights * curvature]
+        observed = Derivatives.at(family.terms, estimator.y[rows], weights, index, scalars)
+        versions = [observed]
         if not family.is_concave:
-            expected = family.information(index)
-            second.append(np.abs(second[0]) if expected is None else weights * expected)
+            versions.append(scoring(observed, weights, family.information(index)))
         cells = piece.present(np.arange(self.cells))
         normals = tuple(
             (
-                x.gram(hessian_weights),
-                dummies.sums(x, hessian_weights),
-                cells.keyed(np.bincount(cells.codes[rows], hessian_weights, len(cells))),
+                *version.sums(x, dummies),
+                cells.keyed(np.bincount(cells.codes[rows], version.hessian_weights, len(cells))),
             )
-            for hessian_weights in second
+            for version in versions
         )
-        scores = weights * scores
-        return weights @ value, np.append(scores @ x, scores @ dummies.matrix), normals
-
-
-def _direction(
-    dummies: EffectDummies, gradient: Array, gram: Array, sums: Array, hessian_weights: Array
-) -> Direction:
-    solve = dummies.solver(hessian_weights)
-    fits = solve(sums)
-    in_coefficients, effects = np.split(gradient, [len(gram)])
-    explained = sums.T @ fits
-    step, concave = newton_step(
-        in_coefficients - effects @ fits, (explained + explained.T) / 2 - gram
-    )
-    return Direction(np.append(step, solve(effects) - fits @ step), concave)
+        gradient = observed.scores @ x, observed.scalar_scores, observed.scores @ dummies.matrix
+        return observed.value, np.concatenate(gradient), normals
 
 
 def _evaluate(dummies: EffectDummies, reach: float, sums: Sums) -> Evaluation:
-    """Newton's step; or Fisher's, until those of convex rows are safe."""
+    """Newton's step; or that of Fisher scoring, until negative Hessian weights are harmless."""
     value, gradient, normals = cast("tuple[float, Array, list[tuple[Array, Array, Keyed]]]", sums)
     if not np.isfinite(value + gradient.sum()):
         return np.nan, gradient, gradient
     observed, *expected = [
-        (*parts, hessian_weights.dense(len(dummies.matrix))) for *parts, hessian_weights in normals
+        (gram, by_level, h.dense(len(dummies.matrix))) for gram, by_level, h in normals
     ]
-    direction = _direction(dummies, gradient, *(expected[0] if expected else observed))
+    size = len(observed[0])
+
+    def solved(equations: NormalEquations) -> Direction:
+        step = equations.step(gradient[:size], gradient[size:])
+        return Direction(np.concatenate(step), equations.concave)
+
+    direction = solved(NormalEquations(dummies, *(expected[0] if expected else observed)))
     if expected and gradient @ direction.step < 1 and (observed[2] @ dummies.matrix >= 0).all():
-        newton = _direction(dummies, gradient, *observed)
+        newton = solved(NormalEquations(dummies, *observed))
         direction = newton if newton.concave else direction
-    longest = np.abs(direction.step[len(observed[0]) :]).max()
+    longest = np.abs(direction.step[size:]).max()
     return value, gradient, Direction(direction.step / max(longest / reach, 1), direction.concave)
 
 
 def within(
     pilot: Pilot, problem: TwoPartProblem, name: str, start: Array, effects: Array
 ) -> Search:
-    """The search for an equation's coefficients, followed by its effects."""
-    equation = problem.equations[name]
+    """The search for an equation's coefficients and scalars, followed by its effects."""
+    estimator = problem.estimators[name]
     means = problem.absorbed[name].means
-    task = _Within(name, means, precision_of(problem.estimators[name]), len(pilot.cells))
+    task = _Within(name, means, precision_of(estimator), len(pilot.cells))
     dummies = problem.absorbed[name].effects.dummies.take(pilot.cells.first)
     reach = _REACH if name == ONE or problem.families[name].log_link else np.inf
 
     def finish(point: Array) -> Array:
-        params = equation.transform @ point[: len(start)]
-        return np.append(params, point[len(start) :] - means @ params)
+        params = estimator.from_working(point[: len(start)])
+        return np.append(params, point[len(start) :] - means @ params[: means.shape[1]])
 
-    point = np.append(equation.to_working(start), effects + means @ start)
+    point = np.append(estimator.to_working(start), effects + means @ start[: means.shape[1]])
     return Search(point, task.sums, finish, partial(_evaluate, dummies, reach))
 
 

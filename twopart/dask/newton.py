@@ -105,7 +105,7 @@ def search(pilot: TwoPartProblem, name: str, start: Array) -> Search:
 
 @dataclass(frozen=True)
 class AllPositives:
-    """The positive rows of all the partitions, for a search that a law conducts itself."""
+    """The positive rows of all the partitions, for a search that a family conducts itself."""
 
     pilot: Pilot
     template: TwoPartProblem

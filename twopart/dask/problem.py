@@ -194,7 +194,7 @@ class PilotFit(Fit[TwoPartProblem]):
 T = TypeVar("T")
 K = TypeVar("K", bound=Hashable)
 S = TypeVar("S", bound="PilotProblem")
-_ROUND = 8  # Newton steps, after which the search of a truncated law is reconsidered
+_ROUND = 8  # Newton steps, after which the search of a family with scalars is reconsidered
 
 
 def _on_piece(template: TwoPartProblem, task: Callable[[TwoPartProblem], T], piece: Piece) -> T:
@@ -344,7 +344,8 @@ class PilotProblem(TwoPartProblem):
         """A search ends with any effects after the coefficients. They are kept for `effects_at`."""
         if name not in self.absorbed:
             return optimum
-        params, effects = np.split(optimum.params, [self.equations[name].matrix.width])
+        size = self.equations[name].matrix.width + len(self.families[name].scalars)
+        params, effects = np.split(optimum.params, [size])
         self._once((name, params.tobytes()), effects.copy)
         return replace(optimum, params=params)
 
@@ -375,7 +376,7 @@ class PilotProblem(TwoPartProblem):
 
     def effects_at(self, params: Array) -> dict[str, Array]:
         unknown = partial(refuse, "Finding the effects for other coefficients")
-        keys = {name: params[self.slices[name]].tobytes() for name in self.absorbed}
+        keys = {name: self.params_of(name, params).tobytes() for name in self.absorbed}
         return {name: self._once((name, key), unknown) for name, key in keys.items()}
 
     def later_params(self, params: Array) -> Array:

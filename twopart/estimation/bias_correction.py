@@ -75,7 +75,7 @@ def _bias(fit: Fit[TwoPartProblem], part: Absorbed) -> Array:
     information = -weights * up * down  # f² / (F (1 - F))
     skew = np.divide(second_derivative, up, out=np.zeros(len(eta)), where=up > 0) + up  # f' / f
     dummies = part.dummies
-    x = part.likelihood(index_terms, eta, weights).x
+    x = part.likelihood(problem.families["extensive"].terms, eta, weights).x
     left = x + dummies.spread(-dummies.solver(information)(dummies.sums(x, information)), len(x))
     total = information @ dummies.matrix
     shares = dummies.matrix @ np.divide(0.5, total, out=np.zeros(len(total)), where=total > 0)

@@ -99,7 +99,7 @@ class _Normal(Family):
 
     @property
     def takes_effects(self) -> bool:
-        return False  # the search with effects has no place for sigma
+        return False  # with few rows in each level, sigma would be biased down without a warning
 
     @abstractmethod
     def concave(self, y: Array, a: Array, tau: Array) -> Terms:

@@ -24,6 +24,7 @@ from twopart.base.design.collinearity import find_aliases
 from twopart.base.design.design import Design, variables_of
 from twopart.base.design.equation import Equation
 from twopart.base.estimation.fixed_effects import Absorbed, checked_within
+from twopart.base.estimation.likelihood import Terms
 from twopart.base.estimation.projection import Projected, Stage, Stages, split
 from twopart.base.estimation.two_step import Controlled, Dependent
 from twopart.base.exceptions import CollinearityError
@@ -110,7 +111,7 @@ class ControlFunction:
             rows = absorbed.rows
             likelihood = absorbed.likelihood(_squares, self.observed[rows], sample.weights[rows])
             step = likelihood.fitted_to(likelihood.outcome)
-            params = equation.transform @ step.coefficients
+            params = equation.transform @ step.params
             effects = step.effects - absorbed.means @ params
             fitted = equation.matrix @ params + absorbed.effects.dummies.matrix @ effects
         _check_residual(self.first.column, self.observed[used], fitted[used])
@@ -173,13 +174,14 @@ class ControlFunction:
                 transform=block_diag(stages[j].transform, np.eye(len(extra))),
             )
             dependents.append(Dependent(j, rho, spans, len(extra)))
-        place = len(dependents)  # between the likelihood and whatever follows it
+        place = len(dependents)  # before any scalars, which belong to the last equation
+        dependents[-1] = replace(dependents[-1], scalars=range(place + 1, others.main + 1))
         stages.insert(place, Stage.of(z, effects))
         scores = list(others.scores)
         scores.insert(place, others.weights * (self.observed - fitted))
         second = {(i + (i >= place), j + (j >= place)): v for (i, j), v in others.second.items()}
         second[place, place] = -others.weights
-        wide = replace(others, stages=stages, scores=scores, second=second, main=place + 1)
+        wide = replace(others, stages=stages, scores=scores, second=second, main=others.main + 1)
         equations, layout = wide.laid_out(jackknifed, plain)
         two_step = Controlled(equations, layout, place, dependents)
         return two_step.equations(self.first.params, equations.auxiliary)
@@ -240,5 +242,5 @@ def _with_residual(equation: Equation, residual: Array) -> Equation:
     return Equation(design, equation.matrix.beside(Matrix.of(residual[:, None])))
 
 
-def _squares(y: Array, index: Array) -> tuple[Array, Array, Array]:
-    return -0.5 * (y - index) ** 2, y - index, np.full(len(y), -1.0)
+def _squares(y: Array, index: Array) -> Terms:
+    return Terms.of_one_index(-0.5 * (y - index) ** 2, y - index, np.full(len(y), -1.0))

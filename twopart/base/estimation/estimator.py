@@ -154,20 +154,25 @@ class Estimator(Cached):
         assert absorbed is not None
         y = self.y[absorbed.rows]
         weights = self.sample.weights[absorbed.rows]
+        width = self.equation.matrix.width
+        scalars = np.ones(len(family.scalars))
+        if start is not None and family is self.family:
+            scalars = start[width:]
         if (easier := family.starting_family()) is None:
             target = family.starting_index(y, np.average(y, weights=weights))
         else:
             optimum, effects = self._maximize_within(easier, start, 25, held)
             start = optimum.params
             target = self.indexes(start, effects)[0][absorbed.rows]
+        start = None if start is None else start[:width]
         likelihood = absorbed.likelihood(
-            family.index_terms,
+            family.terms,
             y,
             family.search_weights(y, weights),
             family.information,
             _LONGEST_STEP if family.log_link else np.inf,
         )
-        return absorbed.maximize(likelihood, target, start, maxiter, held=held)
+        return absorbed.maximize(likelihood, target, start, scalars, maxiter, held=held)
 
     def _check_separation(self, params: Array, effects: Array | None) -> None:
         """Refuse coefficients that rest only on perfectly predicted rows."""
@@ -284,7 +289,8 @@ class Estimator(Cached):
         """The scores (rows by parameters) and the Hessian of `loglikeobs`.
 
         The absorbed effects and any precision stay at their maximum as the parameters move. So the
-        index moves as the regressors less their Hessian-weighted fit on the effects.
+        index moves as the regressors less their Hessian-weighted fit on the effects, and with a
+        scalar as the same fit of the cross derivative.
         """
         value, first, second = self.terms(indexes)
         precision = self._precision(value)
@@ -293,8 +299,17 @@ class Estimator(Cached):
         x = self.equation.matrix.linear
         if self.equation.effects is not None:
             dummies = self.equation.effects.dummies
-            fits = dummies.solver(-second[0, 0])(dummies.sums(x, -second[0, 0]))
-            x = Matrix.of((x + dummies.spread(-fits, len(x))).dense())
+            solve = dummies.solver(-second[0, 0])
+            x = Matrix.of(
+                (x + dummies.spread(-solve(dummies.sums(x, -second[0, 0])), len(x))).dense()
+            )
+            cross = {max(pair): second[pair] for pair in second if min(pair) == 0 < max(pair)}
+            for j, values in cross.items():
+                shift = dummies.matrix @ solve(values @ dummies.matrix)  # of the index, per unit
+                first[j] = first[j] + first[0] * shift
+                for i in (i for i in cross if i <= j):
+                    pair = (j, i) if (j, i) in second else (i, j)
+                    second[pair] = second.get(pair, 0.0) + cross[i] * shift
         designs = Indexes([x, *(Matrix.ones(len(x)) for _ in self.family.scalars)])
         scores = designs.scores(first)
         hessian = designs.hessian(second).total()

@@ -17,7 +17,7 @@ from twopart.base.design.design import Design
 from twopart.base.design.equation import Equation
 from twopart.base.design.rounding import Rounding
 from twopart.base.design.separation import Separation
-from twopart.base.estimation.likelihood import IndexTerms
+from twopart.base.estimation.likelihood import RowFunction
 from twopart.base.estimation.within import Step, WithinLikelihood
 from twopart.base.exceptions import CollinearityError, SeparationError, listing
 from twopart.base.formulas.formula import Formula
@@ -149,7 +149,7 @@ class Absorbed:
 
     def likelihood(
         self,
-        index_terms: IndexTerms,
+        function: RowFunction,
         y: Array,
         weights: Array,
         information: Callable[[Array], Array | None] | None = None,
@@ -161,7 +161,7 @@ class Absorbed:
         working = Matrix.of(x if equation.basis is None else x @ equation.basis)
         offset = 0.0 if equation.matrix.offset is None else equation.matrix.offset[self.rows]
         return WithinLikelihood(
-            index_terms, y, working, self.dummies, weights, offset, information, reach
+            function, y, working, self.dummies, weights, offset, information, reach
         )
 
     def maximize(
@@ -169,29 +169,34 @@ class Absorbed:
         likelihood: WithinLikelihood,
         target: Array | None,
         start: Array | None,
+        scalars: Array,
         maxiter: int,
         *,
         held: bool = False,
     ) -> tuple[Optimum, Array]:
-        """The coefficients, or those `held` at `start`, and effects that serve every row.
+        """The coefficients and scalars, or those `held` at the start, and every level's effect.
 
-        The search starts from the index nearest to `target`, or else from effects of zero.
+        The search starts from the coefficients `start` and the `scalars`, with the index that is
+        nearest to `target`, or else with effects of zero.
         """
-        first = None if start is None else self.equation.to_working(start)
+        width = likelihood.x.width
+        first = np.zeros(width) if start is None else self.equation.to_working(start)
         effects = np.zeros(self.dummies.matrix.width)
-        step = None
-        if first is not None:
-            alone = likelihood.holding(first)
+        if start is not None:
+            alone = likelihood.holding(np.append(first, scalars))
             effects = effects if target is None else alone.fitted_to(target).effects
-            likelihood = alone if held else likelihood
-            step = Step(first[: likelihood.x.width], effects)
         elif target is not None:
-            step = likelihood.fitted_to(target)
-        optimum, effects = likelihood.maximize(step, maxiter)
-        params = start if held and start is not None else self.equation.transform @ optimum.params
-        return replace(optimum, params=params), self._completed(
-            params, effects - self.means @ params
-        )
+            first, effects = likelihood.fitted_to(target)
+        if held and start is not None:
+            optimum, effects = alone.maximize(Step(np.empty(0), effects), maxiter)
+            coefficients = start
+        else:
+            point = Step(np.append(first, scalars), effects)
+            optimum, effects = likelihood.maximize(point, maxiter)
+            coefficients = self.equation.transform @ optimum.params[:width]
+            scalars = optimum.params[width:]
+        effects = self._completed(coefficients, effects - self.means @ coefficients)
+        return replace(optimum, params=np.append(coefficients, scalars)), effects
 
     def check_separation(self, certain: Array, frame: pd.DataFrame, event: str) -> None:
         """Refuse coefficients that rest only on the `certain` ones of `rows`."""

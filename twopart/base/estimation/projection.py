@@ -1,16 +1,19 @@
 """Estimating equations with absorbed effects projected out.
 
-A regressor is replaced by what is left after its curvature-weighted fit on the effects. The noise
-of the estimated effects then reaches a derived estimate by one more such fit, of its own gradient
-(Fernández-Val and Weidner 2016). For the jackknife, only the factors that are nested in the
-clusters are projected out, and the others stay as dummies: it is then exactly that of a model with
-dummies for all. Where the others are too many, all are projected out, once.
+With dummies D and Hessian weights H, the regressors X are replaced by X - D F, where
+F = (D'HD)^-1 D'HX. An estimate whose gradient in the effects is g then has the further gradient
+-F'g in the coefficients, and row i moves it through the effects by g'(D'HD)^-1 d_i s_i, where s_i
+is the row's score (Fernández-Val and Weidner 2016).
+
+For the jackknife, only the factors that are nested in the clusters are projected out, and the
+others stay as `explicit` dummies: it is then exactly that of a model with dummies for all. Where
+the others are too many, all are projected out, once.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
@@ -74,13 +77,12 @@ class Stages:
 
     def _projected(self, jackknifed: Sequence[Groups]) -> list[Projected]:
         size = sum(stage.matrix.width for stage in self.stages)
-        across = {j: hessian_weights for (i, j), hessian_weights in self.second.items() if i != j}
         return [
             Projected(
                 stage,
                 -self.second[j, j],
                 self.given[j] if self.given else split(stage.dummies, jackknifed, size),
-                across.get(j),
+                {i: values for (i, index), values in self.second.items() if index == j != i},
             )
             for j, stage in enumerate(self.stages)
         ]
@@ -105,20 +107,16 @@ class Stages:
         """The same with their layout. A gradient has `plain` parameters before the effects."""
         parts = self._projected(jackknifed)
         scores = list(self.scores)
-        for i, j in self.second:
-            if i != j and parts[j].projected:  # a scalar that is estimated after the effects
-                scores[i] = scores[i] + self.scores[j] * parts[j].shifts()
+        second = dict(self.second)
+        joint = [(i, j) for i, j in self.second if i != j and parts[j].projected]
+        for i, j in joint:  # stage i is a scalar whose equation depends on the effects of stage j
+            shifts = parts[j].shifts(i)
+            scores[i] = scores[i] + self.scores[j] * shifts
+            for k in (k for index, k in self.second if index == j != k):  # and they on scalar k
+                second[i, k] = second.get((i, k), 0.0) + self.second[j, k] * shifts
         indexes = Indexes([part.residuals for part in parts])
-        across = {
-            pair: hessian_weights
-            for pair, hessian_weights in self.second.items()
-            if pair[0] != pair[1]
-        }
-        diagonal = {
-            pair: hessian_weights
-            for pair, hessian_weights in self.second.items()
-            if pair not in across
-        }
+        across = {(i, j): values for (i, j), values in second.items() if i != j}
+        diagonal = {(i, j): values for (i, j), values in second.items() if i == j}
         cells = [
             *Indexes([part.columns for part in parts]).hessian(diagonal).cells,
             *indexes.hessian(across, symmetric=False).cells,
@@ -148,6 +146,8 @@ class Stages:
 
         absorbing = any(stage.dummies for stage in self.stages)
         basis = linalg.block_diag(*(part.transform for part in parts))
+        scalars = [(i, j) for i, j in joint if (j, i) in self.second]
+        nuisance = Projecting(parts, self.scores, indexes.columns, plain, scalars)
         equations = ScoreEquations(
             indexes.scores(scores),
             known.sum(axis=0),
@@ -156,7 +156,7 @@ class Stages:
             hessian_by=hessian_by,
             information=None if self.expected is None else information,
             auxiliary=sum(stage.matrix.width for stage in self.stages[self.main :]),
-            nuisance=Projecting(parts, self.scores, indexes.columns, plain) if absorbing else None,
+            nuisance=nuisance if absorbing else None,
             level_scores=self.level_scores if absorbing else None,
         )
         pairs = zip(indexes.columns, self.stages, strict=True)
@@ -202,14 +202,15 @@ def split(dummies: EffectDummies | None, clusterings: Sequence[Groups], size: in
 class Projection:
     """A stage's regressors and its `independent` dummies, as fitted on the projected factors.
 
-    `across` is the same fit for a later stage's derivative in this index.
+    `fits` is (levels, regressors) and `dummy_fits` (levels, dummies). `across` has the same fit,
+    (levels,), for each other stage's derivative in this index.
     """
 
     split: Split
     fits: Array
     dummy_fits: Array
     independent: Array
-    across: Array | None = None
+    across: Mapping[int, Array] = field(default_factory=dict)
 
 
 class Projected:
@@ -220,7 +221,7 @@ class Projected:
         stage: Stage,
         hessian_weights: Array,
         how: Split | Projection,
-        across: Array | None = None,
+        across: Mapping[int, Array] | None = None,
     ) -> None:
         split = how if isinstance(how, Split) else how.split
         self.projected, self.nested, self.kept = split
@@ -234,7 +235,9 @@ class Projected:
         self.dummies = stage.dummies.only(self.projected)
         self.explicit = stage.dummies.only(self.kept).matrix if self.kept else self.explicit
         self.sums = self._sums(self.explicit, hessian_weights)
-        self.projection = projection = self._project(how, across) if isinstance(how, Split) else how
+        self.projection = projection = (
+            self._project(how, across or {}) if isinstance(how, Split) else how
+        )
         self.explicit = self.explicit.select(projection.independent)
         self.sums = self.sums[:, projection.independent]
         left = Matrix.of((x + self.dummies.spread(-projection.fits, len(x))).dense())
@@ -247,14 +250,14 @@ class Projected:
     def solve(self) -> Callable[[Array], Array]:
         return self.dummies.solver(self.hessian_weights) if self.projected else np.asarray
 
-    def _project(self, split: Split, across: Array | None) -> Projection:
+    def _project(self, split: Split, across: Mapping[int, Array]) -> Projection:
         dummy_fits = self.solve(self.sums)
         independent = _independent(
             self.explicit.gram(self.hessian_weights), self.sums.T @ dummy_fits
         )
         fits = self.solve(self._sums(self.stage.matrix, self.hessian_weights))
-        if across is not None:
-            across = self.solve(across @ self.dummies.matrix) if self.projected else None
+        others = across.items() if self.projected else ()
+        across = {i: self.solve(values @ self.dummies.matrix) for i, values in others}
         return Projection(split, fits, dummy_fits[:, independent], independent, across)
 
     @property
@@ -265,10 +268,12 @@ class Projected:
     def _sums(self, x: Matrix, hessian_weights: Array) -> Array:
         return self.dummies.sums(x, hessian_weights) if self.projected else np.zeros((0, x.width))
 
-    def shifts(self) -> Array:
-        """How each row's score moves a later stage's equation, through the effects."""
-        assert self.projection.across is not None
-        return self.dummies.matrix @ self.projection.across
+    def shifts(self, stage: int) -> Array:
+        """D (D'HD)^-1 D'c, (n,), where c is the derivative of that stage's equation in this index.
+
+        A row's score moves that equation by this multiple of itself, through the effects.
+        """
+        return self.dummies.matrix @ self.projection.across[stage]
 
     def explained(self, codes: Array | None, count: int) -> Array | float:
         """What the projected factors take from the dummies' information in each cluster."""
@@ -295,15 +300,18 @@ def _independent(information: Array, explained: Array) -> Array:
 
 @dataclass(frozen=True)
 class Projecting:
-    """The `Nuisance` of some stages, whose rows have the scores `scores`.
+    """The `Nuisance` of some stages, with each row's `scores` in each stage's index.
 
-    A reduced gradient has the `plain` parameters, and then the equations' own coordinates.
+    A reduced gradient has the `plain` parameters, and then the equations' own coordinates. In it
+    the effects follow the coefficients, and follow each of the `scalars`: a pair of a scalar's
+    stage and the stage with which it is estimated.
     """
 
     parts: Sequence[Projected]
     scores: Sequence[Array]
     columns: Sequence[slice]
     plain: int
+    scalars: Sequence[tuple[int, int]] = ()
 
     @property
     def nested(self) -> bool:
@@ -320,6 +328,10 @@ class Projecting:
             (j for j in self._absorbing if self.parts[j].stage.effects == block.columns), None
         )
 
+    def _coordinates(self, stage: int) -> slice:
+        columns = self.columns[stage]
+        return slice(self.plain + columns.start, self.plain + columns.stop)
+
     def reduced(self, gradient: RowMatrix) -> RowMatrix:
         blocks = []
         for block in gradient.blocks:
@@ -333,14 +345,10 @@ class Projecting:
             if part.explicit.width:
                 kept = rows.only(part.kept).matrix.select(part.projection.independent)
                 moved += kept.placed(np.arange(part.stage.matrix.width, moved.width), moved.width)
-            columns = self.columns[j]
-            blocks.append(
-                Block(
-                    slice(self.plain + columns.start, self.plain + columns.stop),
-                    block.factor,
-                    moved,
-                )
-            )
+            blocks.append(Block(self._coordinates(j), block.factor, moved))
+            for i in (i for i, stage in self.scalars if stage == j):
+                shifts = rows.only(part.projected).matrix @ part.projection.across[i]
+                blocks.append(Block(self._coordinates(i), block.factor * shifts))
         return RowMatrix(self.plain + self.columns[-1].stop, blocks)
 
     def totals(self, gradient: RowMatrix | None, codes: Array, count: int, weights: Array) -> Array:

@@ -27,12 +27,14 @@ class Dependent:
     """A stage whose last reported coefficient, `rho`, is the residual's.
 
     Its widened regressors are its own and then `extra` columns of Z, and Z = widened @ `spans`.
+    `scalars` are the stages of its family's scalars, which are estimated jointly with it.
     """
 
     stage: int
     rho: float
     spans: Array
     extra: int
+    scalars: Sequence[int] = ()
 
 
 class Controlled:
@@ -111,7 +113,8 @@ class Controlled:
         moves = steps.copy()
         shares = []
         for d, rho, span in zip(self.dependents, self.rhos, self.spans, strict=True):
-            columns = np.intersect1d(self.model_columns, np.r_[self.layout.columns[d.stage]])
+            joint = tuple(self.layout.columns[j] for j in (d.stage, *d.scalars))
+            columns = np.intersect1d(self.model_columns, np.r_[joint])
             fitted = change @ span.T
             regressors = np.eye(len(span))[:, columns] - fitted[:, :, None] * rho[columns]
             curvature = regressors.transpose(0, 2, 1) @ hessians
