@@ -104,7 +104,8 @@ class FittedSelection(Results[F_co]):
         """Test that the errors of `Heckman` have the skewness and kurtosis of normal ones.
 
         It is a conditional moment test (Pagan and Vella, 1989) at the two-step estimate, so a
-        false peak of the likelihood cannot hide a failure. It allows for weights and clusters.
+        spurious maximum of the likelihood cannot hide a failure. It allows for weights and
+        clusters.
 
         Returns
         -------
@@ -257,7 +258,7 @@ class FittedSelection(Results[F_co]):
         category : optional
             The category whose probability is meant; by default any but the lowest.
         covariates : {"fixed", "sampled"}
-            Whether the errors condition on the covariates or count their sampling too.
+            Whether the standard errors condition on the covariates or count their sampling too.
 
         Examples
         --------
@@ -352,7 +353,7 @@ class FittedSelection(Results[F_co]):
         total : bool
             Give population totals in place of means, by the weights as they were given.
         covariates : {"sampled", "fixed"}
-            Whether the errors are for the population or for the people in the sample.
+            Whether the standard errors are for the population or for the people in the sample.
 
         Returns
         -------

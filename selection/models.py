@@ -124,7 +124,8 @@ class SelectionModel(Model[LikelihoodProblem], GenericLikelihoodModel):
         freq_weights : column name or array, optional
             How many identical rows each stands for.
         survey : SurveyDesign, optional
-            The weights with their strata and PSUs, or replicate weights. Errors are design-based.
+            The weights with their strata and PSUs, or replicate weights. Standard errors are then
+            design-based.
         missing : {"drop", "raise"}
             What to do with a row that lacks a regressor which it needs, or is selected and lacks
             the outcome.
@@ -241,7 +242,7 @@ class SelectionModel(Model[LikelihoodProblem], GenericLikelihoodModel):
         Parameters
         ----------
         start_params : array, Series or dict, optional
-            Skip the scan, and climb from here to the nearest maximum.
+            Skip the scan, and find the local maximum from here.
         method : {"ml"}
         rho : float, optional
             Hold rho at this value. The results' `sensitivity` does so for many.
@@ -452,7 +453,7 @@ class Heckman(SelectionModel):
         ----------
         method : {"ml", "twostep"}
             The two-step results also have the parameter ``lambda``, which is rho times sigma.
-            Their "nonrobust" errors are Heckman's corrected ones.
+            Their "nonrobust" standard errors are Heckman's corrected ones.
         start_params, rho, cov_type, cov_kwds, maxiter, use_t, disp
             As in `ProbitSelection.fit`.
 

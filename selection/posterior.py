@@ -54,7 +54,8 @@ class PosteriorResults(FittedSelection[PosteriorFit]):
     Attributes
     ----------
     rhat, ess_bulk, ess_tail, mcse : Series
-        Rank-normalised split R-hat, effective sample sizes, and the Monte Carlo error of the mean.
+        Rank-normalised split R-hat, effective sample sizes, and the Monte Carlo standard error of
+        the mean.
     converged : bool
         Whether every R-hat is under 1.01 and every effective size at least 400.
     acceptance : DataFrame

@@ -122,8 +122,8 @@ class SelectionResults(FittedSelection[SelectionFit]):
     def compare_twostep(self) -> Estimates:
         """lambda and the outcome's coefficients of `Heckman`, less their two-step estimates.
 
-        Two steps need only the selection error to be normal, so a gap of several standard errors
-        points to non-normal errors in the outcome. The table shows both estimates.
+        Two steps need only the selection error to be normal, so a difference of several standard
+        errors points to non-normal errors in the outcome. The table shows both estimates.
         """
         return Comparison(self._fit).differences()
 
@@ -140,7 +140,10 @@ class SelectionResults(FittedSelection[SelectionFit]):
         return float(null.loglikeobs(params).sum()), len(null.names) - (not self._held)
 
     def _design_effect(self) -> float:
-        """By how much weights or clusters inflate a likelihood ratio (Rao and Scott, 1984)."""
+        """By how much weights or clusters inflate a likelihood ratio (Rao and Scott, 1984).
+
+        It is the reported variance of rho over that from the inverse Hessian.
+        """
         if self._trusts_likelihood:
             return 1.0
         if self._fit.optimum.at_bound[RHO]:
@@ -234,7 +237,7 @@ class SelectionResults(FittedSelection[SelectionFit]):
 class TwoStepResults(FittedSelection[SelectionFit]):
     """Heckman's two-step estimates. They have no likelihood, so `llf`, `aic` and `bic` are NaN.
 
-    The errors of sigma and rho come from the estimating equations of both steps.
+    The standard errors of sigma and rho come from the estimating equations of both steps.
     """
 
     _method = "Two-step"

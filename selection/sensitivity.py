@@ -36,7 +36,7 @@ def checked_grid(rho: ArrayLike | None) -> list[float]:
 
 
 def as_estimates(value: Numbers) -> Estimates:
-    """What a user's statistic returned. Plain numbers have no errors."""
+    """What a user's statistic returned. Plain numbers have no standard errors."""
     if isinstance(value, Estimates):
         return value
     numbers = as_series(value)

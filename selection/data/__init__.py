@@ -1,1 +1,1 @@
-"""From the user's frame or arrays to the record of a selection model."""
+"""From the user's frame or arrays to a `SelectionProblem`."""

@@ -54,7 +54,7 @@ class Left(NamedTuple):
 
 
 class Right(NamedTuple):
-    """The right-hand side: the columns that it reads, how to learn its design, and its groups."""
+    """The right-hand side: the columns that it reads, how to build its design, and its groups."""
 
     variables: list[Label]
     learn: Callable[[pd.DataFrame, Array | None], tuple[Design, Matrix]]

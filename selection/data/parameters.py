@@ -61,12 +61,12 @@ class Layout:
 
     @cached_property
     def accumulation(self) -> Array:
-        """The `scales` are this times some positive numbers: thresholds add up their gaps."""
+        """The `scales` are this matrix times positive numbers: thresholds sum their increments."""
         count = self.size - 1 - self.k_coefficients
         return np.eye(count) if self.continuous else np.tri(count)
 
     def sigma(self, params: Array) -> float:
-        """The deviation of the outcome's error."""
+        """The standard deviation (for Student errors, the scale) of the outcome's error."""
         return float(params[SIGMA]) if self.continuous else 1.0
 
     def thresholds(self, params: Array) -> Array:

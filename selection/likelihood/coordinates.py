@@ -13,12 +13,16 @@ from twopart.base.types import Array
 
 
 def basis_of(problem: SelectionProblem, scalars: int) -> Array:
-    """The matrix B for which the reported parameters are B @ the likelihood's own."""
+    """The matrix B for which the reported parameters are B @ the likelihood's parameters."""
     return linalg.block_diag(*(e.transform for e in problem.equations.values()), np.eye(scalars))
 
 
 def _priced_design(problem: SelectionProblem, nodes: Nodes | None) -> PricedDesign:
-    """The outcome's basis mixes the other columns into the price's, and never the reverse."""
+    """The outcome's design at each price node, in the well-conditioned basis.
+
+    The basis adds other columns to the price's and never the reverse, so only the price's columns
+    vary over the nodes.
+    """
     equation = problem.equations["outcome"]
     if nodes is None:
         return PricedDesign.plain(equation.working)

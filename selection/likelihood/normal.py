@@ -1,7 +1,9 @@
-"""Each person's log-likelihood, and its derivatives in the two indexes and the scalars.
+"""Each person's log-likelihood under normal errors, and its derivatives.
 
-With u = h'g and v = x'b, derivatives are listed by channel: u, v, then the scalar parameters
-that the person's likelihood involves. They are computed up to a given `order`.
+u = h'g is the selection index and v = x'b the outcome's. Φ2(a, b; r) is the bivariate normal
+distribution function, n counts people, and `nodes` the quadrature points of an unobserved price.
+Derivatives are computed up to `order` and listed by argument, or "channel": u, v, then the scalar
+parameters that the person's likelihood involves.
 """
 
 import itertools
@@ -36,8 +38,9 @@ class NodeTerms(NamedTuple):
 def _edge(u: Array, e: Array, r: float, offset: Array, out: Array) -> None:
     """Derivatives of Φ2(u, e; r) in u, e and r, each times exp(offset).
 
-    The one in u is φ(u) Φ(x). Where x >= 0 it is stored less φ(u), with a flag in out[3], so
-    that the difference between two edges does not cancel.
+    `u` is (n,), `e` and `offset` are (nodes, n), and `out` is (4, nodes, n). The derivative in u is
+    φ(u) Φ(x), with x = (e - r u) / sqrt(1 - r²). Where x >= 0 it is stored less φ(u), with a flag
+    in out[3], so that the difference between two limits e does not cancel.
     """
     scale = 1.0 / math.sqrt((1.0 - r) * (1.0 + r))
     for k in range(e.shape[0]):
@@ -69,7 +72,8 @@ def strip_slopes(
 ) -> tuple[Array, list[Array], list[Array]]:
     """Derivatives of Φ2(u, edges[0]; r) - Φ2(u, edges[1]; r), each times exp(offset).
 
-    The second edge is optional. Returns the one in u, and per edge those in it and in r.
+    The second limit in `edges` is optional. Returns the derivative in u, a list of those in each
+    limit, and a list of each limit's part of that in r. `u` is (n,) and the rest are (nodes, n).
     """
     parts = np.empty((len(edges), 4, *offset.shape))
     for edge, out in zip(edges, parts, strict=True):
@@ -92,6 +96,7 @@ def _log_sum(logs: Array) -> Array:
 
 
 def _log_mixed_strip(u: Array, edges: list[Array], r: float, weights: Array) -> Array:
+    """log sum_k weights[k] (Φ2(u, edges[0][k]; r) - Φ2(u, edges[1][k]; r)), over the nodes k."""
     upper = edges[0]
     lower = edges[1] if len(edges) == 2 else None
     if len(weights) == 1:
@@ -109,10 +114,11 @@ def _log_mixed_strip(u: Array, edges: list[Array], r: float, weights: Array) -> 
 def ordered(
     u: Array, v: Array, weights: Array, cuts: list[float], top: bool, rho: float, order: int
 ) -> NodeTerms:
-    """Terms of people in one category. Channels: u, v, each of `cuts`, rho.
+    """Log-likelihood terms of selected people in one category. Channels: u, v, `cuts`, rho.
 
-    `cuts` holds the category's finite thresholds, the upper one first. The top category is
-    reflected so that it too has an upper limit.
+    At each node L = Φ2(u, upper - v; -rho) - Φ2(u, lower - v; -rho), and in the `top` category L =
+    Φ2(u, v - lower; rho). `cuts` holds the category's finite thresholds, the upper one first. `u`
+    is (n,); `v` and the nodes' probabilities `weights` are (nodes, n).
     """
     sign = -1.0 if top else 1.0
     r = -sign * rho
@@ -155,7 +161,9 @@ def _add(arrays: list[Array]) -> Array:
 def mixed(by_node: NodeTerms, prices: Array, channels: Sequence[int]) -> Terms:
     """The terms with the price integrated out, and a further channel for each price coefficient.
 
-    `prices` is (price columns, nodes, people). `FIXED` channels get no second derivatives.
+    With L = sum_k w_k L_k over the nodes, the score is s = sum_k w_k dL_k / L and the Hessian is
+    sum_k w_k d²L_k / L - s s'. `prices` is (price columns, nodes, people). `FIXED` channels get no
+    second derivatives.
     """
     log, slopes, curvatures = by_node
     if not slopes:
@@ -177,7 +185,7 @@ def mixed(by_node: NodeTerms, prices: Array, channels: Sequence[int]) -> Terms:
 
 
 def unselected(u: Array, order: int) -> Terms:
-    """Terms of people who are not selected. The one channel is u."""
+    """log Φ(-u), for people who are not selected. `u` is (n,), and is the one channel."""
     log = univariate.log_cdf(-u)
     if order == 0:
         return Terms(log, [], {})
@@ -186,7 +194,11 @@ def unselected(u: Array, order: int) -> Terms:
 
 
 def continuous(u: Array, errors: Array, sigma: float, rho: float, order: int) -> Terms:
-    """Terms of selected people in Heckman's model. Channels: u, v, sigma, rho."""
+    """Log-likelihood terms of selected people in Heckman's model. Channels: u, v, sigma, rho.
+
+    log L = log Φ((u + rho z) / sqrt(1 - rho²)) + log φ(z) - log sigma, where z = errors / sigma.
+    `u` and `errors` = y - v are (n,).
+    """
     s = math.sqrt((1 - rho) * (1 + rho))
     z = errors / sigma
     w = (u + rho * z) / s

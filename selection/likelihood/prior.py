@@ -160,7 +160,11 @@ class Prior:
         return deviation
 
     def log_density(self, params: Array) -> tuple[float, Array]:
-        """The log density, up to a constant, and its gradient."""
+        """The log density, up to a constant, and its gradient (k,).
+
+        It is -d' precision d / 2 with d = params - mean. A lognormal parameter enters d in logs,
+        and subtracts its log as the Jacobian.
+        """
         deviation = self._deviation(params)
         gradient = -(self.precision @ deviation)
         value = 0.5 * float(deviation @ gradient)

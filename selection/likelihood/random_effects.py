@@ -59,7 +59,7 @@ class GroupedLikelihood:
         return out
 
     def prior(self, core: Prior, deviations: Array) -> Prior:
-        """The prior of all the parameters, given the effects' standard deviations."""
+        """The prior of all the parameters, with grouping j's effects N(0, deviations[j]²)."""
         layout = self.likelihood.layout
         precision = np.zeros((layout.size, layout.size))
         precision[np.ix_(self.core, self.core)] = core.precision

@@ -2,6 +2,7 @@
 
 A row's likelihood depends on u = h'g, on the part v of x'b that is free of an unobserved price,
 on its upper and lower threshold or on sigma, on rho, and on each coefficient of that price.
+The formulas are in `normal` and `student`. There are n rows and k parameters.
 """
 
 from __future__ import annotations
@@ -229,7 +230,11 @@ class Likelihood:
         return Terms(value, list(first) if order else [], second)
 
     def evaluate(self, params: Array, order: int = 2) -> Evaluation:
-        """The weighted log-likelihood, with derivatives up to `order` (the rest are empty)."""
+        """The weighted log-likelihood, gradient (k,) and Hessian (k, k); empty beyond `order`.
+
+        With X_j the design of index j and l the rows' log-likelihoods, the gradient's blocks are
+        X_j' dl/dj and the Hessian's are X_i' diag(d²l / di dj) X_j.
+        """
         size = self.layout.size
         gradient = np.zeros(size if order else 0)
         hessian = np.zeros((size, size) if order == 2 else (0, 0))
@@ -247,14 +252,14 @@ class Likelihood:
         return Evaluation(float(value), gradient, hessian)
 
     def rows(self, params: Array) -> Array:
-        """Each person's weighted log-likelihood."""
+        """Each person's weighted log-likelihood, (n,)."""
         out = np.full(self.nobs, -np.inf)
         for part in self.parts if self.layout.admits(params) else ():
             out[part.rows] = self._terms(part, params, 0).value
         return out
 
     def scores(self, params: Array, held: Array | None = None) -> RowMatrix:
-        """Each person's weighted score, in the parameters that are not `held` scalars."""
+        """Each person's weighted score: (n, k), less the columns of scalars that are `held`."""
         admitted = self.layout.admits(params)
         first = np.full((len(self._indexes.places), self.nobs), 0.0 if admitted else np.nan)
         for part in self.parts if admitted else ():
@@ -274,7 +279,7 @@ class Likelihood:
         return RowMatrix(int(free[-1]), blocks)
 
     def hessians(self, params: Array, codes: Array, count: int) -> Array:
-        """Each group's share of the Hessian."""
+        """Each group's share of the Hessian, (count, k, k). `codes` is each row's group, (n,)."""
         out = np.zeros((count, self.layout.size, self.layout.size))
         for part in self.parts:
             second = self._terms(part, params, 2).second

@@ -1,4 +1,8 @@
-"""Each person's log-likelihood under bivariate Student errors (Marchenko and Genton, 2012)."""
+"""Each person's log-likelihood under bivariate Student errors (Marchenko and Genton, 2012).
+
+t(x; df) and T(x; df) are Student's density and distribution function. The indexes u and v and the
+channels are as in `normal`. `u` and `errors` = y - v have an entry per person.
+"""
 
 from __future__ import annotations
 
@@ -38,7 +42,7 @@ def _selected(u: Array, errors: Array, sigma: float, rho: float, df: float, orde
     log = log_cdf + student.log_pdf(z, df) - math.log(sigma)
     if order == 0:
         return Terms(log, [], {})
-    fall = z / spread  # minus the slope of log q in z
+    fall = z / spread  # minus the derivative of log q in z
     w_u = q / s
     w_z = rho * w_u - fall * w
     w_rho = q * (z + rho * u) / s**3
@@ -66,7 +70,7 @@ def _selected(u: Array, errors: Array, sigma: float, rho: float, df: float, orde
 
 
 def _with_df(held: Callable[[float, int], Terms], df: float, order: int, channel: int) -> Terms:
-    """Terms with a `channel` for df, whose derivatives are differences in its inverse."""
+    """Add derivatives in df at position `channel`, by finite differences in 1 / df."""
     here = held(df, order)
     if order == 0:
         return here
@@ -87,10 +91,14 @@ def _with_df(held: Callable[[float, int], Terms], df: float, order: int, channel
 
 
 def unselected(u: Array, df: float, order: int) -> Terms:
-    """Terms of people who are not selected. Channels: u, df."""
+    """log T(-u; df), for people who are not selected. Channels: u, df."""
     return _with_df(partial(_unselected, u), df, order, 1)
 
 
 def selected(u: Array, errors: Array, df: float, sigma: float, rho: float, order: int) -> Terms:
-    """Terms of selected people. Channels: u, v, df, sigma, rho."""
+    """Log-likelihood terms of selected people. Channels: u, v, df, sigma, rho.
+
+    log L = log T(w; df + 1) + log t(z; df) - log sigma, where z = errors / sigma and
+    w = (u + rho z) sqrt((df + 1) / ((df + z²) (1 - rho²))).
+    """
     return _with_df(partial(_selected, u, errors, sigma, rho), df, order, 2)

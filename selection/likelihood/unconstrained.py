@@ -1,7 +1,7 @@
-"""Unconstrained coordinates for optimising and sampling.
+"""Unconstrained ("working") coordinates for optimising and sampling.
 
-Coefficients stay as they are. The gaps between thresholds, sigma and df are in logs, and the last
-coordinate is atanh(rho).
+Coefficients stay as they are. The increments between thresholds, sigma and df are in logs, and the
+last coordinate is t = atanh(rho).
 """
 
 from __future__ import annotations
@@ -46,7 +46,10 @@ def log_sech2(t: float) -> float:
 
 @dataclass(frozen=True)
 class Target:
-    """The log-likelihood in working coordinates, or with a prior the log posterior density."""
+    """The log-likelihood in working coordinates, or with a prior the log posterior density.
+
+    The posterior includes the log Jacobian: log(1 - rho²) plus the coordinates that are in logs.
+    """
 
     likelihood: Likelihood
     prior: Prior | None = None
@@ -116,7 +119,11 @@ def first_guess(likelihood: Likelihood) -> Array:
 
 
 def _normal_scores(counts: Array) -> tuple[Array, Array]:
-    """Free thresholds that match the counts, and each category's one-step working response."""
+    """Free thresholds that match the counts, and each category's one-step working response.
+
+    With c the normal quantiles of the cumulative shares and m_j = E[Z | category j], the thresholds
+    are c - c[0] and the responses are m_j / E[m²] - c[0].
+    """
     shares = counts / counts.sum()
     limits = special.ndtri(shares.cumsum()[:-1])
     means = -np.diff(np.exp(-(limits**2) / 2), prepend=0, append=0) / shares / math.sqrt(2 * np.pi)

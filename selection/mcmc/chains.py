@@ -145,7 +145,7 @@ def _extended(problem: LikelihoodProblem, draws: Array) -> Array:
 
 
 def holding(fit: PosteriorFit, rho: float) -> PosteriorFit:
-    """The posterior with rho held, from as many draws and under the same priors."""
+    """The posterior with rho held fixed, from as many draws and under the same priors."""
     update: PriceUpdate = "prior" if _REDRAWN in fit.notes else "posterior"
     settings = Settings(fit.chains.shape[1], fit.burn, len(fit.chains), fit.sampler, update)
     problem = fit.problem.estimated(rho, fit.problem.weighs_likelihood)

@@ -22,6 +22,7 @@ def _normal_scores(draws: Array) -> Array:
 
 
 def _scale_reduction(draws: Array) -> float:
+    """sqrt((N - 1) / N + variance of the chains' means / mean of their variances), N draws each."""
     length = draws.shape[1]
     within = draws.var(axis=1, ddof=1).mean()
     between = draws.mean(axis=1).var(ddof=1)
@@ -29,7 +30,10 @@ def _scale_reduction(draws: Array) -> float:
 
 
 def _effective_size(draws: Array) -> float:
-    """From the autocorrelations, cut off by Geyer's (1992) initial monotone sequence."""
+    """The number of draws over 1 + 2 (sum of the autocorrelations).
+
+    The sum is cut off by Geyer's (1992) initial monotone sequence.
+    """
     length = draws.shape[1]
     if draws.max() == draws.min():
         return float(draws.size)
@@ -66,5 +70,5 @@ def ess_tail(draws: Array) -> float:
 
 
 def mcse(draws: Array) -> float:
-    """Monte Carlo standard error of the posterior mean."""
+    """Monte Carlo standard error of the posterior mean: sd / sqrt(effective sample size)."""
     return float(draws.std(ddof=1) / math.sqrt(_effective_size(_split(draws))))

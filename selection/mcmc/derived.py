@@ -15,8 +15,8 @@ from twopart.base.types import Array
 from twopart.base.vcov.influence import Statistic
 
 _PROBES = 40
-_CURVED = 0.2  # the most that the square may add, in deviations, for its tails to be trusted
-_REMAINDER = 0.1  # a remainder this share of the deviation changes the variance by 1%
+_CURVED = 0.2  # the most that the quadratic term may add, in posterior standard deviations
+_REMAINDER = 0.1  # a remainder this share of the standard deviation changes the variance by 1%
 _CELLS = 4_000_000  # rows times draws held at once
 
 
@@ -36,7 +36,11 @@ def group_codes(statistic: Statistic) -> Array:
 def _sampling_noise(
     statistic: Statistic, values: Array, count: int, rng: np.random.Generator
 ) -> Array:
-    """By how much the population's means may differ from the sample's: (draws, groups, means)."""
+    """Draws of the sampling error of the weighted means: (draws, groups, means).
+
+    In each group they are normal with covariance sum_i d_i d_i', where d_i is w_i (values_i - mean)
+    over the group's total weight. `values` is (rows, means).
+    """
     codes = group_codes(statistic)
     noise = rng.standard_normal((count, statistic.size, values.shape[1]))
     noise -= noise.mean(axis=0)
@@ -115,7 +119,7 @@ def statistic_draws(
 
 
 class PosteriorPrediction(RowEstimates):
-    """The posterior mean, deviation and credible interval of each row's prediction.
+    """The posterior mean, standard deviation and credible interval of each row's prediction.
 
     The rows' draws are not kept, so an interval at another level computes them again.
     """
@@ -142,7 +146,7 @@ class PosteriorPrediction(RowEstimates):
         return np.array([part.values(params) for params in self._parameters])
 
     def _summaries(self, alpha: float) -> Array:
-        """Columns: mean, deviation, lower limit, upper limit and the mass on the far side of 0."""
+        """(rows, 5): mean, standard deviation, both limits, and P(the other sign)."""
         out = np.empty((len(self._surface), 5))
         for rows in chunks(len(out), max(_CELLS // len(self._parameters), 1)):
             values = self._values(rows)

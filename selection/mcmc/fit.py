@@ -1,4 +1,4 @@
-"""A posterior as a record: the chains, how they mixed, and the uncertainty that they carry."""
+"""The result of MCMC: the chains, their convergence diagnostics, and inference from the draws."""
 
 from __future__ import annotations
 
@@ -39,7 +39,7 @@ class Mixing:
 
     @classmethod
     def of(cls, chains: Array, held: Array) -> Mixing:
-        """A parameter that is `held` has nothing to mix."""
+        """A parameter that is `held` fixed gets the diagnostics of a perfect chain."""
         measures = (convergence.rhat, convergence.ess_bulk, convergence.ess_tail, convergence.mcse)
         columns = chains.transpose(2, 0, 1)
         table = np.array([[measure(column) for measure in measures] for column in columns])
@@ -60,7 +60,10 @@ def _note(draws: Array) -> str:
 
 
 class Posterior(Uncertainty):
-    """Errors from draws. `most` and `seed` are as in `PosteriorFit`."""
+    """Inference from posterior `draws`, (draws, parameters).
+
+    `most` and `seed` are `most_draws` and `seed` of `PosteriorFit`.
+    """
 
     def __init__(self, draws: Array, most: int | None, seed: int) -> None:
         super().__init__(draws.mean(axis=0))

@@ -1,4 +1,9 @@
-"""The Gibbs sampler of Jacobi and Sovinsky (2016, online appendix A1 and A3)."""
+"""The Gibbs sampler of Jacobi and Sovinsky (2016, online appendix A1 and A3).
+
+A person is selected if u + eta > 0, and has the latent outcome y* = v + sigma e, where u = h'g, v =
+x'b, and eta and e are standard normal with correlation rho. s is sqrt(1 - rho²). The designs `h`
+and `x` are stored transposed, as (columns, people).
+"""
 
 from __future__ import annotations
 
@@ -86,12 +91,15 @@ class _Gibbs:
         return univariate.truncated(lower, upper, np.maximum(self.rng.random(len(lower)), 1e-17))
 
     def _limits(self, params: Array, mean: Array) -> tuple[Array, Array]:
-        """Each person's thresholds, in deviations of latent use given latent access."""
+        """Each person's two thresholds, standardised given eta: (threshold - mean) / s."""
         limits = self.layout.limits(params)
         return (limits[self.category] - mean) / self.s, (limits[self.category + 1] - mean) / self.s
 
     def draw_prices(self, given_outcome: bool) -> None:
-        """Given the outcome, latent use is integrated out and must be drawn next."""
+        """Draw each person's price node by its weight, times P(category | eta) if `given_outcome`.
+
+        In that case y* is integrated out, and must be drawn next.
+        """
         design = self.design
         beta = self.params[self.layout.outcome]
         mass = design.weights
@@ -107,15 +115,21 @@ class _Gibbs:
         self.v = beta @ self.x + self.v_offset
 
     def draw_access(self) -> None:
+        """Draw eta: N(rho e, s²) above -u for the selected, and N(0, 1) below -u for the rest."""
         self.eta0 = self._truncated(-np.inf, -self.u0)
         mean = self.rho * (self.latent - self.v) / self.sigma
         self.eta = mean + self.s * self._truncated((-self.u - mean) / self.s, np.inf)
 
     def draw_use(self) -> None:
+        """Draw y* from N(v + rho eta, s²), truncated to the person's category."""
         mean = self.v + self.rho * self.eta
         self.latent = mean + self.s * self._truncated(*self._limits(self.params, mean))
 
     def _regression(self, part: slice, gram: Array, moment: Array) -> Array:
+        """Draw the coefficients `part` from N(A⁻¹ (moment + P m), A⁻¹), where A = gram + P.
+
+        m and P are their prior mean and precision, given the other parameters.
+        """
         precision = self.prior.precision[part, part]
         root = np.linalg.cholesky(precision + gram)
         others = self.params - self.prior.mean
@@ -127,6 +141,7 @@ class _Gibbs:
         return self.params[part]
 
     def draw_coefficients(self) -> None:
+        """Draw g and then b, each by a normal regression given the other equation's error."""
         rho = self.rho
         variance = self.s**2
         sigma = self.sigma
@@ -172,6 +187,7 @@ class _Gibbs:
             self.params = trial
 
     def draw_rho_and_sigma(self) -> None:
+        """Metropolis-Hastings steps on the bivariate normal likelihood of eta and y* - v."""
         error = self.latent - self.v
         size = len(self.v)
         aa = self.eta @ self.eta
@@ -214,7 +230,10 @@ class _Gibbs:
             )
 
     def draw_thresholds(self) -> None:
-        """Latent use is integrated out, and must be drawn before anything conditions on it."""
+        """A Metropolis-Hastings step on the likelihood of the categories given eta.
+
+        y* is integrated out, and must be drawn before anything conditions on it.
+        """
         mean = self.v + self.rho * self.eta
         part = self.layout.scales
 
@@ -236,6 +255,7 @@ class _Gibbs:
         self._tailored("thresholds", part, log_likelihood, mode[part], information)
 
     def _threshold_derivatives(self, params: Array, mean: Array) -> tuple[Array, Array]:
+        """The gradient and information of sum log(Φ(upper) - Φ(lower)) in the free thresholds."""
         lower, upper = self._limits(params, mean)
         log = univariate.log_interval(lower, upper)
         below, above = (univariate.exp(univariate.log_pdf(x) - log) for x in (lower, upper))
@@ -253,7 +273,11 @@ class _Gibbs:
         return gradient / self.s, (np.diag(diagonal) - shared - shared.T) / self.s**2
 
     def draw_deviations(self) -> None:
-        """Propose each grouping's deviation as under a flat prior, and correct for its own."""
+        """A Metropolis-Hastings step for the standard deviation of each grouping's G effects a.
+
+        The proposed variance is a'a / chi²(G - 1), the posterior under a flat prior on the standard
+        deviation. The acceptance ratio is that of the half-normal prior.
+        """
         transport = self.transport
         for j, (positions, scale) in enumerate(
             zip(transport.effects, transport.scales, strict=True)

@@ -1,4 +1,4 @@
-"""What `stack` needs of a posterior's estimates: their draws, apart from the rows' own noise."""
+"""What `stack` needs to combine posterior estimates: their draws, and each row's influence."""
 
 from __future__ import annotations
 

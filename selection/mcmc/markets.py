@@ -1,4 +1,4 @@
-"""Whether people in one market share tastes that a posterior takes as independent."""
+"""A test for market effects in the outcome's errors, which a posterior takes as independent."""
 
 from __future__ import annotations
 
@@ -31,8 +31,9 @@ def _markets(problem: LikelihoodProblem) -> Label:
 def shared_tastes(problem: LikelihoodProblem, extended: Array, codes: Array) -> float:
     """The p-value of a score test that the outcome's index has no effect per group.
 
-    The statistic adds up the squares of each group's sum of residuals. Estimation absorbs part of
-    their covariance, and Satterthwaite's chi-squared matches two moments under what is left.
+    The statistic is S'S, where S (groups,) holds each group's sum of generalised residuals. With V
+    the covariance of S net of the estimated parameters, Satterthwaite's approximation takes S'S
+    tr(V) / tr(V²) as chi-squared on tr(V)² / tr(V²) degrees of freedom.
     """
     scores = problem.grouped.likelihood.scores(problem.with_effects(extended))
     residuals = scores.blocks[1].factor

@@ -1,10 +1,11 @@
 """The default sampler: Metropolis moves on the posterior with all latent variables integrated out.
 
-Every iteration proposes a whole new point from the transport map. On a large sample nearly all
-are accepted. Where the sample is small, or burn-in finds that many are not, local moves join in:
-a Hamiltonian one on z that treats its normal part exactly (Shahbaba and others, 2014), one on t
-(and on each deviation of random effects) that holds z,
-and one that reaches far along a single parameter.
+The coordinates are those of `transport`: the "outer" ones, t = atanh(rho) and the log standard
+deviations of any random effects, and a nearly standard normal vector z for the other parameters.
+Every iteration makes an independence proposal for them all, and on a large sample nearly all are
+accepted. If the sample is small, or burn-in finds many rejections, three local moves are added: a
+Hamiltonian one on z, one on each outer coordinate given z, and a heavy-tailed one along a single
+parameter.
 """
 
 from __future__ import annotations
@@ -18,7 +19,7 @@ import numpy as np
 from selection.mcmc.transport import Frame, Map
 from twopart.base.types import Array
 
-_HEAVY = 0.05  # share of proposals for z that are Student-t, and their freedom
+_HEAVY = 0.05  # share of proposals for z that are Student-t, and their degrees of freedom
 _DF = 4.0
 _MAX_STEPS = 32
 _REACH = 2.0
@@ -62,7 +63,7 @@ class _Sampler:
         self.tally = Tally()
         self.step = 0.8
         outer, z = transport.dispersed(rng)
-        # A wide start can cross the steep walls that the likelihood has when |rho| is near 1.
+        # When |rho| is near 1 a dispersed start can have almost no likelihood, so shrink it.
         floor = self.at(outer, 0 * z).value - 10 * (transport.size + 2)
         self.state = self.at(outer, z)
         for _ in range(30):
@@ -82,7 +83,7 @@ class _Sampler:
         return self.at(self.state.outer, z, order, self.state.frame)
 
     def _log_weight(self, state: _State) -> float:
-        """Log of the posterior over the density of the whole-point proposal."""
+        """Log of the posterior over the density of the independence proposal."""
         size = len(state.z)
         square = float(state.z @ state.z)
         heavy = math.lgamma((_DF + size) / 2) - math.lgamma(_DF / 2) - size / 2 * math.log(_DF / 2)
@@ -92,6 +93,7 @@ class _Sampler:
         return state.value - proposal - sum(each.log_density(x) for each, x in pairs)
 
     def jump(self) -> bool:
+        """An independence Metropolis-Hastings step on all the coordinates."""
         rng = self.rng
         z = rng.standard_normal((self.transport.size,))
         if rng.random() < _HEAVY:
@@ -103,6 +105,7 @@ class _Sampler:
         return accepted
 
     def slide(self) -> None:
+        """Update each outer coordinate given z, by an independence or a random-walk proposal."""
         rng = self.rng
         for j, proposal in enumerate(self.transport.proposals):
             if not proposal.deviation:
@@ -135,11 +138,15 @@ class _Sampler:
             self.state = new
 
     def orbit(self) -> bool:
-        """Go about a quarter of the way round the normal's orbit, kicked by what is not normal."""
+        """A Hamiltonian step on z, of about a quarter period of the standard normal's dynamics.
+
+        The normal part is solved exactly, as a rotation of z and the momentum, and the remainder
+        enters by leapfrog half-steps (Shahbaba and others, 2014).
+        """
         rng = self.rng
         old = self.state
         angle = rng.uniform(1.2, 2.0)
-        # The occasional short step lets the chain move where the posterior is much stiffer.
+        # The occasional short step lets the chain move where the posterior is far more curved.
         step = self.step * (rng.uniform(0.8, 1.25) if rng.random() < 0.85 else 0.3)
         count = min(math.ceil(angle / step), _MAX_STEPS)
         step = min(step, angle / count)

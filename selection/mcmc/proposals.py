@@ -15,7 +15,7 @@ _CELLS = 8
 
 
 class Pinned:
-    """A number that is held."""
+    """The degenerate proposal for a parameter that is held fixed."""
 
     deviation = 0.0
 
@@ -34,7 +34,7 @@ class Pinned:
 class Marginal:
     """A histogram through log densities at some knots, mixed with a wide logistic density.
 
-    That has the given `centre` and `width`. By default it makes tanh(x) uniform.
+    The latter is sech²((x - centre) / width) / (2 width), which by default makes tanh(x) uniform.
     """
 
     def __init__(self, knots: Array, logs: Array, centre: float = 0.0, width: float = 1.0) -> None:
@@ -57,7 +57,7 @@ class Marginal:
         return float(np.interp(rng.random(), self.cumulative, self.edges))
 
     def log_density(self, x: float) -> float:
-        """That of `draw`."""
+        """The log density of the mixture that `draw` samples."""
         j = int(self.edges.searchsorted(x)) - 1
         inside = self.density[j] if 0 <= j < len(self.density) else 0.0
         wide = math.exp(log_sech2((x - self.centre) / self.width)) / (2 * self.width)

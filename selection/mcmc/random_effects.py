@@ -1,9 +1,10 @@
 """The transport map of a posterior with random effects.
 
-The ridge in t is followed once, with the effects' standard deviations at reference values. Other
-values change only the diagonal of the prior's precision, so the normal approximation follows them
-without another pass over the rows, and gives their marginal posterior too. The effects then move
-with their deviation, and the funnel between the two (Neal, 2003) is gone.
+The posterior is profiled in t = atanh(rho) once, with the effects' standard deviations at reference
+values. Other values change only the diagonal of the prior's precision, so the normal approximation
+is updated without another pass over the rows, and gives their marginal posterior too. The effects
+then scale with their standard deviation, which removes the dependence between the two that slows
+samplers (Neal, 2003).
 """
 
 from __future__ import annotations
@@ -24,7 +25,7 @@ from selection.ml import profile
 from selection.ml.profile import RidgePoint
 from twopart.base.types import Array
 
-_COARSE = np.linspace(-10.0, 3.0, 27)  # logs of a deviation over its prior's scale
+_COARSE = np.linspace(-10.0, 3.0, 27)  # logs of a standard deviation over its prior's scale
 _FINE = 25
 _NEGLIGIBLE = 10.0
 _WIDTH = 3.0
@@ -34,7 +35,8 @@ _WIDTH = 3.0
 class _Arrow:
     """A frame whose precision is diagonal in the `many` effects of the largest grouping.
 
-    Given the `few` other parameters, those have deviations `scales` and move by `slopes`.
+    Given the `few` other parameters, those are independent, with standard deviations `scales`
+    (many,) and regression coefficients `slopes` (many, few).
     """
 
     many: Array
@@ -100,7 +102,7 @@ class GroupedTransport(Map):
         self.target = Target(grouped.likelihood, grouped.prior(prior, reference))
 
     def _keep(self, points: list[RidgePoint]) -> None:
-        """The centres on the ridge, and the three blocks of the precision there."""
+        """Store the conditional mode at each t, and the three blocks of the precision there."""
         self.knots = np.array([p.t for p in points])
         self.centres = np.array([p.point[BUT_RHO] for p in points])
         self.diagonals = np.array([(p.root[self.many] ** 2).sum(axis=1) for p in points])
@@ -108,7 +110,7 @@ class GroupedTransport(Map):
         self.corners = np.array([p.root[self.few] @ p.root[self.few].T for p in points])
 
     def _tightening(self, outer: Array) -> Array:
-        """What the deviations in `outer` add to the diagonal of the reference precision."""
+        """What `outer` adds to the diagonal of the precision: 1 / sd² - 1 / reference²."""
         out = np.zeros(self.size)
         for positions, log, reference in zip(self.effects, outer[1:], self.reference, strict=True):
             out[positions] = math.exp(-2 * log) - reference**-2.0
@@ -138,14 +140,14 @@ class GroupedTransport(Map):
         return value, gradient - pull if order else gradient
 
     def _log_marginal(self, outer: Array) -> float:
-        """Laplace's approximation to the posterior of the deviations, given t."""
+        """Laplace's approximation to the log posterior of the log standard deviations, given t."""
         frame = self.frame(outer)
         (before,) = interpolated(self.knots, outer[0], self.centres)
         height = -float((self._tightening(outer) * before) @ frame.centre) / 2
         return height + frame.log_volume + self._log_hyperprior(outer)
 
     def _marginals(self, t: float) -> list[Marginal]:
-        """A proposal for each deviation, with the others at their reference values."""
+        """A proposal for each log standard deviation, with the others at their reference values."""
         return [self._marginal(t, j) for j in range(len(self.effects))]
 
     def _marginal(self, t: float, j: int) -> Marginal:

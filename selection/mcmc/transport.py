@@ -1,8 +1,9 @@
 """A map under which the posterior is close to a standard normal, whatever its shape in rho.
 
-Given t = atanh(rho) the other parameters are nearly normal, so they are written as
-centre(t) + spread(t) z. The marginal density of t comes from Laplace's method along the ridge
-(Tierney and Kadane, 1986), and may be skewed or have several modes.
+Given t = atanh(rho) the other parameters are nearly normal, so they are written as centre(t) +
+spread(t) z: the centre is their conditional mode, and spread spread' is the inverse of minus their
+Hessian. The marginal density of t comes from Laplace's method at each t (Tierney and Kadane, 1986),
+and may be skewed or have several modes.
 """
 
 from __future__ import annotations
@@ -25,11 +26,12 @@ from twopart.base.types import Array
 
 
 def _log_marginal(point: RidgePoint) -> float:
+    """Laplace's approximation at one t: the log posterior at the mode, less log det(-H) / 2."""
     return point.value - float(np.log(np.diag(point.root)).sum())
 
 
 def _refine(target: Target, points: list[RidgePoint]) -> list[RidgePoint]:
-    """Split the gaps that hold probability until each is about a standard deviation wide."""
+    """Halve the intervals of t that hold probability until each is about a standard deviation."""
     while len(points) < 70:
         floor = max(map(_log_marginal, points)) - 9
         middles = [
@@ -48,7 +50,7 @@ def _refine(target: Target, points: list[RidgePoint]) -> list[RidgePoint]:
 def follow_ridge(
     target: Target, start: Array, rho: float | None
 ) -> tuple[list[RidgePoint], Marginal | Pinned]:
-    """Points of the ridge in order, and a proposal for t. If `rho` is held there is one point."""
+    """Points of the profile in order, and a proposal for t. If `rho` is held there is one point."""
     if rho is not None:
         t = math.atanh(rho)
         return [profile.move(target, [profile.origin_of(target, start)], t)], Pinned(t)

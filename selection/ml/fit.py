@@ -1,4 +1,4 @@
-"""Fitting by maximum likelihood, and telling the user what stands in the way."""
+"""Fitting by maximum likelihood, with warnings on identification, boundaries and local maxima."""
 
 from __future__ import annotations
 
@@ -22,13 +22,13 @@ from twopart.base.numerics.optimize import Optimum, newton_step
 from twopart.base.types import Array
 from twopart.base.vcov.options import CovSpec
 
-_WILD_DF = 20.0  # times the estimate, beyond which a replicate's df swamps the others
+_WILD_DF = 20.0  # times the estimate, beyond which one replicate's df dominates the variance
 _NODE_SHIFT = 0.05  # standard errors by which a finer price rule may move the estimates
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SelectionFit(Fit[LikelihoodProblem]):
-    """`llf_independent` is the maximum at rho = 0, and `other_maxima` are the lower peaks."""
+    """`llf_independent` is the maximum at rho = 0, and `other_maxima` are lower local maxima."""
 
     llf_independent: float = math.nan
     other_maxima: tuple[Optimum, ...] = ()
@@ -94,7 +94,7 @@ def check_exclusion(problem: LikelihoodProblem) -> list[str]:
 
 
 def independent_fit(problem: LikelihoodProblem) -> Optimum:
-    """The maximum at rho = 0, in working coordinates. It is where separation shows."""
+    """The maximum at rho = 0, in working coordinates. Raises an error under separation."""
     optimum = maxima.holding_rho(Target(problem.likelihood), first_guess(problem.likelihood), 100)
     params = problem.reported(optimum).params
     problem.check_selection(params)
@@ -103,7 +103,11 @@ def independent_fit(problem: LikelihoodProblem) -> Optimum:
 
 
 def check_nodes(problem: LikelihoodProblem, params: Array) -> list[str]:
-    """Warn if integrating the price out with twice the nodes would move the estimates."""
+    """Warn if integrating the price out with twice the nodes would move the estimates.
+
+    The shift in standard errors is at most sqrt(d' (-H)⁻¹ d), where d is the change in the gradient
+    and H the Hessian, both with rho held fixed.
+    """
     prices = problem.prices
     if prices is None or problem.likelihood.outcome.nodes == 1 or prices.nodes > 32:
         return []

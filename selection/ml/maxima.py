@@ -15,7 +15,7 @@ from twopart.base.numerics.optimize import Optimum, maximize
 from twopart.base.types import Array
 
 _TOL = 1e-9  # above the rounding of small probabilities; one more Newton step follows
-_TIE = 1e-5  # a peak this close to the boundary's height is the same plateau
+_TIE = 1e-5  # a maximum this close in log-likelihood to the boundary is taken to lie on it
 _PLAUSIBLE = 2.0  # a lower maximum near the boundary is reported only within this of the highest
 
 
@@ -42,7 +42,7 @@ def holding_rho(target: Target, point: Array, maxiter: int) -> Optimum:
 
 
 def at_rho(target: Target, start: Array, rho: float, maxiter: int) -> Optimum:
-    """The maximum with rho held, reached along the ridge from the working point `start`."""
+    """The maximum with rho held, reached along the profile from the working point `start`."""
     near = move(target, [origin_of(target, start)], math.atanh(rho))
     return holding_rho(target, near.point, maxiter)
 
@@ -64,7 +64,7 @@ def local_maximum(target: Target, start: Array, maxiter: int) -> Optimum:
 
 
 def _apart(ridge: list[RidgePoint], lower: Optimum, higher: Optimum) -> bool:
-    """Whether two maxima are more than two points of one plateau."""
+    """Whether the profile likelihood dips between two maxima, so that they are distinct."""
     left, right = sorted((lower.params[RHO], higher.params[RHO]))
     return any(left < p.t < right and p.value < higher.value - 0.05 for p in ridge)
 
@@ -85,7 +85,7 @@ def all_maxima(target: Target, origin: Array, maxiter: int) -> list[Optimum]:
     distinct = optima[:1]
     for other in optima[1:]:
         t = other.params[RHO]
-        # Ripples on the plateau by the boundary are not maxima that a user would want.
+        # The profile is nearly flat by the boundary, and its small local maxima are not reported.
         minor = abs(t) > 3.5 or (abs(t) > 2.6 and other.value < optima[0].value - _PLAUSIBLE)
         same = not all(_apart(ridge, other, higher) for higher in distinct)
         if other.converged and not minor and not same:
@@ -94,7 +94,7 @@ def all_maxima(target: Target, origin: Array, maxiter: int) -> list[Optimum]:
 
 
 def ridge_through(target: Target, estimate: Array) -> list[RidgePoint]:
-    """A scan of the profile that includes the estimate and every other peak."""
+    """A scan of the profile that includes the estimate and every other local maximum."""
     ridge = scan(target, first_guess(target.likelihood))
     at_estimate = settle(target, estimate)
     return sorted(

@@ -1,6 +1,8 @@
-"""Whether Heckman's errors are normal, and whether the estimates rest on their being so.
+"""A test that Heckman's errors are normal, and a comparison of a fit with the two-step estimate.
 
-Two steps need only a normal selection error, so both checks start from them.
+The two-step estimator needs only a normal selection error, so both start from it. u is the
+selection index, m(u) the inverse Mills ratio, z the outcome's error over sigma, and He_k the
+Hermite polynomial of degree k.
 """
 
 from __future__ import annotations
@@ -36,10 +38,10 @@ from twopart.base.types import Array
 from twopart.base.vcov.influence import RowValues, Statistic
 
 _ORDERS = range(1, 5)  # the mean and variance are estimated; skewness and kurtosis are tested
-_FAR = 4.0  # errors of the two-step estimate, by which a gap warns on its own
-_APART = 2.0  # the fit's own errors, by which a gap warns if normality is rejected too
+_FAR = 4.0  # a difference of this many two-step standard errors warns by itself
+_APART = 2.0  # one of this many of the fit's standard errors warns if normality is rejected too
 _LEVEL = 0.001
-_EXTREME = 0.8  # false peaks lie beyond this rho
+_EXTREME = 0.8  # spurious maxima lie beyond this rho
 _STUDENT_GAP = 0.4  # in rho, of which two steps estimate only an approximation under Student errors
 _MISS = 1.1  # the factor by which a model in logs may miss the mean amount
 
@@ -53,7 +55,7 @@ def _hermite(x: Array) -> list[Array]:
 
 
 def _covariance(means: list[Array], j: int, k: int) -> Array:
-    """That of He_j and He_k, from the `means` of all the polynomials."""
+    """Cov(He_j, He_k), from the `means` of all the polynomials."""
     product = hermite_e.hermemul(np.eye(j + 1)[j], np.eye(k + 1)[k])
     return sum(
         (c * mean for c, mean in zip(product, means, strict=False) if c), -means[j] * means[k]
@@ -61,7 +63,11 @@ def _covariance(means: list[Array], j: int, k: int) -> Array:
 
 
 def _design_effect(steps: SelectionFit, influence: Array) -> float:
-    """By how much the design inflates the variance of a sum of rows (Rao and Scott, 1984)."""
+    """By how much the design inflates the variance of a sum of rows (Rao and Scott, 1984).
+
+    It is tr(V0⁻¹ V) / 2, with V the design's covariance of the column sums of `influence` (n, 2),
+    and V0 that of independent rows.
+    """
     sample = steps.problem.sample
     rows = [RowValues(column / sample.weights * sample.nobs) for column in influence.T]
     sums = Statistic(["skewness", "kurtosis"], lambda *_: rows, sample.weights, guarded=False)
@@ -72,10 +78,12 @@ def _design_effect(steps: SelectionFit, influence: Array) -> float:
 
 
 def _moment_test(steps: SelectionFit) -> float:
-    """The chi-squared of the third and fourth moments of the selected people's errors.
+    """The conditional moment test of skewness and kurtosis (Pagan and Vella, 1989).
 
-    Given selection, He_k(z) has the mean rho^k He_(k-1)(-u) m(u). The variance of the sums is the
-    model's, since a sample's own eighth moments would make the test reject far too often.
+    Given selection, He_k(z) has the mean rho^k He_(k-1)(-u) m(u). The statistic is s' V⁻¹ s, where
+    s (2,) sums He_3(z) and He_4(z), less those means, over the selected. V allows for both
+    estimated steps. It is the variance that the model implies, since a sample's own eighth moments
+    would make the test reject far too often.
     """
     problem = steps.problem
     params = steps.params
@@ -199,7 +207,7 @@ class Comparison:
         shared = [
             problem.position(g.parameter) for g in problem.groupings if g.equation == "selection"
         ]
-        shrink = 1 / math.sqrt(1 + np.sum(fit.params[shared] ** 2))  # two steps' error holds those
+        shrink = 1 / math.sqrt(1 + np.sum(fit.params[shared] ** 2))  # two steps' eta includes these
         value *= shrink
         slope = slope * shrink
         jacobian = np.vstack([slope, coefficients])
@@ -207,7 +215,7 @@ class Comparison:
         return values, jacobian @ fit.covariance.matrix @ jacobian.T
 
     def differences(self) -> Estimates:
-        """The fit less the two-step estimate, with the errors of the latter."""
+        """The fit less the two-step estimate, with the standard errors of the latter."""
         problem = self.fit.problem
         fitted = self._shared(self.fit)[0]
         other, cov = self._shared(self.steps)
@@ -226,11 +234,12 @@ class Comparison:
         )
 
     def disagree(self) -> bool:
+        """Whether the two estimates of lambda = rho sigma differ by enough to warn."""
         fitted, own_cov = self._shared(self.fit)
         other, cov = self._shared(self.steps)
         gap = abs(fitted[0] - other[0])
         far = gap > _FAR * math.sqrt(cov[0, 0])
-        if self.steps.optimum.at_bound[RHO]:  # its errors are then too small to go by
+        if self.steps.optimum.at_bound[RHO]:  # its standard errors are then too small
             far = False
         if self.fit.problem.layout.student:
             extreme = abs(self.fit.params[RHO]) > _EXTREME and gap**2 > _APART**2 * cov[0, 0]

@@ -35,7 +35,11 @@ L = TypeVar("L", bound="LikelihoodProblem")
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class LikelihoodProblem(SelectionProblem):
-    """Parameters are as reported, those `for_likelihood`, or a working point of its `Target`."""
+    """A selection model with its likelihood.
+
+    Parameters come in three forms: as reported; in the well-conditioned basis of the likelihood
+    (`for_likelihood`); and in the unconstrained coordinates of its `Target` (`working`).
+    """
 
     @cached_property
     def likelihood(self) -> Likelihood:
@@ -91,7 +95,7 @@ class LikelihoodProblem(SelectionProblem):
         return self.grouped.likelihood.rows(self.with_effects(params))
 
     def solve(self, start: Array) -> Optimum:
-        """A replicate stays with the maximum that was reported."""
+        """The local maximum from `start`, so that a replicate tracks the one that was reported."""
         search = local_maximum if self.fixed_rho is None else holding_rho
         optimum = self.reported(search(Target(self.likelihood), self.working(start), 100))
         self.check_selection(optimum.params)
@@ -123,7 +127,7 @@ class LikelihoodProblem(SelectionProblem):
         check_separation(equation.matrix, miss, gamma, equation.design, self.frame, "selection")
 
     def check_outcome(self, params: Array) -> None:
-        """The same for the outcome."""
+        """Refuse perfect prediction of the outcome."""
         if self.layout.continuous:
             if params[SIGMA] < 1e-7 * np.nanstd(self.endog):
                 raise DataError(

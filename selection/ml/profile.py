@@ -1,6 +1,7 @@
-"""Follow the ridge of a likelihood or posterior along t = atanh(rho).
+"""The profile of a log-likelihood or log posterior in t = atanh(rho).
 
-Given rho the surface has one peak, so every maximum of the whole lies on this ridge.
+The profile at t is the maximum over the other parameters. Given rho that maximum is taken to be
+unique, so every local maximum of the whole function is a local maximum of the profile.
 """
 
 from __future__ import annotations
@@ -20,12 +21,16 @@ RHO_LIMIT = 0.99999
 LIMIT = math.atanh(RHO_LIMIT)
 _STEEP = math.log(100)  # far above this log df the likelihood is too flat to leave
 _GRID = (0.35, 0.7, 1.1, 1.6, 2.2, 2.9, 3.8)
-_EDGE = (4.5, 5.3, LIMIT)  # visited only while the ridge is still high
+_EDGE = (4.5, 5.3, LIMIT)  # visited only while the profile is near its maximum
 
 
 @dataclass(frozen=True)
 class RidgePoint:
-    """The maximum over everything else at one t, and how it changes with t."""
+    """A point of the profile: the maximum over the other parameters, b, at one t.
+
+    With H the Hessian, `tangent` is db/dt = -H_bb⁻¹ H_bt. `slope` and `curvature` are the profile's
+    first and second derivatives, the latter H_tt + H_tb tangent.
+    """
 
     point: Array
     value: float
@@ -40,7 +45,7 @@ class RidgePoint:
         return float(self.point[RHO])
 
     def towards(self, t: float) -> Array:
-        """A guess at the ridge point at t, which is nearly linear in arcsin(rho)."""
+        """Extrapolate the maximizer to t. It is nearly linear in arcsin(rho)."""
         turn = math.atan(math.sinh(t)) - math.atan(math.sinh(self.t))
         return np.append(self.point[BUT_RHO] + self.tangent * (turn * math.cosh(self.t)), t)
 
@@ -64,10 +69,10 @@ def settle(
     best: float = -math.inf,
     maxiter: int = 60,
 ) -> RidgePoint | None:
-    """Climb to the ridge with t held; None if the start has no likelihood.
+    """Maximize by Newton's method with t held fixed; None if the start has no likelihood.
 
-    The last Newton step is taken on trust. It may promise `tolerance`, or more where the ridge
-    is far below `best`, since only its shape matters there.
+    It stops when the predicted gain is at most `tolerance`, or more where the profile is far below
+    `best` and only its shape matters. That last step is taken without evaluating it.
     """
     point = start
     current = target(start)
@@ -107,7 +112,7 @@ def move(
     tolerance: float = 1e-3,
     best: float = -math.inf,
 ) -> RidgePoint:
-    """The ridge point at t, starting from the nearest known one."""
+    """The profile's point at t, starting from the nearest known one."""
     near = min(known, key=lambda p: abs(p.t - t))
     while abs(t - near.t) > 1.0:
         near = move(target, [near], near.t + math.copysign(0.7, t - near.t), best=best)
@@ -122,7 +127,7 @@ def move(
 
 
 def origin_of(target: Target, start: Array) -> RidgePoint:
-    """The ridge point at the t of `start`."""
+    """The profile's point at the t of `start`."""
     origin = settle(target, start, tolerance=1e-4)
     if origin is None:
         raise FloatingPointError("The likelihood overflows. Rescale the largest variables.")
@@ -130,7 +135,7 @@ def origin_of(target: Target, start: Array) -> RidgePoint:
 
 
 def scan(target: Target, start: Array) -> list[RidgePoint]:
-    """Ridge points across the whole range of rho, in order; `start` has t = 0."""
+    """Points of the profile across the whole range of rho, in order; `start` has t = 0."""
     origin = origin_of(target, start)
     points = [origin]
     best = origin.value
@@ -157,7 +162,7 @@ def profile_maxima(target: Target, points: list[RidgePoint]) -> list[RidgePoint]
 
 
 def _peak(target: Target, left: RidgePoint, right: RidgePoint) -> RidgePoint:
-    """Newton's method on the ridge's slope, kept inside the bracket."""
+    """Newton's method on the profile's derivative, kept inside the bracket."""
     here = max(left, right, key=lambda p: p.value)
     for _ in range(30):
         t = here.t - here.slope / here.curvature if here.curvature < 0 else math.inf

@@ -1,4 +1,9 @@
-"""Heckman's (1979) two steps: a probit, then least squares with the inverse Mills ratio."""
+"""Heckman's (1979) two steps: a probit, then least squares with the inverse Mills ratio.
+
+u = h'g is the selection index, m = φ(u) / Φ(u), and delta = m (m + u). Among the selected, y is
+regressed on X = [x, m], with residuals e, and lambda is the coefficient of m. Then sigma² = mean(e²
++ lambda² delta) and rho = lambda / sigma.
+"""
 
 from __future__ import annotations
 
@@ -117,6 +122,11 @@ class TwoStepProblem(LikelihoodProblem):
             blocks.append(Block(slice(size + SIGMA, size + RHO), variance))
 
         def information() -> Array:
+            """The inverse of Heckman's covariance of g, b and lambda.
+
+            With V the probit's covariance, C = lambda X' diag(delta) h and weights left out, the
+            block of (b, lambda) is (X'X)⁻¹ (X' diag(sigma² - lambda² delta) X + C V C') (X'X)⁻¹.
+            """
             bread = inverse(cross)
             carry = np.vstack([np.eye(h.width), bread @ coupling])
             conventional = carry @ inverse(-hessian[g, g]) @ carry.T

@@ -26,7 +26,7 @@ def _add_plackett(h: Array, k: Array, r: float, out: Array) -> None:
     """Add Φ(h) Φ(k) and the integral of the density over the correlation (Plackett, 1954).
 
     The integral runs over arcsin(r), as in Drezner and Wesolowsky (1990). `k` may hold several
-    limits for each of `h`, one stretch after another.
+    limits for each of `h`, one block of len(h) after another.
     """
     which = 0
     angle = math.asin(r)

@@ -15,6 +15,7 @@ _TINY = 1e-290
 
 
 def log_pdf(x: Array, df: float) -> Array:
+    """log Γ((df + 1) / 2) - log Γ(df / 2) - log(df π) / 2 - (df + 1) log(1 + x² / df) / 2."""
     if df > 100:  # the difference of log gammas would cancel
         constant = -1 / (4 * df) + 1 / (24 * df**3) - 1 / (20 * df**5) - LOG_ROOT_2PI
     else:

@@ -46,7 +46,7 @@ def _log_integrand(w: float, lines: Lines) -> float:
 
 @kernel
 def _peak(start: float, stop: float, lines: Lines) -> tuple[float, float]:
-    """A point whose height is close to the greatest, and that height, by golden section."""
+    """The approximate mode of the log integrand and its value there, by golden section."""
     margin = min(1.0, 0.5 * (stop - start))
     best = min(max(0.0, start + margin), stop - margin)
     height = _log_integrand(best, lines)
@@ -76,6 +76,7 @@ def _peak(start: float, stop: float, lines: Lines) -> tuple[float, float]:
 
 @kernel
 def _log_integral(start: float, stop: float, lines: Lines) -> float:
+    """log of the integral of φ(w) (Φ(upper) - Φ(lower)), by Gauss-Legendre around the mode."""
     if not start < stop:
         return -np.inf
     centre, height = _peak(start, stop, lines)

@@ -189,7 +189,7 @@ def log_interval(lower: Array, upper: Array) -> Array:
 
 
 def truncated(lower: Array, upper: Array, uniform: Array) -> Array:
-    """Turn uniform numbers into standard normal ones confined to (lower, upper)."""
+    """Turn uniform numbers into standard normal ones truncated to (lower, upper), by inversion."""
     low = np.minimum(lower, -upper)
     high = np.minimum(upper, -lower)
     below = cdf(low)

@@ -1,1 +1,1 @@
-"""Scenarios of access, law and price: use, elasticities, revenue and offsetting prices."""
+"""Scenarios of access, legality and price: use, elasticities, revenue and offsetting prices."""

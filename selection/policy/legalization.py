@@ -154,7 +154,7 @@ class Law:
         return scenarios.scenario(self.problem, "everyone", changes, None, distribution_of(prices))
 
     def held_fixed(self, state: Scenario) -> list[str]:
-        """Warn of regressors that should have moved with the price or the law in `state`."""
+        """Warn of regressors that should have moved with the price or legality in `state`."""
         notes = scenarios.held_fixed(self.problem, [self.price])
         return notes or scenarios.held_fixed(self.problem, self.changes, state.frame)
 
@@ -260,6 +260,7 @@ def revenue(
     exact: bool,
     category: Label,
 ) -> Statistic:
+    """Revenue in each regime: the sum over people of population weight * E[tax * quantity]."""
     problem = law.problem
     payoffs = scenarios.quantities(problem, quantity)
     if category is not None:

@@ -205,12 +205,12 @@ class _Markets:
         )
 
     def _of_independent(self, variances: Array | float, problem: SelectionProblem) -> Array:
-        """The variance of each market's mean of independent people."""
+        """The variance of each market's mean of independent people: sum(w² var) / sum(w)²."""
         each = self.weights / copies(problem.sample)[self.mask]
         return self.mean(each * variances) / np.bincount(self.markets.codes, self.weights)
 
     def _variance(self, fit: Fit[SelectionProblem], use: NodeSurface, observed: Array) -> Array:
-        """That of each market's mean use less its observed share."""
+        """The variance of each market's mean use less its observed share."""
 
         def variance(rows: Callable[[Array, bool], RowValues], covariates: Covariates) -> Array:
             return fit.estimate(self._means(rows), covariates).bse.to_numpy() ** 2
@@ -226,7 +226,8 @@ class _Markets:
         sampling = self._of_independent((gaps - self.mean(gaps)[codes]) ** 2, fit.problem)
         if fit.spec is not None:  # if a market is one cluster, its deviations cancel
             return np.maximum(variance(gap, "sampled"), variance(gap, "fixed") + sampling)
-        # A posterior has seen the observed share, and moves with it as the predicted share does.
+        # The posterior conditions on the observed share, so the two are not independent. Its
+        # covariance with the target is taken from the predicted share.
         present = self.group.present
 
         def rise(params: Array, gradients: bool) -> RowValues:
@@ -241,7 +242,12 @@ class _Markets:
     def errors(
         self, fit: Fit[SelectionProblem], prices: Array, observed: Array | None, alpha: float
     ) -> Array:
-        """Errors and limits of the market prices. `observed` is the use that set their targets."""
+        """Standard errors and confidence limits of the market prices, (markets, 3).
+
+        By the delta method, the standard error is that of mean use less the target, over |d mean
+        use / d price|. `observed` is each member's use, if that set the targets. The limits are
+        then the prices that meet the ends of Wilson's interval for the target.
+        """
         group = self.group
         codes = self.markets.codes
         inside = (prices > 0) & np.isfinite(prices)
@@ -266,7 +272,10 @@ class _Markets:
 
 
 def _wilson(shares: Array, reach: Array) -> tuple[Array, Array]:
-    """Wilson's (1927) limits, where `reach` is the squared critical value over the sample size."""
+    """Wilson's (1927) limits for a share p: (p + a/2 ± sqrt(a p (1 - p) + a²/4)) / (1 + a).
+
+    a = `reach` is the squared critical value over the sample size.
+    """
     centre = shares + reach / 2
     half = np.sqrt(reach * shares * (1 - shares) + reach**2 / 4)
     return shares**2 / (centre + half), (centre + half) / (1 + reach)

@@ -377,7 +377,11 @@ def elasticity(
     category: Label,
     quantity: Quantities | None,
 ) -> Statistic:
-    """d log(share using, or mean quantity) / d log(price), when all prices move in proportion."""
+    """d log(share using, or mean quantity) / d log(price), when all prices move in proportion.
+
+    It is mean(p dq/dp) / mean(q), where q is a person's prediction at the price p. The means are
+    weighted, over people and over the nodes of an unobserved price.
+    """
     price = price_variable(problem, price, "elasticity()")
     payoffs, subject = describe(problem, category)
     if quantity is not None:

@@ -1,4 +1,9 @@
-"""The mean of a continuous outcome on either side of selection, with its derivatives."""
+"""The mean of a continuous outcome for the selected and the unselected, with its derivatives.
+
+A person is selected if u + eta > 0, and the outcome (or its log) is v + sigma e. The errors eta and
+e have correlation rho, and m(u) = E[eta | eta > -u] is the inverse Mills ratio. `u` and `sign` are
+(people,), and `v` is (nodes, people).
+"""
 
 from __future__ import annotations
 
@@ -31,7 +36,7 @@ class Tail(NamedTuple):
 
 
 def tail(u: Array, df: float | None) -> Tail:
-    """With `df`, for Student errors. The Mills ratio has no meaning unless df > 1."""
+    """m(u) is φ(u) / Φ(u); for Student errors with df > 1, (t(u) / T(u)) (df + u²) / (df - 1)."""
     if df is None:
         mills = univariate.mills(u)
         return Tail(univariate.cdf(u), univariate.pdf(u), mills, mills)
@@ -67,7 +72,11 @@ def of_selection(kind: str, u: Array, df: float | None, slopes: bool) -> tuple[A
 
 
 def level(kind: str, u: Array, v: Array, scalars: list[float], sign: Array, slopes: bool) -> Slopes:
-    """The mean of v + sigma e. `sign` is each person's side of selection, or 0 to count as zero."""
+    """The mean of v + sigma e. `sign` is 1 if selected, -1 if not, and 0 to count as zero.
+
+    It is v for the `kind` "mean", P(selected) (v + rho sigma m(u)) for "joint", and otherwise v +
+    sign rho sigma m(sign u).
+    """
     *others, sigma, rho = scalars
     df = others[0] if others else None
     _require_mean(df)
@@ -96,7 +105,11 @@ def level(kind: str, u: Array, v: Array, scalars: list[float], sign: Array, slop
 
 
 def exponential(kind: str, u: Array, v: Array, scalars: list[float], sign: Array) -> Slopes:
-    """The mean of exp(v + sigma e), whose weight on e moves u by rho sigma."""
+    """The mean of exp(v + sigma e) under normal errors, with `sign` as in `level`.
+
+    It is exp(v + sigma² / 2) for the `kind` "mean". That is multiplied by Φ(u + rho sigma) for
+    "joint", and otherwise by Φ(sign (u + rho sigma)) / Φ(sign u).
+    """
     sigma, rho = scalars
     log = v + sigma**2 / 2
     if kind == "mean":

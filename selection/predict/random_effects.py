@@ -1,4 +1,4 @@
-"""Predictions with random effects: a known group keeps its own, and a new one has them averaged."""
+"""Predictions with random effects: a known group keeps its own; a new one's is integrated out."""
 
 from __future__ import annotations
 
@@ -21,10 +21,10 @@ _STEP = 1e-6
 
 @dataclass(frozen=True)
 class GroupedResponse(Response):
-    """The indexes of `Response` are followed by each grouping's effect, and then their deviations.
+    """A `Response` with further indexes: each grouping's effect, then their standard deviations.
 
-    `in_outcome` says which equation each grouping is in. `unseen` is 1 for each row and grouping
-    whose effect is not known.
+    `in_outcome` says which equation each grouping is in. `unseen` is (rows, groupings), and is 1
+    where the row's group is new or missing, so that its effect is not known.
     """
 
     in_outcome: tuple[bool, ...] = ()
@@ -82,7 +82,12 @@ class GroupedResponse(Response):
         return out
 
     def _widened(self, etas: list[Array], in_u: float, in_v: float) -> list[Array]:
-        """The indexes of the same model once its two errors have these variances added."""
+        """The indexes of the same model once its two errors have these variances added.
+
+        u is divided by a = sqrt(1 + in_u). For categories, v and the thresholds are divided by b =
+        sqrt(1 + in_v), and rho by a b. For a continuous outcome, sigma becomes S = sqrt(sigma² +
+        in_v), and rho becomes rho sigma / (a S).
+        """
         scale_u = math.sqrt(1 + in_u)
         u = [eta / scale_u for eta in etas[: self.uses_selection]]
         if not self.uses_outcome or self.kind == "linear":

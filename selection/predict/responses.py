@@ -1,4 +1,9 @@
-"""Predictions as functions of the two indexes and the scalars, with their derivatives."""
+"""Predictions as functions of the two indexes and the scalars, with their derivatives.
+
+A person is selected if u + eta > 0, and passes the threshold c if y* = v + e > c. Φ2 is the
+bivariate normal distribution function. `u` is (people,); `v` and `index` = v - c are (nodes,
+people), with a node for each quadrature point of an unobserved price.
+"""
 
 from __future__ import annotations
 
@@ -24,6 +29,7 @@ Parts = list[Array]
 
 
 def _marginal(index: Array, slopes: bool) -> Parts:
+    """P(y* > c) = Φ(index)."""
     zero = np.zeros_like(index)
     return (
         [univariate.cdf(index), zero, univariate.pdf(index), zero]
@@ -33,7 +39,7 @@ def _marginal(index: Array, slopes: bool) -> Parts:
 
 
 def _joint(u: Array, index: Array, rho: float, slopes: bool) -> Parts:
-    """P(selected, y* > c), where index = v - c."""
+    """P(selected, y* > c) = Φ2(u, index; rho)."""
     value = bivariate.cdf(u, index, rho)
     if not slopes:
         return [value]
@@ -42,7 +48,7 @@ def _joint(u: Array, index: Array, rho: float, slopes: bool) -> Parts:
 
 
 def _given(u: Array, index: Array, rho: float, exact: bool, slopes: bool) -> Parts:
-    """P(y* > c | eta > -u): the ratio of a bivariate to a univariate probability.
+    """P(y* > c | selected) = Φ2(u, index; rho) / Φ(u).
 
     Leaving sqrt(1 - rho²) out of the probability given eta (`exact=False`) amounts to giving y*
     the variance 1 + rho².
@@ -97,7 +103,7 @@ class Response:
 
     @property
     def scale(self) -> Scale:
-        """That on which an interval respects the prediction's range."""
+        """The scale on which an interval respects the prediction's range."""
         if self.is_probability:
             return "logit"
         return "log" if self.kind == "mills" or (self.log and self.kind != "linear") else "identity"
@@ -147,7 +153,7 @@ class Response:
     def _discrete(
         self, u: Array, v: Array, scalars: list[float], side: Array | None, slopes: bool
     ) -> tuple[Array, Array, Array, Parts]:
-        """The lowest category's payoff, plus each step up times the chance of passing it."""
+        """The expected payoff, a_0 + sum_j (a_j - a_(j-1)) P(y* > c_j), for the `payoffs` a."""
         assert self.payoffs is not None
         lowest = self.payoffs[0]
         *cuts, rho = [0.0, *scalars]

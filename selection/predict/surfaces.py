@@ -1,4 +1,7 @@
-"""A selection model's predictions on given rows, with any unobserved price integrated out."""
+"""A selection model's predictions on given rows, with any unobserved price integrated out.
+
+A `Surface` is a prediction for each row, as a function of the parameters and the data.
+"""
 
 from __future__ import annotations
 

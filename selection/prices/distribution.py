@@ -1,4 +1,4 @@
-"""The numbers behind a `PriceMixture`, as a plain record."""
+"""The price distribution of a `PriceMixture` as arrays, with its quadrature rule."""
 
 from __future__ import annotations
 

@@ -178,14 +178,14 @@ class PriceMixture:
         buyer : str, optional
             The column that says who bought. Shares then vary as the buyers' own do, with each
             product's moments scaled so that its share keeps the buyers' mean after truncation.
-            Without it they are the market's, with no deviation.
+            Without it they are the market's, and do not vary.
         quantity : str, optional
             The column by which purchases count towards shares. By default each counts once.
         nodes : int
 
         Notes
         -----
-        A product bought once in a market has a price deviation of zero there.
+        A product bought once in a market has a price standard deviation of zero there.
         """
         _check_names(variable, market)
         frame = as_frame(purchases)
@@ -330,7 +330,7 @@ class PriceMixture:
 
 
 def mixture_of(prices: PriceDistribution) -> PriceMixture:
-    """The face that users see of a distribution."""
+    """Wrap a distribution in the public class."""
     mixture = PriceMixture.__new__(PriceMixture)
     mixture._prices = prices
     return mixture

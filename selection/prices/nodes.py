@@ -1,4 +1,4 @@
-"""The few prices at which each person's unobserved one is integrated out, and designs at them."""
+"""Each person's quadrature nodes for an unobserved price, and the design matrix at them."""
 
 from __future__ import annotations
 

@@ -10,15 +10,15 @@ _POINTS_LOG2 = 13
 
 
 def _positive_normal(mean: Array, sd: Array, uniform: Array) -> Array:
-    """Quantiles of a normal truncated at zero. A deviation of zero gives the mean."""
+    """Quantiles of a normal truncated at zero. A standard deviation of zero gives the mean."""
     kept = special.ndtr(mean / np.where(sd > 0, sd, 1.0))
     return np.maximum(mean - sd * special.ndtri((1 - uniform) * kept), 0.0)
 
 
 def mixed_price(moments: Array, uniform: Array) -> Array:
-    """The price that each set of uniform numbers stands for.
+    """sum(share * price) / sum(share) over products, each drawn by inversion from `uniform`.
 
-    `moments` is (4, ..., products): the mean and deviation of prices, then those of shares.
+    `moments` is (4, ..., products): the mean and standard deviation of prices, then of shares.
     `uniform` is (2, ..., products): the numbers for prices, then those for shares.
     """
     prices = _positive_normal(moments[0], moments[1], uniform[0])
@@ -27,7 +27,7 @@ def mixed_price(moments: Array, uniform: Array) -> Array:
 
 
 def even_points(products: int) -> Array:
-    """Sobol' points for `mixed_price`. They involve no random numbers."""
+    """Sobol' points for `mixed_price`, (2, points, products). They involve no random numbers."""
     points = qmc.Sobol(2 * products, scramble=False).random_base2(_POINTS_LOG2)
     points += 0.5 / len(points)
     return np.stack([points[:, 0::2], points[:, 1::2]])
@@ -52,7 +52,7 @@ def share_scales(mean: Array, sd: Array) -> Array:
 
 
 def gauss_rule(prices: Array, nodes: int) -> tuple[Array, Array]:
-    """Nodes and weights that stand for equally likely prices (Golub and Welsch, 1969).
+    """Gauss nodes and weights, each (nodes,), for equally likely prices (Golub and Welsch, 1969).
 
     The rule is exact for polynomials in the price's square root, which suits the price and its
     log alike. If the prices do not vary, the first node has all the weight.
