@@ -1,4 +1,4 @@
-"""A fitted entry and exit model as a record, whose errors allow for its boundaries."""
+"""Estimating an entry and exit model, and a covariance that allows for boundaries and totals."""
 
 from __future__ import annotations
 
@@ -31,9 +31,11 @@ _UNJOINABLE = (
 
 
 class Widened(Uncertainty):
-    """`inner` gives a held parameter no variance, which would make it look exact, and its sandwich
-    knows nothing of totals. This adds the `variances` along `directions`; predictions get only
-    those that move a coefficient."""
+    """The covariance of `inner` plus D diag(`variances`) D', where `directions` D is (k, r).
+
+    `inner` gives no variance to a parameter held on a boundary, and its sandwich omits the variance
+    of recorded totals. Predictions use only the directions in `moving`, which change a coefficient.
+    """
 
     def __init__(
         self, inner: Uncertainty, directions: Array, variances: Array, moving: Array
@@ -68,7 +70,7 @@ class Widened(Uncertainty):
         return with_covariance(out, out.cov_params().to_numpy() + added.T @ added)
 
     def variation(self, statistic: Statistic, covariates: Covariates) -> Variation:
-        """What is added belongs to no unit, so it cannot be joined with other fits' units."""
+        """The added variance belongs to no row or cluster, so it cannot be stacked across fits."""
         variance = self.inner.estimate(statistic, covariates).bse.to_numpy() ** 2
         if (np.square(self._added(statistic)).sum(axis=0) > 1e-4 * variance).any():
             raise SpecificationError(_UNJOINABLE.format("a parameter on its boundary"))
@@ -106,7 +108,7 @@ class EntryExitFit(Fit[EntryExitProblem]):
         return Widened(inner, directions, variances, moving) if len(variances) else inner
 
     def _directions_of_totals(self) -> Array:
-        """Independent moves of the estimates, each by one standard deviation of the totals."""
+        """A root of the covariance that the totals add, H^-1 T'T H^-1; see `Objective.carried`."""
         problem = self.problem
         if problem.records.totals is None or self.cov_type not in SANDWICHES:
             return np.empty((len(self.params), 0))
@@ -141,7 +143,7 @@ class EntryExitFit(Fit[EntryExitProblem]):
 def estimate(
     problem: EntryExitProblem, start: Array | None, maxiter: int, progress: bool | None
 ) -> EntryExitFit:
-    """The point estimates, with a warning of each thing that limits them."""
+    """The point estimates, with warnings of boundaries, weak identification and quadrature."""
     with progress_bar(None, "EntryExit", progress, unit=" steps") as bar:
 
         def report(kind: str, value: float) -> None:

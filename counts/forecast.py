@@ -203,7 +203,7 @@ def forecast(
     draws: int | None,
     seed: Seed,
 ) -> Forecast:
-    """The forecast of the rows `future`, with a warning if it leaves out something that matters."""
+    """The forecast of the rows `future`, with a warning if ignored estimation error is large."""
     problem = fit.problem
     layout = problem.layout
     params = fit.params

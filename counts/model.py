@@ -80,9 +80,9 @@ class EntryExit(Model[EntryExitProblem], GenericLikelihoodModel):
         How v is integrated out. "laguerre" is the 20-point rule of Prieger's appendix, which is
         there for replication: it can be far off.
     recorded_exits, recorded_entries : array_like, optional
-        The flows since the entity's count before, NaN where there is no record. They must leave
+        The flows since the entity's previous count, NaN where there is no record. They must leave
         out firms that come and go between two counts. Which rows have a record may depend on the
-        covariates and the count before, but not on the flows.
+        covariates and the previous count, but not on the flows.
     total_exits, total_entries : Series or float, optional
         The same flows, added up over groups of the panel's transitions. The index is named for the
         column, or columns, that define the groups; one number is the total of the whole panel.
@@ -193,7 +193,7 @@ class EntryExit(Model[EntryExitProblem], GenericLikelihoodModel):
         ----------
         formula : str
             The count and the entry rate, as in ``"stores ~ np.log(pop) + ada"``. In either
-            rate, ``lag(stores)`` is the entity's count before, as in ``np.log1p(lag(stores))``.
+            rate, ``lag(stores)`` is the entity's previous count, as in ``np.log1p(lag(stores))``.
         data : DataFrame
         exit : str, optional
             The right-hand side of the exit rate; by default that of `formula`.
@@ -277,7 +277,7 @@ class EntryExit(Model[EntryExitProblem], GenericLikelihoodModel):
         return scores.dense()
 
     def hessian(self, params: Params) -> Array:
-        """The analytic Hessian. Where sigma2_v is 0, its row comes from the scores' products."""
+        """The analytic Hessian, (k, k). At sigma2_v = 0, that row is from the scores' products."""
         _, hessian = self._problem.derivatives(params)
         return hessian
 
@@ -298,7 +298,7 @@ class EntryExit(Model[EntryExitProblem], GenericLikelihoodModel):
         Parameters
         ----------
         start_params : array_like, Series or dict, optional
-            Climb from here only. By default the fit tries several starts.
+            The only starting values to use. By default the fit tries several starts.
         fixed : dict, optional
             Coefficients to hold at given values. ``{"exit.Intercept": -np.inf}`` declares that
             there are no exits, and so holds the rest of that rate too.

@@ -108,7 +108,7 @@ class EntryExitProblem(Problem):
         return {}
 
     def evaluate(self, params: Array) -> Evaluation:
-        """A pass over the transitions. The last is kept, for the likelihood and its derivatives."""
+        """The transitions' log-probabilities and derivatives, cached for the latest `params`."""
         evaluation = self._latest.get(params.tobytes()) or self.objective.evaluate(params)
         self._latest.clear()
         self._latest[params.tobytes()] = evaluation
@@ -131,7 +131,7 @@ class EntryExitProblem(Problem):
     # Fitting
 
     def examined(self, params: Array, iterations: int) -> tuple[Optimum, boundary.Boundary]:
-        """Whether the end of a search is a maximum, and what of it is on a boundary."""
+        """Whether `params` is a maximum, and which parameters are on a boundary."""
         edge = boundary.examine(self.objective, params, self.evaluate(params))
         value = self.loglike(params)
         return Optimum(params, value, edge.at_maximum, iterations, edge.held), edge
@@ -152,7 +152,7 @@ class EntryExitProblem(Problem):
         return entities if len(entities) > 1 else None
 
     def cov_spec(self, cov_type: CovType | None, cov_kwds: CovOptions | None) -> CovSpec:
-        # Derived errors agree with the coefficient table unless the jackknife is asked for.
+        # Standard errors of derived quantities use the jackknife only if it is asked for.
         spec = super().cov_spec(cov_type, cov_kwds)
         plain = spec.cov_type not in ("bootstrap", "jackknife", "opg") and spec.bread == "hessian"
         if self.records.totals is not None and (spec.jackknife or not plain):
@@ -167,7 +167,7 @@ class EntryExitProblem(Problem):
     ) -> ScoreEquations:
         equations, _ = boundary.equations(self.objective, self.evaluate(extended), at_bound)
         _, concave = newton_step(np.zeros(len(equations.hessian)), equations.hessian)
-        # Away from a maximum, as the results will say, the scores still give a readable table.
+        # Away from a maximum, as the results will say, the outer product of scores is used.
         return (
             equations
             if concave

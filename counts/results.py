@@ -112,7 +112,7 @@ class EntryExitResults(Results[EntryExitFit]):
     @property
     def turnover_share(self) -> float:
         """Roughly, the share of the counts' noise that is turnover: expected entries and exits
-        over the squared residuals. Below 0.5, counts alone cannot carry the split."""
+        over the squared residuals. Below 0.5, counts alone cannot separate entry from exit."""
         if "turnover_share" not in self._fit.figures:
             raise DataRemovedError("These results were saved without it or their rows. Refit.")
         return self._fit.figures["turnover_share"]
@@ -199,8 +199,8 @@ class EntryExitResults(Results[EntryExitFit]):
         total : bool
             Give sums over the transitions in place of means, by the weights as they were given.
         covariates : {"sampled", "fixed"}, optional
-            Whether the errors count the sampling of entities, with their covariates and first
-            counts. By default they do if the covariance is clustered on whole entities.
+            Whether the standard errors allow for the sampling of entities, with their covariates
+            and first counts. By default they do if the covariance is clustered on whole entities.
         feedback : bool
             What ``lag(count)`` means. By default it is a control for lasting differences, and
             stays at its observed value. With True it is a cause, and follows the simulated path.
@@ -273,7 +273,7 @@ class EntryExitResults(Results[EntryExitFit]):
         history : DataFrame, optional
             A panel whose last counts to start from, in place of the estimation data.
         parameter_uncertainty : bool
-            Allow for the errors of the estimates. Without it, a warning says if they matter.
+            Allow for estimation error in the parameters. Without it, a warning says if it matters.
         method : {"auto", "exact", "simulate"}
             "auto" computes the distributions exactly, but simulates for counts above 5,000, for
             parameter uncertainty and for more than one step of ``lag(count)``.
@@ -330,8 +330,8 @@ class EntryExitResults(Results[EntryExitFit]):
     def plot_flows(self, *, alpha: float = 0.05, ax: Axes | None = None) -> Axes:
         """Draw the mean of `flows` in each period, and return the matplotlib axes.
 
-        The bands are for the sample's own flows, if the model is right. They allow for the errors
-        of the estimates and for unseen turnover, and close up where the flows are recorded.
+        The bands are for the sample's own flows, if the model is right. They allow for estimation
+        error and unobserved turnover, and shrink to zero where the flows are recorded.
         """
         fit = self._fit
         times = self._times()
@@ -524,14 +524,15 @@ class EntryExitResults(Results[EntryExitFit]):
         return objective
 
     def log_score(self, data: Data | None = None) -> float:
-        """The mean of -log P(count | the count before), in the sample or in a panel `data`."""
+        """The mean of -log P(count | previous count), in the sample or in a panel `data`."""
         objective = self._objective_for(data)
         return -float(np.average(objective.evaluate(self.params).log_p, weights=objective.weights))
 
     def ranked_probability_score(self, data: Data | None = None, *, seed: Seed = 0) -> float:
         """The mean ranked probability score, one step ahead, in the sample or in a panel `data`.
 
-        Lower is better. Distributions of counts above 5,000 are simulated, with `seed`.
+        It is the sum over k of (P(count <= k) - [observed <= k])². Lower is better. Distributions
+        of counts above 5,000 are simulated, with `seed`.
         """
         objective = self._objective_for(data)
         _, _, scores = diagnostics.assess(objective, self.params, seed)

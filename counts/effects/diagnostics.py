@@ -19,7 +19,7 @@ MOST_BINS = 1_000
 
 
 def pearson_residuals(objective: Objective, params: Array) -> Array:
-    """Each count less its conditional mean, over its conditional standard deviation."""
+    """(y - E[y | previous]) / sd(y | previous) for each of the n transitions, (n,)."""
     alone = np.ones(len(objective.counts), dtype=bool)
     rates = objective.rates(params)
     shocks = objective.shocks(params)
@@ -35,7 +35,7 @@ def pearson_residuals(objective: Objective, params: Array) -> Array:
 
 
 def assess(objective: Objective, params: Array, seed: Seed) -> Array:
-    """Three rows: P(below each count), P(at most it) and its ranked probability score."""
+    """F(y - 1), F(y) and the ranked probability score, (3, n); F is the predictive cdf."""
     counts = objective.counts
 
     def use(i: int, distribution: Distribution) -> tuple[float, float, float]:
@@ -49,7 +49,7 @@ def assess(objective: Objective, params: Array, seed: Seed) -> Array:
 
 
 def overdispersion_notes(objective: Objective, params: Array) -> list[str]:
-    """Say so if entry shocks would improve a fit that has no heterogeneity."""
+    """A note if a likelihood-ratio test at 1% prefers entry shocks to no heterogeneity."""
     wider = replace(objective, kind="entry")
     better = Search(wider, 30).run("entry", np.append(params, 0.05))
     ratio = (
@@ -79,7 +79,11 @@ def _harm(objective: Objective) -> str:
 
 
 def pit_histogram(below: Array, at_most: Array, weights: Array, bins: int) -> pd.Series:
-    """The density of the non-randomised probability integral transform in equal bins."""
+    """The density of the non-randomised probability integral transform in equal bins.
+
+    Its cdf at u is the weighted mean of clip((u - F(y - 1)) / (F(y) - F(y - 1)), 0, 1). `below` and
+    `at_most` are F(y - 1) and F(y), each (n,).
+    """
     edges = np.linspace(0.0, 1.0, bins + 1)
     width = np.maximum(at_most - below, 1e-300)
     inner = [np.average(np.clip((u - below) / width, 0, 1), weights=weights) for u in edges[1:-1]]

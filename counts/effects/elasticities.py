@@ -27,7 +27,7 @@ ElasticityMethod = Literal["eyex", "eydx"]
 
 
 def _column_notes(columns: Sequence[Label], method: ElasticityMethod) -> list[str]:
-    """Say which columns the slopes are for, and in what units."""
+    """Say which columns the elasticities are for, and in what units."""
     if not columns:
         return []
     names = listing(dict.fromkeys(columns), 12)
@@ -46,7 +46,7 @@ def rate_elasticities(
     method: ElasticityMethod,
     by: Columns,
 ) -> Statistic:
-    """The mean elasticity of each rate in each of its variables."""
+    """The mean of d log(rate) / d log(x), or of d log(rate) / dx for "eydx", for each rate."""
     check_choice("method", method, ElasticityMethod)
     used = list(dict.fromkeys(v for surface in rates.values() for v in surface.variables))
     wanted = pd.Index(variables if is_list_like(variables) else [variables]).tolist()
@@ -84,7 +84,11 @@ def rate_elasticities(
 
 
 def shock_moments(fit: Fit[Problem], kind: Heterogeneity, shocks: Shocks) -> Estimates:
-    """The finite moments of the shocks, with errors by the delta method."""
+    """Var(u), Var(v), Cov(u, v) and Corr(u, v), where they are finite.
+
+    Their covariance is J V J' (the delta method), with V that of the shock parameters and the
+    Jacobian J by finite differences.
+    """
     if kind == "none":
         raise SpecificationError(
             "This fit has no heterogeneity. Refit with heterogeneity='entry', 'exit', "

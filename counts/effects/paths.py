@@ -42,7 +42,11 @@ class Feedback:
 
 
 def _split(means: Array) -> Array:
-    """The contrast, then each rate's share of it, averaged over the two orders of changing them."""
+    """The contrast, then the part of the change that comes through each rate.
+
+    `means` is (..., 4): the baseline m0, both rates changed m1, entry alone me and exit alone mx.
+    Averaged over the two orders of change, entry's part is ((me - m0) + (m1 - mx)) / 2.
+    """
     before, after, entry_only, exit_only = (means[..., j] for j in range(4))
     entry = 0.5 * ((entry_only - before) + (after - exit_only))
     exit = 0.5 * ((exit_only - before) + (after - entry_only))
@@ -52,7 +56,10 @@ def _split(means: Array) -> Array:
 def _linear_path(
     mean: Surface, steps: Transitions, shocks: Shocks, params: Array, gradients: bool
 ) -> RowValues:
-    """The path under the one-step `mean`. That is linear in the count before, so it is exact."""
+    """The expected path m[t] = survival[t] m[t - 1] + entrants[t], (n,), with its gradient.
+
+    The recursion is exact because the one-step `mean` is linear in the previous count.
+    """
     order, first, elapsed = steps.paths
     start = steps.previous[order]
     etas = mean.etas(params)
@@ -74,7 +81,7 @@ def _linear_path(
 def _simulated_paths(
     chains: Sequence[Chain], params: Array, shocks: Shocks, draws: int, seed: Seed
 ) -> Callable[[Array, bool], Iterator[RowValues]]:
-    """The chains' expected paths on the same random numbers, taken as linear in the parameters."""
+    """The chains' expected paths on common random numbers, linearized in the parameters."""
     entropy = int(np.random.default_rng(seed).integers(2**63))
     expected = [expected_path(chain, params, shocks, draws, entropy) for chain in chains]
 
@@ -167,8 +174,9 @@ def simulate(
 ) -> Array:
     """Counts for the panel's rows: drawn, or kept where a path starts, and otherwise NaN.
 
-    A path either bridges a row that is no transition, or starts afresh from that row's count.
-    `mean` holds the transitions' covariates, of which `lag` follows the path.
+    With `bridge`, a path runs on across a row that is not in the sample; without it, the path
+    restarts from that row's observed count. `mean` holds the transitions' covariates, of which
+    `lag` follows the path.
     """
     order, first, elapsed = steps.paths if bridge else (*steps.spells(), steps.elapsed)
     rows = steps.rows[order]

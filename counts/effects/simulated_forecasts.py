@@ -33,8 +33,11 @@ class Simulated:
 
 
 def error_root(spread: Spread) -> Array:
-    """R, such that the parameters' errors are R @ N(0, I). What the data leave arbitrary, such as
-    the level of an infinite exit rate, stays where it is."""
+    """R, (k, r), such that the estimation error of the k parameters is R @ N(0, I).
+
+    R R' is their covariance, without the unidentified directions, such as the level of an infinite
+    exit rate.
+    """
     informed = np.diag(spread.cov) != UNINFORMED
     cov = spread.cov[np.ix_(informed, informed)]
     scale = np.sqrt(np.maximum(np.diag(cov), 1e-300))
@@ -56,7 +59,11 @@ def simulate_future(
     paths: int,
     rng: np.random.Generator,
 ) -> Simulated:
-    """Run the chain forward; with the `root` of their covariance, each path has own parameters."""
+    """Simulate `paths` paths of each entity. Given `root`, each path draws its own parameters.
+
+    With fixed parameters, the mean is that of the one-step means over the paths, and the variance
+    is E[one-step variance] + Var(one-step mean). Otherwise both are the draws' sample moments.
+    """
     shocks = Shocks.of(kind, params[len(params) - len(KINDS[kind]) :])
     errors = None if root is None else _Errors.draw(root, kind, shocks, paths, rng)
     mean, variance = np.empty((2, len(chain.order)))
@@ -92,11 +99,11 @@ def _next(
 
 @dataclass(frozen=True)
 class _Errors:
-    """Each path's error in the parameters (parameters by paths), and the shocks of each block.
+    """Draws of the estimation error: `moves` is (k, paths), and `blocks` of paths share shocks.
 
-    The errors move survival and the square root of the expected count linearly. Where counts have
-    little memory, the two log rates have huge errors that cancel in those, and would not cancel
-    in their exponentials.
+    A draw is applied linearly to survival and to the square root of the expected count. When counts
+    are weakly autocorrelated, the two log rates have large estimation errors that cancel in these
+    quantities, but would not cancel if each rate were exponentiated.
     """
 
     moves: Array
@@ -110,7 +117,7 @@ class _Errors:
         z = rng.standard_normal((root.shape[1], paths))
         if not names:
             return cls(root @ z, [(slice(None), shocks)])
-        # Turned so that only the first few normals move the shock parameters.
+        # Rotated so that only the first few normals move the shock parameters.
         root = root @ np.linalg.qr(root[-len(names) :].T, mode="complete")[0]
         count = min(SHOCK_DRAWS, paths)
         grid = special.ndtri((np.arange(count) + 0.5) / count)
@@ -148,7 +155,7 @@ class _Errors:
         return levels
 
     def _indexes(self, step: Step) -> Iterator[Array]:
-        """The error of each of the mean's indexes, entities by paths."""
+        """The estimation error in each of the mean's linear indexes, (entities, paths)."""
         anchors = step.states[:, 0]
         for index in step.mean.indexes:
             moves = self.moves[index.columns]
@@ -160,7 +167,10 @@ class _Errors:
 
 
 def _moved(shocks: Shocks, names: tuple[str, ...], moves: Array) -> Shocks:
-    """The shocks after some moves, kept in their range and with no heavier tail than can be met."""
+    """The shock parameters plus `moves`, within their bounds.
+
+    tau * sigma2_v is kept above min(its estimate, -0.25), to limit the tail of u.
+    """
     values = {
         name: float(np.clip(getattr(shocks, name) + move, -LIMITS[name], LIMITS[name]))
         for name, move in zip(names, moves, strict=True)
@@ -173,8 +183,10 @@ def _moved(shocks: Shocks, names: tuple[str, ...], moves: Array) -> Shocks:
 def parameter_shares(
     chain: Chain, params: Array, shocks: Shocks, root: Array, variance: Array
 ) -> Array:
-    """In some of the runs' rows, the variance that the parameters' errors would add to the count,
-    over its `variance`. This is by the delta method, with any lag held at the last count."""
+    """g' R R' g / `variance` in a subsample of runs: what estimation error adds to a forecast.
+
+    g is the gradient of the expected count, with any lag held at the last count, and R is `root`.
+    """
     runs = np.cumsum(chain.first) - 1
     chosen = runs % -(-len(runs) // _SCREENED) == 0
     rows = chain.order[chosen]

@@ -1,4 +1,4 @@
-"""Simulated paths of the count, whose rates are worked out afresh from each count before."""
+"""Simulated paths of the count, with the rates recomputed from the previous count each period."""
 
 from __future__ import annotations
 
@@ -26,10 +26,10 @@ EXPLODED = 1e12
 class Step:
     """One period of some entities' paths.
 
-    `levels` are the counts before, entities by paths, and `rows` the entities' rows. A state is an
-    entity at one count. `mean` is the expected next count on the states, `states` gives each path's
-    state, `owners` each state's entity, and `shares` the part of its entity's paths that are in it.
-    `before` are the entities' rows one period earlier, if there are any.
+    `levels` are the previous counts, (entities, paths), and `rows` the entities' rows. A state is
+    an entity at one count. `mean` is the expected next count on the states, `states` gives each
+    path's state, `owners` each state's entity, and `shares` the part of its entity's paths that are
+    in it. `before` are the entities' rows one period earlier, if there are any.
     """
 
     rows: Array
@@ -56,7 +56,10 @@ class Step:
         return np.bincount(self.owners, self.shares * values, len(self.rows))
 
     def drawn(self, params: Array, shocks: Shocks, rng: np.random.Generator) -> Array:
-        """The next counts. What is taken from `rng` does not depend on the rates or the counts."""
+        """The next counts, (entities, paths), by inverting the binomial and Poisson cdfs.
+
+        The draws from `rng` do not depend on the rates or counts, so scenarios can share them.
+        """
         entry, exit = (rate[self.states.ravel()] for rate in self.rates(params))
         u, v = draw_shocks(shocks, len(entry), rng)
         luck = rng.uniform(1e-15, 1.0 - 1e-15, (2, len(entry)))
@@ -135,7 +138,7 @@ def _states(levels: Array) -> tuple[Array, Array, Array, Array]:
     entities, paths = levels.shape
     low = levels.min(axis=1)
     widths = levels.max(axis=1) - low + 1
-    if widths.sum() > levels.size:  # few paths meet, so each is a state of its own
+    if widths.sum() > levels.size:  # few paths share a count, so each is a state of its own
         owners = np.repeat(np.arange(entities), paths)
         states = np.arange(levels.size).reshape(levels.shape)
         return states, owners, levels.ravel(), np.full(levels.size, 1.0 / paths)
@@ -151,10 +154,14 @@ def _states(levels: Array) -> tuple[Array, Array, Array, Array]:
 def expected_path(
     chain: Chain, params: Array, shocks: Shocks, paths: int, seed: int
 ) -> tuple[Array, Array]:
-    """The mean count in each row, and its gradient in the parameters.
+    """The mean count m in each row, (n,), and its gradient in the parameters, (n, k).
 
-    Only the bend of the one-step mean is simulated. Its regression on the count before carries
-    the rest forward exactly, and carries the gradient too.
+    With g the one-step mean and N the simulated previous count, used as a control variate,
+
+        m[t] = mean(g(N)) + b (m[t - 1] - mean(N)),    b = Cov(g(N), N) / Var(N),
+
+    so only the nonlinear part of g has simulation error. The gradient is mean(dg / dparams) plus b
+    times the previous gradient.
     """
     path = np.empty(len(chain.order))
     gradient = np.empty((len(path), len(params)))

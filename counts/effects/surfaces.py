@@ -31,7 +31,12 @@ SPAN_THE_GAP = ("mean", "exits", "entries")
 
 @dataclass(frozen=True)
 class Response:
-    """A prediction and its slopes: exact in the log rates, by differences in the shocks.
+    """A prediction and its derivatives, each (n,): analytic in the log rates, numerical otherwise.
+
+    With N the previous count, and survival and entrants as in `process.moments`:
+
+        entries = entrants             mean = N survival + entrants
+        exits = N (1 - survival)       steady_state = entrants / (1 - survival)
 
     `declared` says that the exit rate is declared to be zero, in some rows or all.
     """
@@ -67,7 +72,7 @@ class Response:
     def _at(
         self, entry: Array, exit: Array, previous: Array | float, shocks: Shocks
     ) -> tuple[Array, Array, Array]:
-        """The prediction, with its slopes in the log of each rate."""
+        """The prediction, with its derivatives in the log of each rate."""
         zero = np.zeros_like(entry)
         if self.which == "entry_rate":
             return entry, entry, zero
@@ -93,8 +98,10 @@ class Response:
 
 @dataclass(frozen=True)
 class AfterCount(Surface):
-    """A prediction that follows from the count before, which therefore cannot move in the rates
-    alone: the column `lag` is not among its variables."""
+    """A prediction that is conditional on the previous count.
+
+    That count cannot change in the rates alone, so the column `lag` is not among the variables.
+    """
 
     lag: str | None = None
 

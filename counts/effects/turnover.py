@@ -1,4 +1,4 @@
-"""The flows behind the counts, and how far the data can tell them apart."""
+"""Expected entries and exits given the counts, and checks of how well they are identified."""
 
 from __future__ import annotations
 
@@ -15,8 +15,8 @@ from twopart.base.exceptions import SpecificationWarning
 from twopart.base.inference.uncertainty import Spread
 from twopart.base.types import Array
 
-LEAST_SHARE = 0.5  # of the noise that must be turnover, for counts alone to carry the split
-MOST_LEAVING = 0.8  # of the incumbents in a period, for a fit to be believed
+LEAST_SHARE = 0.5  # the least `turnover_share` at which counts alone separate entry from exit
+MOST_LEAVING = 0.8  # the largest credible share of incumbents that exit in a period
 ENOUGH_RECORDS = 30  # transitions, or else a tenth of them
 MOST_MISSED = 0.25  # of the recorded exits, by the rates of their own rows
 
@@ -26,9 +26,9 @@ class TurnoverWarning(SpecificationWarning):
 
 
 def flows(objective: Objective, evaluation: Evaluation) -> tuple[Array, Array]:
-    """Expected entries and exits, given the counts and the records.
+    """Expected entries and exits, each (n,), given the counts and the records.
 
-    Within a total, the turnover that neither shows is scaled to make the exits add up to it.
+    Within a total, the exits beyond those that counts and records prove are scaled to match it.
     """
     change = objective.counts - objective.previous
     exits = objective.exits(evaluation)
@@ -48,8 +48,9 @@ def flow_errors(
 ) -> Array:
     """The standard error of each group's mean flow, which is the same for entries and exits.
 
-    It counts the parameters, and the turnover that counts, records and totals leave unknown.
-    `copies` are the frequency weights.
+    It is sqrt(g' V g + sum(w² Var(entrants | counts, records))) / sum(w), with V the parameters'
+    covariance and g the gradient of the group's weighted flow. Any totals are partialled out of
+    both terms. `copies` are the frequency weights, which divide w².
     """
     evaluation = objective.evaluate(params, with_slopes=True)
     weights = objective.weights
@@ -80,7 +81,7 @@ def totals_table(objective: Objective, evaluation: Evaluation) -> pd.DataFrame:
 
 
 def turnover_share(objective: Objective, params: Array) -> float:
-    """Expected entries and exits over the squared residuals: roughly, turnover's share of noise."""
+    """sum(w (E[entries] + E[exits])) / sum(w residual²): roughly, turnover's share of variance."""
     entry, exit = objective.rates(params)
     shocks = objective.shocks(params)
     entries = moments.entrants(entry, exit, shocks)
@@ -90,7 +91,10 @@ def turnover_share(objective: Objective, params: Array) -> float:
 
 
 def doubts(objective: Objective, params: Array, covered: Array) -> list[str]:
-    """Reasons not to trust the split. `covered` marks the transitions with a record or a total."""
+    """Reasons why entry and exit may not be separately identified.
+
+    `covered`, (n,), marks the transitions with a record or a total.
+    """
     recorded = (covered & (objective.previous > 0)).sum()
     if recorded >= min(ENOUGH_RECORDS, max(0.1 * (objective.previous > 0).sum(), 1)):
         return []
@@ -120,7 +124,7 @@ def doubts(objective: Objective, params: Array, covered: Array) -> list[str]:
 
 
 def unmatched_records(objective: Objective, params: Array) -> list[str]:
-    """Say so if the rates are far from the exits of the very rows that record them."""
+    """A note if predicted and recorded exits differ widely in the rows that have records."""
     if objective.recorded is None:
         return []
     rows = objective.recorded >= 0
@@ -129,7 +133,7 @@ def unmatched_records(objective: Objective, params: Array) -> list[str]:
     expected = (objective.previous * moments.exit_share(exit, objective.shocks(params)))[rows]
     recorded = (objective.recorded + objective.previous - objective.counts)[rows]
     misses = weights * (recorded - expected)
-    # Where nothing leaves, the misses are tiny but all of one sign. One exit is the least to miss.
+    # Where nothing leaves, residuals are tiny but of one sign, so allow at least one exit.
     chance = max(3 * np.linalg.norm(misses), weights.mean())
     if abs(misses.sum()) <= max(MOST_MISSED * weights @ recorded, chance):
         return []
@@ -142,7 +146,7 @@ def unmatched_records(objective: Objective, params: Array) -> list[str]:
 
 
 def misfit(objective: Objective, evaluation: Evaluation) -> list[str]:
-    """Say so if the model cannot account for the totals."""
+    """A note if sum((total - expected)² / variance) over G totals rejects chi2(G) at 0.1%."""
     miss, variance = objective.misses(evaluation)
     if not len(miss) or stats.chi2.sf(miss @ (miss / variance), len(miss)) > 0.001:
         return []

@@ -1,8 +1,9 @@
-"""Estimates on the edge of the parameter space: finding them, explaining them and their errors.
+"""Estimates on the boundary of the parameter space: detection, messages and standard errors.
 
 A variance can be zero. A rate can be zero or infinite, which leaves the likelihood flat along some
 direction of the coefficients. Such parameters are held where they are, and the covariance of the
-others is conditional on them, but for the one case that `examine` explains.
+others is conditional on them, but for the one case that `examine` explains. There are n transitions
+and k parameters.
 """
 
 from __future__ import annotations
@@ -42,7 +43,7 @@ class Boundary:
         The parameters that are taken as fixed: shock parameters on a bound, and one coefficient
         for each flat direction.
     flat
-        Parameters by directions along which the likelihood does not change.
+        Shape (k, r): the directions along which the likelihood does not change.
     directions, variances
         For each parameter that is held, a direction in which the estimate is uncertain all the
         same, and the variance along it. These are added to the conditional covariance.
@@ -58,7 +59,11 @@ class Boundary:
 
 
 def _flat_directions(objective: Objective, evaluation: Evaluation) -> Array:
-    """Directions of the coefficients, each scaled to move no row's log rate by more than one."""
+    """Eigenvectors of the coefficients' information along which a log rate is not identified.
+
+    That is, its standard error exceeds `_FLAT` in some row. Each column is scaled to move no row's
+    log rate by more than one.
+    """
     working, basis = objective.conditioned()
     n = working.n_coefficients
     unit = working.unit_moves()
@@ -80,8 +85,10 @@ def _column_sizes(objective: Objective) -> Array:
 def equations(
     objective: Objective, evaluation: Evaluation, held: Array
 ) -> tuple[ScoreEquations, Array]:
-    """The estimating equations of the parameters that are neither held nor fixed, in working
-    coordinates; and in the same, each total's slopes over its standard deviation."""
+    """The scores and Hessian of the free parameters, in working coordinates.
+
+    Parameters that are `held`, (k,), or fixed are left out. Also returns T of `Objective.carried`.
+    """
     held = held.copy()
     held[list(objective.fixed)] = True
     entry, exit, *_ = objective.indexes.columns
@@ -104,8 +111,11 @@ def equations(
 def efficient_scores(
     objective: Objective, evaluation: Evaluation, names: list[str], fitted: ScoreEquations
 ) -> tuple[Array, Array]:
-    """The weighted scores of shock parameters less their regression on the fitted scores, and
-    the slopes of that regression."""
+    """The efficient scores w (s - S B) of m shock parameters, (n, m), and B.
+
+    s holds their scores, S those of the fitted parameters, and B is the weighted least-squares
+    coefficient of s on S.
+    """
     root = np.sqrt(fitted.weights)[:, None]
     ones = Indexes([Matrix.ones(len(root))] * len(names))
     row_scores, *_ = objective.carried(evaluation, ones, names)
@@ -118,7 +128,12 @@ def efficient_scores(
 
 
 def examine(objective: Objective, params: Array, evaluation: Evaluation) -> Boundary:
-    """Find what is on a boundary at `params`, and whether the rest is at a maximum."""
+    """Find what is on a boundary at `params`, and whether the rest is at a maximum.
+
+    It is at a maximum if the Hessian H is negative definite and g' (-H)^-1 g < 1e-4, counting any
+    shock variance at zero whose score is positive. The estimate of such a variance is given the
+    sampling variance 1 / sum(efficient score²).
+    """
     n = objective.n_coefficients
     shocks = objective.shocks(params)
     directions = _flat_directions(objective, evaluation)
@@ -150,7 +165,7 @@ def examine(objective: Objective, params: Array, evaluation: Evaluation) -> Boun
         scores, slopes = efficient_scores(objective, evaluation, [name], fitted)
         variances[j] = 1.0 / max(float((scores**2).sum()), 1.0 / UNINFORMED)
         gain += max(scores.sum(), 0.0) ** 2 * variances[j]
-        # sigma2_u and tau both make entry vary, so fixing one would flatter the other's error.
+        # sigma2_u and tau both make entry vary, so holding one understates the other's variance.
         if shocks.tau != 0 and variances[j] < UNINFORMED and fitted.basis is not None:
             axes[:, j] -= fitted.basis @ slopes[:, 0]
     flat = np.vstack([directions, np.zeros((len(params) - n, directions.shape[1]))])

@@ -70,7 +70,7 @@ def _checked(name: str, value: object, coefficients: Sequence[str]) -> float:
 
 
 def _refuse_flows(rate: str, never: Array, objective: Objective, index: pd.Index) -> None:
-    """Refuse a zero rate where the data show its flow."""
+    """Raise if a rate is declared to be zero in rows that show entries or exits."""
     change = objective.counts - objective.previous
     entries = np.maximum(change, 0)
     if objective.recorded is not None:

@@ -1,6 +1,6 @@
 """Tests between nested kinds of heterogeneity.
 
-A variance of zero is on the edge of the parameter space, so the statistics follow mixtures of
+A variance of zero is on the boundary of the parameter space, so the statistics follow mixtures of
 chi-squared distributions (Self and Liang 1987).
 """
 
@@ -80,7 +80,11 @@ class HeterogeneityTest:
 
 
 def mixture(names: Sequence[str], information: Array) -> dict[int, float]:
-    """The weight of each chi-squared's degrees of freedom, when `names` are tested at zero."""
+    """The chi-bar-squared weights, by degrees of freedom, when `names` are tested at zero.
+
+    One variance gives (1/2, 1/2) on 0 and 1. Two give (1/2 - q, 1/2, q) on 0, 1 and 2, where q =
+    arccos(rho) / (2 pi) and rho is the correlation in `information`. tau adds one degree.
+    """
     free = int("tau" in names)
     variances = sum(name != "tau" for name in names)
     if variances < 2:
@@ -91,13 +95,17 @@ def mixture(names: Sequence[str], information: Array) -> dict[int, float]:
 
 
 def mixture_pvalue(statistic: float, weights: dict[int, float]) -> float:
+    """The sum over df of weights[df] P(chi2(df) > statistic), or 1 if the statistic is 0."""
     if statistic <= 0:
         return 1.0
     return float(sum(w * stats.chi2.sf(statistic, df) for df, w in weights.items() if df))
 
 
 def one_sided_score(names: Sequence[str], score: Array, information: Array) -> float:
-    """The largest score statistic over the directions in which no variance goes negative."""
+    """The one-sided score statistic: the maximum of 2 s'd - d' I d over steps d.
+
+    No variance may step below zero. The score s is (m,) and the information I is (m, m).
+    """
     best = 0.0
     signed = np.array([name != "tau" for name in names])
     for choice in itertools.product([False, True], repeat=len(names)):
@@ -180,13 +188,13 @@ class Comparison:
             )
         wide = self._fit(alternative)
         if Point(wide.params, wide.objective.shocks(wide.params)).belongs_to(null):
-            return 0.0  # whatever summit the null's own fit is on
+            return 0.0  # whichever local maximum the null's own fit reached
         gains = wide.evaluation.log_p - self._fit(null).evaluation.log_p
         gain = self.objective.weights @ gains
         return 2 * float(gain) if gain > 1e-6 else 0.0
 
     def _score_variance(self, scores: Array) -> Array:
-        """The variance of the summed scores, on the units of the fit's covariance."""
+        """The variance of the summed scores, (m, m), clustered as the fit's covariance is."""
         total = np.zeros((scores.shape[1],) * 2)
         for partition in self.spec.partitions if self.spec else ():
             deviations = partition.row_deviations(scores)
@@ -196,7 +204,11 @@ class Comparison:
     def test(
         self, null: Heterogeneity, alternative: Heterogeneity, method: Asymptotic
     ) -> HeterogeneityTest:
-        """Test `null` against `alternative`, which must contain it."""
+        """Test `null` against `alternative`, which must contain it.
+
+        The statistic is 2 (llf1 - llf0) for "lr", and `one_sided_score` of the efficient scores for
+        "score". Both are compared with the `mixture`.
+        """
         names = [name for name in KINDS[alternative] if name not in KINDS[null]]
         if {"sigma2_v", "tau"} <= set(names):
             raise SpecificationError(
@@ -245,7 +257,10 @@ class Comparison:
         n_jobs: int | None,
         progress: bool | None,
     ) -> HeterogeneityTest:
-        """The likelihood ratio against its distribution in panels simulated under `null`."""
+        """The likelihood ratio against its distribution in panels simulated under `null`.
+
+        The p-value is (1 + the number of draws at or above the statistic) / (reps + 1).
+        """
         check_count("reps", reps, 1, MOST_REPS)
         if self.census.repeated:
             raise SpecificationError(
@@ -254,7 +269,7 @@ class Comparison:
             )
         statistic = self._ratio(null, alternative)
         order, first = self.transitions.spells()
-        first = first | self.lagged  # a design that holds the count before needs that count kept
+        first = first | self.lagged  # with a lag in the design, condition on each observed lag
         objective, params, *_ = self._fit(null)
         task = _NullDraw(objective.take(order), params, first, alternative)
         draws = np.array(

@@ -1,4 +1,4 @@
-"""What recorded flows change in the search: its start, and with totals its ascents."""
+"""Maximization with recorded flows: a starting exit rate, and reweighting for totals."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ _SETTLED = 1e-3  # a relative change in the variances
 
 
 def recorded_rate(objective: Objective) -> float | None:
-    """The exit rate that the records show, if they hold enough exits."""
+    """-log(1 - exits / incumbents) per period in the records, or None if exits are too few."""
     o = objective
     seen = np.zeros(len(o.counts), dtype=bool)
     exits = 0.0
@@ -43,8 +43,11 @@ def in_rounds(
     reached: Callable[[], Evaluation],
     maxiter: int,
 ) -> tuple[Optimum, Array]:
-    """`ascend` a few steps at a time with the totals' variances held, and update those at the point
-    `reached`. Any variances give unbiased equations, so the last are kept, and returned."""
+    """Alternate a few Newton steps at fixed variances of the totals with updates of those.
+
+    `ascend` takes the steps and `reached` evaluates the current point. The estimating equations are
+    unbiased at any variances, so the last ones are kept and returned.
+    """
     _, spread = objective.misses(reached())
     change = np.zeros(len(spread))
     pace = 1.0
@@ -59,5 +62,5 @@ def in_rounds(
         pace = pace / 2 if before @ change < 0 else min(1.25 * pace, 1.0)  # damps an oscillation
         spread = spread * np.exp(pace * change)
     optimum = ascend(replace(objective, spread=spread), maxiter)
-    # Summits are compared with the normal density's constant.
+    # Include the normal density's constant, so that local maxima can be compared.
     return replace(optimum, value=optimum.value - 0.5 * np.log(spread).sum()), spread

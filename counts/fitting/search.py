@@ -2,8 +2,8 @@
 
 Each kind of heterogeneity starts from the fits of the kinds nested in it, and is kept only if it
 does better than they do. Otherwise its extra parameters stay at zero. Where a small sample shows
-signs of several summits, the wider kinds are fitted too, since their ascents can end on a higher
-summit of the narrower one.
+signs of several local maxima, the wider kinds are fitted too, since they can converge to a higher
+maximum of the narrower one.
 """
 
 from __future__ import annotations
@@ -29,7 +29,7 @@ LEAST_SHAPE = 0.01  # of v^tau times the density of v, as a share of delta; at 0
 SMALL_SAMPLE = 5_000  # up to this many transitions of small counts, every start is tried
 PILOT = 2_500  # transitions in the part of a large sample that gives the start
 _GAIN = 1e-6  # a wider kind must raise the log-likelihood by this much
-_TRIAL_STEPS = 15  # an ascent that is still behind after this many is given up
+_TRIAL_STEPS = 15  # a start that still trails the best after this many steps is dropped
 _NESTED: dict[Heterogeneity, tuple[Heterogeneity, ...]] = {
     "none": (),
     "entry": ("none",),
@@ -41,7 +41,7 @@ _NESTED: dict[Heterogeneity, tuple[Heterogeneity, ...]] = {
 
 @dataclass(frozen=True)
 class Point:
-    """Coefficients and shocks; after an ascent, also their log-likelihood."""
+    """Coefficients and shocks; after maximization, also their log-likelihood."""
 
     coefficients: Array
     shocks: Shocks
@@ -52,7 +52,7 @@ class Point:
         return np.append(self.coefficients, [getattr(self.shocks, name) for name in KINDS[kind]])
 
     def interior(self, kind: Heterogeneity) -> bool:
-        """Whether the ascent converged with no shock parameter on a bound."""
+        """Whether Newton's method converged with no shock parameter on a bound."""
         shares = [abs(getattr(self.shocks, name)) / LIMITS[name] for name in KINDS[kind]]
         return self.converged and all(0 < share < 0.999 for share in shares)
 
@@ -68,8 +68,11 @@ class Point:
 
 
 class Search:
-    """One search. `iterations` counts the Newton steps of all its ascents, and `spread` holds the
-    variances that the last one gave to any totals."""
+    """Maximization from several starting values.
+
+    `iterations` counts the Newton steps from all of them. `spread` holds the variances that the
+    last run gave to any totals.
+    """
 
     def __init__(
         self,
@@ -116,7 +119,7 @@ class Search:
         return replace(best, coefficients=coefficients).params(kind)
 
     def _highest(self, kind: Heterogeneity, widen: bool) -> Point:
-        """The kind's own fit, unless the fit of another kind is a higher point of it."""
+        """The kind's own fit, or a higher fit of another kind that lies in its parameter space."""
         optimum = self._fit(kind)
         if widen and self._doubtful and self._small and NEVER not in self._origin:
             self._fit("correlated")
@@ -130,30 +133,31 @@ class Search:
         return self._fits[kind]
 
     def _quick(self, kind: Heterogeneity) -> Point | None:
-        """In a large sample, climb from the fit to a part of it, and keep an interior summit."""
+        """In a large sample, start from a pilot sample's fit, and keep an interior maximum."""
         size = len(self.objective.counts)
         if self._small or kind == "none":
             return None
         # Multiples of the golden ratio spread evenly without falling in step with the panel.
         share = max(PILOT / self._cost, 300.0) / size
         lots = np.arange(size) * 0.6180339887498949 % 1.0
-        if (recorded := self.objective.recorded) is not None:  # they say most, and cost least
+        if (recorded := self.objective.recorded) is not None:  # most informative, and cheapest
             lots[recorded >= 0] *= min(share * (recorded >= 0).sum() / PILOT, 1.0)
         rows = np.flatnonzero(lots < share)
         start = self._guess(0.3).with_shocks(**{v: 0.2 for v in KINDS[kind] if v != "tau"})
-        if self.objective.totals is None:  # a part of the rows has none
+        if self.objective.totals is None:  # totals do not apply to a subsample
             rough = self._ascend(kind, start, _TRIAL_STEPS, pilot=rows)
             moved = self.objective.moves(rough.coefficients - start.coefficients)
-            if rough.interior(kind) and np.abs(moved).max() < 6.0:  # a rare dummy can run away
+            if rough.interior(kind) and np.abs(moved).max() < 6.0:  # a rare dummy can diverge
                 start = rough
         best = self._ascend(kind, start)
         if self.objective.totals is not None and best.shocks.tau < 0:
-            # Either sign of tau makes entry vary, and with totals each can have a summit.
+            # Either sign of tau makes entry vary, and with totals each can have a local maximum.
             other = self._ascend(kind, start.with_shocks(tau=1.0))
             best = other if other.value > best.value + _GAIN else best
         return best if best.interior(kind) else None
 
     def _thorough(self, kind: Heterogeneity) -> Point:
+        """The best maximum over all the starts, or the nested fit if none improves on it."""
         nested = max((self._fit(k) for k in _NESTED[kind]), key=lambda p: p.value, default=None)
         best = None
         for start in self._starts(kind):
@@ -169,13 +173,13 @@ class Search:
         assert best is not None
         if nested is None or best.value > nested.value + _GAIN:
             return best
-        if best.value < nested.value - _GAIN:  # a lower summit: try from the nested fit itself
+        if best.value < nested.value - _GAIN:  # a lower maximum: restart from the nested fit
             best = self._ascend(kind, nested)
         return best if best.value > nested.value + _GAIN else nested
 
     def _is_extreme(self, point: Point) -> bool:
         """Whether some exit rates are nearly zero or infinite. With covariates in that rate, each
-        choice of those rows can be a summit."""
+        choice of those rows can give a local maximum."""
         _, exit = self.objective.rates(point.coefficients)
         return self.objective.exit.matrix.width > 1 and (exit.min() < 1e-6 or exit.max() > 20.0)
 
@@ -205,8 +209,9 @@ class Search:
         return point.with_shocks(sigma2_u=share, sigma2_v=share)
 
     def _guess(self, turnover: float) -> Point:
-        """Rates that fit the records, or else under which Poisson noise explains the share
-        `turnover` of the squared changes."""
+        """Starting values: rates that fit the records or, without records, under which Poisson
+        variation explains the share `turnover` of the squared changes.
+        """
         o = self.objective
         size = (o.counts + o.previous) * o.elapsed
         change = o.counts - o.previous
@@ -216,7 +221,7 @@ class Search:
         known[known < NEVER / 2] = 0.0
         x = o.entry.matrix.linear
         z = o.exit.matrix.linear
-        regress = self._unit @ self._unit.T / len(x)  # the inverse of the designs' grams
+        regress = self._unit @ self._unit.T / len(x)  # the inverse of X'X, for each rate
         level = np.log(0.5 + 0.5 * (o.counts + o.previous))
         entry = known[0] + x @ (regress[: x.width, : x.width] @ ((level - known[0]) @ x))
         needed = max(o.weights @ (change + rate * size / 2), o.weights @ np.maximum(change, 0), 0.1)
@@ -264,7 +269,7 @@ class Search:
             shocks = objective.shocks(params)
             too_far = max(np.linalg.norm(move[:n]), np.abs(move[variance]).max(initial=0.0)) > 3.0
             if too_far or 1.0 + shocks.tau * shocks.sigma2_v < LEAST_SHAPE:
-                return -np.inf, y, y  # refused without the cost of a pass
+                return -np.inf, y, y  # rejected without evaluating the likelihood
             evaluation = evaluated(y)
             scores, curvature = held.derivatives(evaluation)
             jacobian = basis * np.where(variance, params + knee, 1.0)

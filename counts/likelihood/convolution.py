@@ -2,12 +2,18 @@
 
 The new count is binomial survivors plus negative binomial entrants. Successive terms of that
 convolution have a rational ratio, so it is summed outward from its largest term, in time that
-grows as the square root of the count; where the terms form a wide bell, a few dozen of them give
-the sum. A recorded number of entrants leaves one term. Derivatives are moments of the number of
-entrants under the same terms (Louis, 1982). They are taken in three arguments:
+grows as the square root of the count; where the terms are smooth and widely spread, a few dozen of
+them give the sum. A recorded number of entrants leaves one term. Derivatives are moments of the
+number of entrants under the same terms (Louis, 1982). They are taken in three arguments:
 
 a   the log of the entry rate, b   the log of the exit rate,
 f   the dispersion of the entrants, one over their size; 0 makes them Poisson.
+
+With mu = exp(b), the entrants who last until the count have mean m = exp(a) (1 - exp(-mu)) / mu:
+
+    P(n | previous) = sum over k of Binomial(n - k; previous, exp(-mu)) NegBin(k; m, f),
+
+for k from max(0, n - previous) to n. `fall` is previous - n, and `table` is from `count_table`.
 """
 
 from __future__ import annotations
@@ -36,7 +42,7 @@ N_CONDITIONAL = 15
 
 @kernel
 def count_table(largest: int, dispersion: float) -> Array:
-    """Tabulate log k!, the sum over j < k of log(1 + j f), and that sum's derivatives in f."""
+    """(largest + 1, 4): log k!, the sum over j < k of log(1 + j f), and two derivatives in f."""
     table = np.zeros((largest + 1, 4))
     lost = np.zeros(4)
     term = np.zeros(4)
@@ -119,7 +125,7 @@ def _log_coefficient(n: int, fall: int, k: int, table: Array) -> float:
 def _sum_strided(
     n: int, fall: int, log_odds: float, table: Array, low: int, mode: int, stride: int
 ) -> Moments:
-    """The sums of `_sum_outward` by the trapezoid rule, which is exact for a smooth bell."""
+    """The sums of `_sum_outward` from every `stride`-th term, by the trapezoid rule."""
     top = _log_coefficient(n, fall, mode, table)
     origin = table[mode, RISING_F]
     sums = (0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)

@@ -1,4 +1,7 @@
-"""The log-likelihood of a sample of transitions, as a function of the model's parameters."""
+"""The log-likelihood of a sample of transitions, as a function of the model's parameters.
+
+There are n transitions, k parameters and G recorded totals.
+"""
 
 from __future__ import annotations
 
@@ -39,8 +42,8 @@ class Objective(Cached):
 
     Parameters are the entry coefficients, the exit coefficients, then the shock parameters that
     `kind` uses. `recorded` holds the known entrants, and -1 elsewhere. `totals` of exits enter as
-    normal deviations from what the counts imply, whose variance a search can hold at `spread`.
-    `fixed` gives the values of the coefficients, by position, that are not estimated.
+    normal deviations from what the counts imply, with variances that `spread`, (G,), fixes if it is
+    given. `fixed` gives the values of the coefficients, by position, that are not estimated.
     """
 
     counts: Array
@@ -91,8 +94,9 @@ class Objective(Cached):
         return replace(self, recorded=None, totals=None)
 
     def conditioned(self) -> tuple[Objective, Array]:
-        """The same in working coordinates of the free coefficients, and the matrix that maps
-        those to the coefficients less their `origin`."""
+        """The objective in well-conditioned coordinates z of the free coefficients, and the matrix
+        B such that the coefficients are `origin` + B z.
+        """
         fixed = np.split(self.is_fixed, [self.entry.matrix.width])
         free = list(map(without_columns, (self.entry, self.exit), fixed))
         matrices = [e.working for e in free]
@@ -104,7 +108,7 @@ class Objective(Cached):
         return working, basis @ block_diag(*(e.transform for e in free))
 
     def unit_moves(self) -> Array:
-        """Uncorrelated moves of the coefficients, each of a log rate by 1 in mean square."""
+        """U with U' (X'X / n) U = I, where X is block diagonal in the two rates' designs."""
         grams = (e.matrix.gram() / len(self.counts) for e in (self.entry, self.exit))
         return np.linalg.inv(np.linalg.cholesky(block_diag(*grams)).T)
 
@@ -143,7 +147,10 @@ class Objective(Cached):
         return np.maximum(evaluation.entrants - (self.counts - self.previous), 0.0)
 
     def misses(self, evaluation: Evaluation) -> tuple[Array, Array]:
-        """Each total less the exits that the counts imply, and the variance of that."""
+        """Each total's residual r = total - sum(w E[exits | counts]), and its variance; both (G,).
+
+        The variance is sum(w Var(entrants | counts)) + ROUNDING, unless `spread` fixes it.
+        """
         totals = self.totals
         if totals is None:
             return np.empty(0), np.empty(0)
@@ -152,17 +159,19 @@ class Objective(Cached):
         return miss, variance if self.spread is None else self.spread
 
     def value(self, evaluation: Evaluation) -> float:
-        """The weighted log-likelihood, less half the totals' squared deviations."""
+        """sum(w log_p) - sum(r² / variance) / 2, with the totals' residuals r from `misses`."""
         miss, variance = self.misses(evaluation)
         return float(self.weights @ evaluation.log_p - 0.5 * miss @ (miss / variance))
 
     def carried(
         self, evaluation: Evaluation, indexes: Indexes, names: Sequence[str]
     ) -> tuple[RowMatrix, RowHessian, Array]:
-        """The derivatives of `value` in the parameters of some arguments' `indexes`.
+        """The derivatives of `value` in the coefficients of `indexes`, by the chain rule.
 
-        They are each transition's score and Hessian, with its share of a total's; and a row T for
-        each total, which takes T'T from the whole Hessian.
+        Returns each transition's score and Hessian, with its share of a total's term, and T. Row g
+        of T is the gradient of total g's expected exits over its standard deviation. The full
+        Hessian is the sum of the transitions' less T'T. The totals' variances are taken as
+        constant.
         """
         totals = self.totals
         if totals is None:
@@ -174,6 +183,6 @@ class Objective(Cached):
         return *pulled.carried(indexes, names, self.weights), slopes / np.sqrt(variance)[:, None]
 
     def derivatives(self, evaluation: Evaluation) -> tuple[RowMatrix, Array]:
-        """Each transition's weighted score, and the whole Hessian."""
+        """Each transition's weighted score, (n, k), and the full Hessian, (k, k)."""
         scores, hessians, slopes = self.carried(evaluation, self.indexes, self.arguments)
         return scores, hessians.total() - slopes.T @ slopes

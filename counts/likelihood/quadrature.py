@@ -1,8 +1,10 @@
 """Integrate a transition's probability over the exit shock, with two orders of derivatives.
 
-The variable is t = log v. The default rule is the trapezoid rule on a lattice centred at the mode
-of each transition's own integrand, and stretched on the left, where the gamma density has a long
-tail. The lattice is searched for further modes as far as the gamma density leaves room for one.
+With t = log v and C = delta^delta exp(-delta) / Gamma(delta), the probability is C times the
+integral of P(n | previous; a + tau t, b + t, f) exp(-delta (e^t - 1 - t)) dt; see `convolution`.
+The default rule is the trapezoid rule on a lattice centred at the mode of each transition's own
+integrand, and stretched on the left, where the gamma density has a long tail. The lattice is
+searched for further modes as far as the gamma density leaves room for one.
 
 The integrand's first two derivatives integrate to zero. By Poisson's summation formula, their
 sums over the lattice are the sine and cosine parts of the rule's leading error, so the step is
@@ -136,14 +138,14 @@ def _ceiling(nodes: Array, i: int, j: int) -> float:
     fall = -nodes[j, SLOPE] * width
     if rise > 0.0 and fall > 0.0 and left + rise >= right and right + fall >= left:
         return left + rise * (right + fall - left) / (rise + fall)
-    if (right > left and fall > 0.0) or (left > right and rise > 0.0):  # a hidden summit
+    if (right > left and fall > 0.0) or (left > right and rise > 0.0):  # a mode between them
         return max(left + rise, right + fall)
     return max(left, right)
 
 
 @kernel
 def _adaptive_nodes(case: Case, table: Array, nodes: Array) -> tuple[int, float, float, float]:
-    """Lay the lattice. Return its size, its step, its relative error and the mode's width."""
+    """Place the nodes. Return their number, the step, the relative error and the mode's width."""
     mode, width = _find_mode(case, table, nodes)
     unit = min(STEP * width, WIDEST_STEP)
     _place(case, mode, unit, 0.0, table, nodes, int(np.int64(0)))  # a literal compiles it again
@@ -222,9 +224,11 @@ def _combine(
 ) -> None:
     """Sum the nodes into one transition's results, less the gamma density's constant.
 
-    When log sigma2_v changes, Laguerre nodes shift with it. Adaptive nodes are taken to scale as
-    sigma2_v ** drift, which leaves the integral as it is and, with a drift of one half, keeps the
-    derivatives accurate as sigma2_v goes to zero.
+    By Louis's identity, the score is E[s] and the Hessian E[h] + Var(s), where s and h are those of
+    the log integrand and nodes are weighted by the integrand. When log sigma2_v changes, Laguerre
+    nodes shift with it. Adaptive nodes are taken to scale as sigma2_v ** drift, which leaves the
+    integral as it is and, with a drift of one half, keeps the derivatives accurate as sigma2_v goes
+    to zero.
     """
     delta = case.delta
     tau = case.tau
@@ -330,7 +334,7 @@ def integrate(
     rule: Array,
     out: Array,
 ) -> None:
-    """Fill one row of `out` for each transition.
+    """Fill `out`, (transitions, N_OUT), with each transition's integral and its derivatives.
 
     `rule` holds fixed nodes t and their log-weights in two columns; without rows, the nodes adapt.
     """

@@ -29,7 +29,7 @@ _V_TWICE = SIGMA2_V * (SIGMA2_V + 3) // 2  # its place on the diagonal of that t
 
 @dataclass(frozen=True)
 class Evaluation:
-    """One pass over the transitions.
+    """The log-probabilities of n transitions, with their derivatives.
 
     Derivatives are in the `ARGUMENTS`: the logs of the two rates, then the shock parameters.
 
@@ -44,7 +44,7 @@ class Evaluation:
         The largest measured relative error of the adaptive quadrature.
     variance : ndarray, shape (n,)
         That of the entrants, given both counts.
-    slopes, bends : ndarray, shapes (n, 5) and (n, 5, 5), if they were asked for
+    slopes, slope_derivatives : ndarray, shapes (n, 5) and (n, 5, 5), if they were asked for
         The first derivatives of `entrants`, and the second to a few digits.
     """
 
@@ -69,7 +69,7 @@ class Evaluation:
         )
 
     def pulled(self, pull: Array) -> Evaluation:
-        """With the derivatives of log_p + pull * entrants."""
+        """A copy with the derivatives of log_p + pull * entrants, where `pull` is (n,)."""
         assert self.slopes is not None and self.slope_derivatives is not None
         first = self.first + pull[:, None] * self.slopes
         return replace(
@@ -100,8 +100,11 @@ def _rule(shocks: Shocks, laguerre: bool) -> tuple[Array, tuple[float, float, fl
 
 
 def _chain_rule(shocks: Shocks) -> tuple[Array, Array, Array]:
-    """The Jacobian of the kernel's (a, b, f, log sigma2_v, tau) in the `ARGUMENTS`, then the maps
-    from its flat Hessian and from its gradient to their flat Hessian."""
+    """The Jacobian J, (5, 5), of the kernel's (a, b, f, log sigma2_v, tau) in the `ARGUMENTS`.
+
+    Also returns kron(J, J), (25, 25), and the second derivatives C, (5, 25). A kernel gradient g
+    and Hessian H become g J and vec(H) kron(J, J) + g C.
+    """
     c1 = np.zeros(5)
     c2 = np.zeros((5, 5))
     c1[2:], c2[2:, 2:] = shocks.log_scale_derivatives()
@@ -125,7 +128,7 @@ def _chain_rule(shocks: Shocks) -> tuple[Array, Array, Array]:
 def _to_reported(
     raw: Array, shocks: Shocks, chain: tuple[Array, ...], first: Array, second: Array
 ) -> None:
-    """Carry the kernel's derivatives to the reported scale."""
+    """Apply `_chain_rule` to the kernel's output, filling `first` and `second` in place."""
     jacobian, squared, curvature = chain
     gradient = raw[:, quadrature.OUT_FIRST : quadrature.OUT_SECOND].copy()
     hessian = np.empty((len(raw), 5, 5))
@@ -136,7 +139,7 @@ def _to_reported(
         gradient[:, SIGMA2_V] = 0.5 * (hessian[:, :2, :2] @ along @ along + slope * (slope - 1.0))
     first[:] = gradient @ jacobian
     second[:] = (hessian.reshape(-1, 25) @ squared + gradient @ curvature).reshape(-1, 5, 5)
-    if not shocks.exit_varies:  # on the boundary, the information equality stands in
+    if not shocks.exit_varies:  # on the boundary, use the outer product of the scores
         second[:, SIGMA2_V, :] = second[:, :, SIGMA2_V] = -first[:, [SIGMA2_V]] * first
 
 
@@ -154,7 +157,8 @@ def evaluate(
 ) -> Evaluation:
     """Evaluate every transition from `previous` to `counts`, given its two log rates.
 
-    `recorded` holds the entrants, or -1 where they are not known.
+    All arrays are (n,). `recorded` holds the entrants, or -1 where they are not known. See
+    `convolution` and `quadrature` for the formulas.
     """
     counts, previous = (np.require(x, np.int64, ["C", "W"]) for x in (counts, previous))
     a = np.asarray(log_entry, dtype=float) + shocks.log_scale
@@ -202,7 +206,7 @@ def evaluate(
                     :, None, None
                 ]
                 exact = raw[:, quadrature.OUT_SLOPES : quadrature.OUT_FIRST].copy()
-                if not shocks.exit_varies:  # the kernel has no slope in sigma2_v at zero
+                if not shocks.exit_varies:  # the kernel has no derivative in sigma2_v at zero
                     tilted = (slopes[part] - first[part])[:, SIGMA2_V] / tilt
                     exact[:, SIGMA2_V] += tilted - exact @ chain[0][:, SIGMA2_V]
                 slopes[part] = exact @ chain[0]

@@ -1,4 +1,4 @@
-"""The count before as a covariate: ``lag(count)`` in a formula, and lags made by hand."""
+"""The previous count as a covariate: ``lag(count)`` in a formula, and lags made by hand."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from twopart.base.formulas.formula import Expression, Formula
 from twopart.base.formulas.namespace import Namespace
 from twopart.base.types import Array, Label, NewData
 
-# In a term, the count's name is bound to a column of the counts before, so lag() only passes it on.
+# In a term, the count's name is bound to a column of previous counts, so lag() is the identity.
 _LAG = np.positive
 
 
@@ -74,7 +74,7 @@ def _bound(factor: Expression, outcome: Expression) -> Expression:
 
 
 def supplied(data: NewData, layout: Layout) -> pd.DataFrame:
-    """New data with the counts before: in a column of their own, or else read from the panel."""
+    """New data with the previous counts: from a column of their own, or else from the panel."""
     source = as_frame(data)
     if has_column(source, layout.lag):
         return source
@@ -89,7 +89,7 @@ def supplied(data: NewData, layout: Layout) -> pd.DataFrame:
 def handmade_lags(
     frame: pd.DataFrame, variables: Iterable[Label], previous: Array
 ) -> tuple[Label, ...]:
-    """The columns that hold the count before, as it is or on a usual scale."""
+    """The columns that hold the previous count, or its log, square root or arcsinh."""
     some = previous > 0
     counts = previous[some].astype(float)
     if len(counts) < 5:

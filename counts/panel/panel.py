@@ -93,7 +93,7 @@ class Layout:
     """Which columns hold the count, the entity and the time. It holds no rows.
 
     Without a time column, a single series follows an index of dates or periods, or else the order
-    of its rows. `lag` names the column of counts before that the formulas read, if they do.
+    of its rows. `lag` names the column of previous counts that the formulas read, if they do.
     `handmade` are the user's own columns that hold that count.
     """
 

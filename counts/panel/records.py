@@ -89,8 +89,10 @@ def read_records(
 
 
 def _reconciled(entries: Array, exits: Array, change: Array) -> tuple[Array, Array]:
-    """The least entries that account for both records and the change, and where that is more than
-    a record says. A missing record is NaN."""
+    """The fewest entries consistent with the records, max(entries, exits + change, change, 0).
+
+    Also returns where that exceeds what a record implies. A missing record is NaN.
+    """
     least = np.maximum(np.fmax(entries, exits + change), np.maximum(change, 0))
     return least, (least > entries) | (least > exits + change)
 
@@ -105,7 +107,7 @@ def _refuse(rows: Array, index: pd.Index, what: str, values: Array, remedy: str)
 
 
 def _check(values: Array, most: Array, index: pd.Index, what: str, flow: str) -> None:
-    """Refuse flows that no firms can make up. `most` are the counts that bound them."""
+    """Raise for flows that are negative, fractional or above the counts `most`."""
     remedy = "Correct it, or set it to NaN for no record."
     _refuse(values < 0, index, f"{what} is negative", values, remedy)
     _refuse(values % 1 > 0, index, f"{what} is fractional", values, f"Give numbers. {remedy}")

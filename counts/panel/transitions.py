@@ -40,7 +40,7 @@ class Transitions(Cached):
         return Groups(name, codes, [self.panel.labels[j] for j in present])
 
     def notes(self) -> list[str]:
-        """Count the gaps."""
+        """Notes on transitions that do not last exactly one period."""
         if not self.panel.is_regular:
             return [
                 f"Transitions last from {self.elapsed.min():.3g} to {self.elapsed.max():.3g} units "
@@ -49,7 +49,7 @@ class Transitions(Cached):
         return gap_notes(int((self.elapsed > 1.5).sum()), round(self.elapsed.max()))
 
     def spells(self) -> tuple[Array, Array]:
-        """The order by entity and time; and in it, where a transition does not follow on."""
+        """The order by entity and time, and a mask in that order of each unbroken run's start."""
         order = self.panel.in_order(self.rows)
         rows = self.rows[order]
         return order, self.panel.origin[rows] != np.append(-1, rows[:-1])
@@ -67,7 +67,7 @@ class Transitions(Cached):
 
 
 def _warn_of_codes(panel: Panel, name: str, index: pd.Index) -> None:
-    """Warn of a heap of 77, 99 or the like, but not in an entity whose other counts come near."""
+    """Warn of missing-value codes such as 77 or 99, unless the entity's other counts are near."""
     coded = np.isin(panel.counts, heaped_codes(panel.counts))
     if not coded.any():
         return
@@ -78,7 +78,7 @@ def _warn_of_codes(panel: Panel, name: str, index: pd.Index) -> None:
 
 
 def _repeating(sample: Sample, entities: Groups, name: Label) -> Sample:
-    """The sample whose frequencies repeat whole entities, since none has a period twice."""
+    """The sample with frequency weights that repeat whole entities, not single rows."""
     by_entity = pd.Series(sample.frequencies).groupby(entities.codes)
     if (varying := by_entity.transform("nunique").to_numpy() > 1).any():
         raise DataError(

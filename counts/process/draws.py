@@ -1,4 +1,4 @@
-"""Draw counts from the queue."""
+"""Random draws of the shocks and of the counts."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from twopart.base.types import Array
 
 
 def draw_shocks(shocks: Shocks, size: int, rng: np.random.Generator) -> tuple[Array, Array]:
-    """Draw (u, v)."""
+    """Draw (u, v), each (size,), from the gamma distributions in `process.shocks`."""
     v = np.ones(size)
     if shocks.exit_varies:
         v = np.maximum(rng.gamma(1.0 / shocks.sigma2_v, shocks.sigma2_v, size), 1e-300)
@@ -23,7 +23,10 @@ def draw_shocks(shocks: Shocks, size: int, rng: np.random.Generator) -> tuple[Ar
 def draw_period(
     entry: Array, exit: Array, shocks: Shocks, rng: np.random.Generator
 ) -> tuple[Array, Array]:
-    """Draw each transition's survival probability and its number of surviving entrants."""
+    """Draw each transition's survival probability and its number of surviving entrants.
+
+    With mu = exit v, they are exp(-mu) and Poisson(entry u (1 - exp(-mu)) / mu), each (n,).
+    """
     u, v = draw_shocks(shocks, len(entry), rng)
     mu = exit * v
     return np.exp(-mu), rng.poisson(np.minimum(entry * u * special.exprel(-mu), 1e15))

@@ -3,6 +3,8 @@
 `entry` and `exit` are the rates before the shocks, already multiplied by the length of the
 transition. Everything follows from the gamma Laplace transform E[exp(-x v)] = (1 + s x)^(-1/s),
 with s = sigma2_v; weighting by v^tau only raises the shape by tau.
+
+Below, mu = exit v, and every array has one entry per transition.
 """
 
 from __future__ import annotations
@@ -31,7 +33,7 @@ def log_survival(exit: Array, shocks: Shocks) -> Array:
 
 
 def survival(exit: Array, shocks: Shocks) -> Array:
-    """The chance that an incumbent is still there at the next count."""
+    """An incumbent's survival probability, E[exp(-mu)] = (1 + s exit)^(-1/s)."""
     return np.exp(log_survival(exit, shocks))
 
 
@@ -41,7 +43,10 @@ def exit_share(exit: Array, shocks: Shocks) -> Array:
 
 
 def _lasting_share(exit: Array, shocks: Shocks) -> Array:
-    """E[u (1 - exp(-mu)) / mu], the share of arrivals still there at the next count."""
+    """E[u (1 - exp(-mu)) / mu], the share of arrivals still there at the next count.
+
+    It is ((1 + s exit)^p - 1) / (p s exit), with p = 1 - 1/s - tau.
+    """
     if not shocks.exit_varies:
         return special.exprel(-exit)
     log_base = np.log1p(shocks.sigma2_v * exit)
@@ -85,7 +90,12 @@ def _lasting_square(exit: Array, shocks: Shocks) -> Array:
 
 
 def variance_terms(entry: Array, exit: Array, shocks: Shocks) -> tuple[Array, Array, Array]:
-    """The coefficients of 1, N and N² in the variance of the count that follows a count of N."""
+    """The coefficients of 1, N and N² in the variance of the count that follows a count of N.
+
+    With S = exp(-mu) and M = entry u (1 - S) / mu, they are
+
+        E[M] + Var(M),    E[S (1 - S)] + 2 Cov(S, M),    Var(S).
+    """
     stay = survival(exit, shocks)
     share = _lasting_share(exit, shocks)
     var_stay = np.zeros_like(stay)
@@ -121,7 +131,12 @@ def run_forward(first: Array, start: Array, keep: Array, add: Array) -> Array:
 def path_moments(
     first: Array, start: Array, entry: Array, exit: Array, shocks: Shocks
 ) -> tuple[Array, Array]:
-    """The mean and variance of consecutive counts, given only the count where each run starts."""
+    """The mean and variance of consecutive counts, given only the count where each run starts.
+
+    With c0, c1 and c2 from `variance_terms`, and m and V the previous mean and variance:
+
+        mean = survival m + entrants,    variance = (survival² + c2) V + c0 + c1 m + c2 m².
+    """
     stay = survival(exit, shocks)
     mean = run_forward(first, start, stay, entrants(entry, exit, shocks))
     before = np.where(first, start, np.roll(mean, 1))

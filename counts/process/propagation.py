@@ -24,7 +24,10 @@ def _thin(
     row: Array,
     out: Array,
 ) -> tuple[int, int]:
-    """Write the distribution of survivors of before[low:high] to `out`; return where it lies."""
+    """Write the distribution of survivors of before[low:high] to `out`; return where it lies.
+
+    Of N incumbents, Binomial(N, exp(-mu)) survive. The range written is half-open.
+    """
     stay = math.exp(-mu)
     leave = -math.expm1(-mu)
     # The binomial for the lowest count, indexed by exits, is built outward from its mode.
@@ -61,7 +64,7 @@ def _thin(
 
 @kernel
 def _arrivals(mean: float, f: float, floor: float, size: int, out: Array) -> tuple[int, int]:
-    """Write the distribution of entrants, below `size`, to `out`; return where it lies."""
+    """Write the NegBin(mean, f) probabilities below `size` to `out`; return their range."""
     odds = mean / (1.0 + mean * f)
     first = last = int(min(max(mean * (1.0 - f), 0.0), size - 1.0))
     log_mode = -mean if f == 0.0 else -math.log1p(mean * f) / f

@@ -1,4 +1,4 @@
-"""Poisson and binomial counts from given uniforms, so that two scenarios can share their luck.
+"""Poisson and binomial counts from given uniforms, for common random numbers across scenarios.
 
 SciPy's quantile functions take microseconds a draw. These add up the probabilities of a small
 count, and use the Cornish-Fisher expansion for a large one.

@@ -69,7 +69,10 @@ class Shocks:
         return 1.0 / self.sigma2_v if self.exit_varies else 0.0
 
     def log_moment(self, power: float) -> float:
-        """Return log E[v^power], without cancellation when sigma2_v is small."""
+        """Return log E[v^power], without cancellation when sigma2_v is small.
+
+        It is log Gamma(delta + power) - log Gamma(delta) - power log(delta).
+        """
         if not self.exit_varies or power == 0.0:
             return 0.0
         delta = self.delta
@@ -88,7 +91,7 @@ class Shocks:
 
     @property
     def dispersion(self) -> float:
-        """One over the shape of u given v."""
+        """f = sigma2_u / c, one over the shape of u given v."""
         return self.sigma2_u * math.exp(min(-self.log_scale, 300.0))
 
     def log_scale_derivatives(self) -> tuple[Array, Array]:
@@ -115,7 +118,7 @@ class Shocks:
 
     @property
     def variance_u(self) -> float:
-        """Var(u); infinite unless delta + 2 tau > 0."""
+        """Var(u) = (1 + f) c² E[v^(2 tau)] - 1; infinite unless delta + 2 tau > 0."""
         log_ratio = self.log_moment(2.0 * self.tau) + 2.0 * self.log_scale
         if log_ratio > 700.0:
             return math.inf

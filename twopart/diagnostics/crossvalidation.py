@@ -40,7 +40,10 @@ def assign_folds(units: Array, folds: int, seed: Seed) -> Array:
 
 @dataclass(frozen=True)
 class _FoldShares:
-    """Each row's share in each fold. It has several only if it stands for repeated rows."""
+    """The assignment of rows to folds, as three arrays with one entry per (row, fold) pair.
+
+    A row has a share in several folds only if it has a frequency weight.
+    """
 
     rows: Array
     folds: Array
@@ -48,6 +51,7 @@ class _FoldShares:
 
 
 def _deal(sample: Sample, units: Groups | None, folds: int, seed: Seed) -> _FoldShares:
+    """Assign whole `units` to folds at random or, without them, each repetition of each row."""
     rows = np.arange(len(sample))
     copies = sample.frequencies
     if units is not None or copies is None:
@@ -65,7 +69,7 @@ def _deal(sample: Sample, units: Groups | None, folds: int, seed: Seed) -> _Fold
 
 
 def _training(problem: P, fold_shares: _FoldShares) -> Iterator[tuple[Array, P]]:
-    """Each fold's pieces, and the problem without them."""
+    """For each fold, a mask of its (row, fold) pairs, and the problem without them."""
     for fold in range(fold_shares.folds.max() + 1):
         held_out = fold_shares.folds == fold
         gone = np.bincount(
@@ -77,9 +81,9 @@ def _training(problem: P, fold_shares: _FoldShares) -> Iterator[tuple[Array, P]]
 def _choose_folds(
     problems: Sequence[Problem], units: Groups | None, asked: bool, folds: int, seed: Seed
 ) -> tuple[_FoldShares, Array]:
-    """The pieces, and which go unscored because the other folds lack their level in a model.
+    """The folds, and a mask of the pairs left unscored because no other fold has their level.
 
-    Clusters that have dummies of their own cannot be held out whole, so their rows are folded,
+    Clusters that have dummies of their own cannot be held out whole, so their rows are split up,
     unless the user `asked` for those groups.
     """
     sample = problems[0].sample
@@ -133,9 +137,13 @@ def _held_out_errors(problem: DemandProblem, fold_shares: _FoldShares, label: st
 def _standard_error(
     fit: Fit[DemandProblem], units: Groups | None, fold_shares: _FoldShares, influence: Array
 ) -> float:
-    """That of a mean over the pieces: by the survey's design, or else by the folds' units."""
+    """The standard error of a weighted mean, given each (row, fold) pair's `influence`.
+
+    It is sqrt(G / (G - 1) sum(u²)), with u the influence summed in each of G clusters or
+    observations. Under a survey design it is the design's.
+    """
     sample = fit.problem.sample
-    if units is not None:  # their rows may have been folded, each in several pieces
+    if units is not None:  # a row may have shares in several folds
         influence = np.bincount(fold_shares.rows, influence, len(sample))
     if fit.spec is not None and fit.spec.surveyed:
         partitions = fit.spec.partitions
@@ -185,7 +193,11 @@ class CrossValidation:
         return np.where(self.unscored, 0.0, _held_out_errors(problem, self.fold_shares, label))
 
     def scores(self, errors: Mapping[str, Array]) -> pd.DataFrame:
-        """A row for each model, from its `errors`."""
+        """A row for each model, from its out-of-fold prediction `errors` e.
+
+        With weighted means, rmse = sqrt(mean(e²)), mae = mean(|e|) and excess_mse = mean(e² - b²),
+        where b are the errors of the best model. excess_se is the standard error of excess_mse.
+        """
         shares = self.shares
         best = min(errors.values(), key=lambda e: np.nan_to_num(shares @ e**2, nan=np.inf))
         rows = {}

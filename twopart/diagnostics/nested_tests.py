@@ -33,7 +33,7 @@ class NestedTest:
     kind : str
         "LR" or "Wald".
     distribution : str
-        "chi2", or "F" with clustered or design-based errors.
+        "chi2", or "F" with clustered or design-based standard errors.
     """
 
     title: str
@@ -57,7 +57,7 @@ class NestedTest:
 
 
 def _has_likelihood(fit: Fit) -> bool:
-    """Whether the rows are independent and count alike."""
+    """Whether the rows are independent and have no sampling weights."""
     return not fit.problem.sample.weighted and fit.df is None
 
 
@@ -76,7 +76,7 @@ def _converged(fit: Fit) -> Fit:
 def _wald(
     title: str, value: float, rank: int, df: int | None, share: float, note: str
 ) -> NestedTest:
-    """`share` is the part of the tail that counts."""
+    """A Wald test whose p-value is multiplied by `share`: 1/2 on a boundary, otherwise 1."""
     if df is not None and rank > df:
         raise DataError(
             f"The test has {rank} restrictions, but the clusters leave only {df} degrees of "
@@ -107,6 +107,11 @@ def _cragg(tobit: TobitProblem) -> TwoPartProblem:
 
 
 def cragg_test(tobit: Fit[TobitProblem]) -> NestedTest:
+    """Test Tobit's k restrictions gamma = beta / sigma in Cragg's model.
+
+    gamma are the probit's k coefficients, and beta and sigma the truncated normal's. The statistic
+    is 2 (llf of Cragg - llf of Tobit), or the Wald statistic by the delta method.
+    """
     title = "Tobit against Cragg's model (probit + truncated_normal)"
     problem = _cragg(_converged(tobit).problem)
     width = tobit.problem.equation.matrix.width
@@ -129,6 +134,10 @@ def cragg_test(tobit: Fit[TobitProblem]) -> NestedTest:
 
 
 def alpha_test(fit: Fit[TwoPartProblem]) -> NestedTest:
+    """Test alpha = 0 by the likelihood ratio, or by alpha² / Var(alpha).
+
+    The null is on the boundary, so the p-value is half the usual one.
+    """
     if fit.problem.family != "truncated_negbin":
         raise SpecificationError(
             f"alpha_test is for family='truncated_negbin'; {fit.problem.family!r} has no alpha."

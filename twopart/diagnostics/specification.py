@@ -1,4 +1,7 @@
-"""Specification tests. Their errors count the estimation of the model and follow its clustering."""
+"""Specification tests of a two-part fit: modified Park, Pregibon link and Hosmer-Lemeshow.
+
+Their standard errors allow for the estimation of the model, and follow its clustering.
+"""
 
 from __future__ import annotations
 
@@ -34,7 +37,7 @@ POWERS = {"nls": 0, "poisson": 1, "gamma": 2, "inverse_gaussian": 3}
 
 
 def _robust(fit: TwoPartFit, statistic: Statistic) -> Estimates:
-    """A test's statistic with sandwich errors, which do not assume what is being tested."""
+    """A test's statistic with sandwich standard errors, which are valid under misspecification."""
     return fit.under(fit.spec and fit.spec.as_sandwich()).estimate(
         replace(statistic, guarded=False)
     )
@@ -51,7 +54,12 @@ class _Auxiliary:
     step: Array | float
 
     def last_coefficient(self, optimum: Optimum, weights: Array, name: str) -> RowValues:
-        """Row values whose mean is the last coefficient and whose spread is its influence."""
+        """The last coefficient plus each row's influence on it, (n,).
+
+        The influence is the last entry of (-H / sum(w))^-1 z s, with H the auxiliary Hessian, z the
+        row's regressors and s its score in the index. Its gradient in the model's parameters,
+        through the fitted value, corrects for the generated regressors.
+        """
         if not optimum.converged:
             raise DataError(f"The auxiliary regression of the {name} did not converge.")
         value = self.fitted.values[self.used]
@@ -72,7 +80,11 @@ class _Auxiliary:
 
 
 def park_test(fit: TwoPartFit) -> Estimates:
-    """The variance's power of the mean: a gamma regression of squared residuals on log means."""
+    """The modified Park test: the power in Var(y | y > 0) = c m^power, with m = E[y | y > 0].
+
+    It is the coefficient on log(m) in a log-link gamma regression of (y - m)², in the positive
+    rows.
+    """
     name = "Park test"
     used = np.flatnonzero(fit.problem.estimators["intensive"].used)
     weights = fit.problem.weights
@@ -158,7 +170,7 @@ class CalibrationTest:
     df : int
         The degrees of freedom of the chi-squared statistic, or the numerator's for F.
     distribution : str
-        "chi2", or "F" with clustered errors.
+        "chi2", or "F" with clustered standard errors.
     table : DataFrame
         For each group of predictions: rows, predicted, observed, their difference and its se.
     """
@@ -195,12 +207,15 @@ def _quantile_groups(values: Array, weights: Array, count: int) -> Groups:
 def calibration(
     fit: TwoPartFit, which: Calibrated, count: int
 ) -> tuple[pd.DataFrame, Estimates, Array]:
-    """Observed and predicted means by quantile of the prediction; the mean residuals with their
-    covariance; and their errors if the parameters were known."""
+    """Observed and predicted means in G quantile groups of the prediction.
+
+    Returns their table, the G mean residuals with their covariance, and the standard errors, (G,),
+    that those would have if the parameters were known.
+    """
     check_choice("which", which, Calibrated)
     check_count("groups", count, 3, MOST_GROUPS)
     fitted = fit.surface(which).rows(fit.extended)
-    # Rows that absorbed effects predict without error test nothing.
+    # Rows that absorbed effects predict perfectly test nothing.
     certain = (fitted.values == 0) | ((fitted.values == 1) & (which == "prob"))
     weights = fit.problem.weights * ~(certain & (fit.problem.absorbed_count > 0))
     if np.isnan(fitted.values[weights > 0]).any():
@@ -232,7 +247,13 @@ def calibration(
 
 
 def hosmer_lemeshow(fit: TwoPartFit, which: Calibrated, count: int) -> CalibrationTest:
-    """Test that the mean residual is zero in every quantile group of the predictions."""
+    """Test that the mean residual is zero in every quantile group of the predictions.
+
+    For probabilities in independent, unweighted rows, the statistic is sum(n d² / (p (1 - p))) on G
+    - 2 degrees of freedom, with n, p and d each group's size, mean prediction and mean residual.
+    Otherwise it is the Wald statistic d' V^- d, with V^- a generalized inverse of d's covariance,
+    in its F form under clustering.
+    """
     table, residuals, naive = calibration(fit, which, count)
     name = "Hosmer-Lemeshow test of part one"
     if which == "mean":

@@ -32,7 +32,7 @@ from twopart.tax.revenue import check_number
 from twopart.tax.system import PriceShift, Schedule, Tax, rates_differ
 
 Population: TypeAlias = float | Mapping[Label, float] | pd.Series | None
-_OUTSIDE_LIMIT = 0.1  # any rise takes the dearest rows out of range; more than this is a warning
+_OUTSIDE_LIMIT = 0.1  # warn if more than this share of new prices is outside the observed range
 _SUMMED = 3  # consumption, excise and VAT add up over people, and come last among a regime's rows
 
 
@@ -58,7 +58,10 @@ class _Regime:
 
 @dataclass(frozen=True)
 class _EstimatedRegime(_Regime):
-    """Its surfaces are at today's prices, and `passage` moves them at the given parameters."""
+    """A regime under estimated pass-through, whose prices depend on the parameters.
+
+    Its surfaces are at today's prices, and `passage` moves them to the new ones.
+    """
 
     passage: Passage
 
@@ -86,7 +89,7 @@ class _Reform:
     params: Array
 
     def _priced(self, sample: Sample) -> tuple[Schedule, Schedule, Array, Array, Passage | None]:
-        """Both schedules and both prices in each row, and how an estimated slope moves them."""
+        """Both schedules and both prices in each row, and any estimated pass-through."""
         price = self.price
         old = Schedule.of(self.before, sample, "before")
         new = Schedule.of(self.after, sample, "after")
@@ -101,7 +104,7 @@ class _Reform:
         shift = PriceShift.between(old, new, today)
         passage = None
         if isinstance(self.passthrough, TaxSlope):
-            # The slope on the specific tax already holds the VAT that is levied on that tax.
+            # The coefficient on the specific tax already includes the VAT on that tax.
             passage = Passage(self.passthrough, price, today, shift.full / old.gross_up)
             prices = passage.prices(self.params)
         else:
@@ -117,7 +120,7 @@ class _Reform:
         return old, new, today, prices, passage
 
     def reach(self, low: float, high: float, problem: Problem) -> tuple[float, list[float], float]:
-        """What the new prices do to some rows.
+        """Check the new prices for extrapolation, and for tax rates that depend on the price.
 
         Returns the weight of those whose new price is outside a range, the lowest and the highest
         new price, and the weight of those that would have another tax rate at their new price.
@@ -152,7 +155,12 @@ class _Reform:
 
 
 def _table(heads: Array, means: Array) -> Array:
-    """Both regimes' means, (..., group, quantity), as the rows of the table."""
+    """Both regimes' means, (..., group, quantity), as the rows of the table.
+
+    The last axis holds the baseline's quantities, then the reform's. Consumption and taxes are
+    multiplied by `heads`, and revenue = excise + VAT. Each quantity then gets its baseline, reform,
+    change and 100 change / baseline.
+    """
     regimes = []
     for regime_means in np.split(means, 2, axis=-1):
         summed = regime_means[..., -_SUMMED:] * heads[..., None]
@@ -193,7 +201,10 @@ def _key(label: Label) -> Label:
 
 
 def _shared_out(analysis: Analysis, per_head: Statistic, population: float) -> Estimates:
-    """Totals by group, with the groups' shares from the sample. The rows start with ones."""
+    """Totals by group, with each group's share of `population` estimated from the sample.
+
+    The first quantity in `per_head` is a column of ones, whose sums give the groups' sizes.
+    """
     groups = per_head.groups
     assert groups is not None
 
@@ -215,7 +226,7 @@ def _shared_out(analysis: Analysis, per_head: Statistic, population: float) -> E
 
 
 def _fills_a_cluster(analysis: Analysis, groups: Groups) -> bool:
-    """Whether a group lies within one cluster, so that its size has no sampling error to find."""
+    """Whether a group lies within one cluster, so that its size has no standard error."""
     spec = analysis.fit.spec
     for clusters in [] if spec is None else spec.clusters:
         if pd.Series(clusters.codes).groupby(groups.codes).nunique().min() == 1:
@@ -268,7 +279,7 @@ def _unit_note(population: Population, quantities: Sequence[str]) -> str:
 
 
 def _tidied(out: Estimates) -> Estimates:
-    """A new tax has no percentage change, and one that the rates alone fix has no error."""
+    """Set the percentage change of a new tax to NaN, and variances that are only rounding to 0."""
     table = out.params.to_numpy().reshape(-1, len(MEASURES))
     undefined = np.zeros(table.shape, dtype=bool)
     undefined[:, -1] = (table[:, 0] == 0) & (table[:, 1] != 0)

@@ -1,4 +1,4 @@
-"""`TaxReform`: the estimates of a reform, and the picture of who pays and who quits."""
+"""`TaxReform`: the estimates of a reform, and their plot by group."""
 
 from __future__ import annotations
 

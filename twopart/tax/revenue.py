@@ -51,11 +51,15 @@ class Market:
         return self.passthrough * increase / self.price
 
     def outcome(self, increase: float, ratio: N) -> list[N]:
-        """The change in revenue, the new revenue and the new quantity, for a ratio of demands."""
+        """The change in revenue, the new revenue and the new quantity.
+
+        `ratio` is new over old demand, so the new revenue is (tax + increase) * ratio * quantity.
+        """
         revenue = (self.tax + increase) * ratio * self.quantity
         return [revenue - self.tax * self.quantity, revenue, ratio * self.quantity]
 
     def linear(self, increase: float, elasticity: N) -> list[N]:
+        """`outcome` at the ratio 1 + elasticity * passthrough * increase / price."""
         return self.outcome(increase, 1 + elasticity * self.rise(increase))
 
     @property
@@ -165,7 +169,7 @@ def _curvature_notes(
 
 
 def predicted_revenue(analysis: Analysis, market: Market, increase: float) -> Estimates:
-    """Revenue along the model's own demand curve."""
+    """Revenue at the ratio mean(E[y | p + d]) / mean(E[y | p]), where d = rise * mean(p)."""
     demand = Demand(analysis)
     rise = market.rise(increase)
 
@@ -196,7 +200,7 @@ def estimated_linear_revenue(
     increase: float,
     own_units: bool,
 ) -> Estimates:
-    """The linear formula, from an elasticity that came with the tax's slope.
+    """The linear formula, from an elasticity estimated jointly with the pass-through.
 
     Quantity depends only on their product, which is well estimated however weak the tax is as an
     instrument. Unless the market has the data's `own_units`, its price stands for the mean price.
@@ -226,7 +230,7 @@ def estimated_linear_revenue(
 def estimated_revenue(
     analysis: Analysis, slope: TaxSlope, market: Market, increase: float
 ) -> Estimates:
-    """Revenue along the model's demand curve, as prices follow the first stage."""
+    """Revenue along the model's demand curve, with pass-through estimated by the first stage."""
     demand = Demand(analysis)
     rise = increase * demand.mean_price / market.price
     passage = Passage(slope, analysis.price, demand.prices, rise)

@@ -30,7 +30,7 @@ class RevenueCurve:
     curve : Estimates
         Revenue at each rate, labelled by the rate.
     maximum : Estimates
-        Rows tax and revenue, at the peak.
+        Rows tax and revenue, at the maximum.
     interior : bool
         False if revenue is highest at an end of the range; the tax there has no standard error.
     extrapolated : Series of bool
@@ -51,7 +51,7 @@ class RevenueCurve:
         return self.maximum.summary(alpha, tablefmt=tablefmt)
 
     def plot(self, alpha: float = 0.05, *, ax: Axes | None = None) -> Axes:
-        """Draw the curve, its band and its peak, shading the rates beyond the observed prices."""
+        """Draw the curve, its band and its maximum, shading rates beyond the observed prices."""
         ax = axes(ax)
         rates = self.curve.params.index.to_numpy(float)
         limits = self.curve.conf_int(alpha).to_numpy()
@@ -82,7 +82,9 @@ class RevenueCurve:
 
 
 def _default_rates(demand: Demand, market: Market) -> Array:
-    """From no tax, if prices stay positive there, to past the peak or eight times the price."""
+    """A grid of 41 taxes, from 0 (today's tax if a price would not stay positive) to past the
+    maximum of revenue, or at most to today's tax plus eight times the price.
+    """
     lowest = demand.prices.min() + market.rise(-market.tax) * demand.mean_price
     for multiple in (0.5, 1, 2, 4, 8):
         top = market.tax + multiple * market.price
@@ -92,7 +94,7 @@ def _default_rates(demand: Demand, market: Market) -> Array:
 
 
 def _marginal_revenue(demand: Demand, market: Market, tax: float) -> float:
-    """The derivative of tax * mean demand."""
+    """d(t Q) / dt = Q + t dQ/dt, where Q is mean demand at the tax t."""
     level, slope = demand.at([market.rise(tax - market.tax)])[0]
     return level + tax * slope * market.rise(1.0)
 
@@ -100,6 +102,7 @@ def _marginal_revenue(demand: Demand, market: Market, tax: float) -> float:
 def revenue_curve(
     analysis: Analysis, rates: Sequence[float] | None, market: Market
 ) -> RevenueCurve:
+    """Revenue t * quantity * Q(t) / Q(today's tax) at each tax t, where Q is mean demand."""
     check_grid("rates", rates)
     demand = Demand(analysis)
     taxes = _default_rates(demand, market) if rates is None else np.unique(np.asarray(rates, float))
@@ -127,7 +130,11 @@ def revenue_curve(
 def _maximum(
     demand: Demand, market: Market, taxes: Array, best: int, notes: list[str]
 ) -> tuple[Estimates, bool]:
-    """The peak, linearised through its first-order condition."""
+    """The revenue-maximizing tax t with its revenue, and whether t is interior.
+
+    t solves MR(t) = 0, where MR is `_marginal_revenue`. Its standard error comes from the implicit
+    function theorem, dt = -dMR / MR'(t). That of revenue holds t fixed, by the envelope theorem.
+    """
 
     @cache
     def marginal(tax: float) -> float:

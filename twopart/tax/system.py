@@ -89,7 +89,11 @@ class Tax:
 class Schedule:
     """A `Tax` in each row of a sample, where the retail price is ``intercept + slope * net``.
 
-    `gross_up` is the derivative of the retail price in the specific tax.
+    All arrays are (n,). `gross_up` is the derivative of the retail price in the specific tax, so
+    intercept = specific * gross_up. With g = 1 + vat:
+
+        base="net":     gross_up = g,  slope = (1 + ad_valorem) g
+        base="retail":  gross_up = slope = g / (1 - ad_valorem g)
     """
 
     intercept: Array
