@@ -120,7 +120,10 @@ def where_notes(sample: Sample, where: Condition | None) -> list[str]:
 def counterfactual(
     surface: Surface, sample: Sample, changes: Changes, by: Columns, where: Condition | None
 ) -> Statistic:
-    """The mean of `surface` before and after `changes`."""
+    """The weighted means m0 and m1 of `surface` before and after `changes`.
+
+    The results are m1 - m0, 100 (m1 - m0) / m0, m0 and m1.
+    """
     check_movable(surface, changes if isinstance(changes, Mapping) else ())
     change = partial(changed_frame, changes=changes, variables=surface.variables, where=where)
     after = surface.changed(change(sample), list(changes))

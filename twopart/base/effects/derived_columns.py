@@ -1,4 +1,4 @@
-"""What to say of an effect that moves one column and holds fixed another that is made from it."""
+"""Notes on effects that move a column but hold a derived one fixed, and on `by=` groups."""
 
 from __future__ import annotations
 
@@ -114,10 +114,10 @@ def derived_column_notes(
     moved: Collection[Hashable],
     after: pd.DataFrame | None = None,
 ) -> list[str]:
-    """Warn of each twin that stays fixed while the columns `moved` change, and return the notes.
+    """Warn of each derived column that stays fixed while `moved` change, and return the notes.
 
-    Without `after`, each of them moves alone, as in a slope. With it they move together, and it
-    is the sample's frame after the change. A replicate or a partition is not checked again.
+    Without `after`, each of them moves alone, as in a derivative. With it they move together, and
+    it is the sample's frame after the change. A replicate or a partition is not checked again.
     """
     if sample.draws is not None or sample.is_part or not moved or len(variables_of(designs)) < 2:
         return []

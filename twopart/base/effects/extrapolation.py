@@ -1,4 +1,4 @@
-"""Notes on answers that set a column outside the range that the sample shows."""
+"""Notes on predictions that set a column outside its range in the sample."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from twopart.base.exceptions import ExtrapolationWarning, warn
 from twopart.base.types import Array, Label
 
 Range = tuple[Label, float, float]  # a column, and its lowest and highest value
-_NOTED_SHARE = 0.05  # of the changed rows; any rise in a price takes the dearest few outside
+_NOTED_SHARE = 0.05  # of the changed rows; any rise in a price takes the highest few outside
 _WARNED_SHARE = 0.5
 _WARNED_DISTANCE = 0.1  # their mean distance from the range, over its width
 

@@ -53,7 +53,8 @@ _KEPT_ROWS = 500_000
 class Variable:
     """How a data column is varied: from its first level to each other one, or continuously.
 
-    `steps` names the terms, such as I(age > 65), in which a continuous variable has no slope.
+    `steps` names the terms, such as I(age > 65), that are step functions of a continuous variable.
+    `flat` says that it enters through no other terms, so that it has no derivative.
     `partial` says that some levels were left out.
     """
 
@@ -144,7 +145,11 @@ class _Place:
 def discrete_change(
     low: Surface, high: Surface, params: Array, unshifted: list[Array] | None, split: bool
 ) -> Iterator[RowValues]:
-    """The change from `low` to `high`; each margin's share is averaged over both orders."""
+    """The change from `low` to `high`; each margin's share is averaged over both orders.
+
+    With f(a, b) the prediction when the two margins are at a and b (0 low, 1 high), the first
+    margin's share is (f(1, 0) - f(0, 0) + f(1, 1) - f(0, 1)) / 2.
+    """
     before = low.rows(params, unshifted)
     after = high.rows(params, unshifted)
     yield after - before
@@ -265,7 +270,7 @@ class _Effects:
         self.directions = {
             v.name: place.direction(v, proportional) for v in chosen if v.levels is None
         }
-        # A posterior asks for the same surfaces at every draw, but many levels must not pile up.
+        # A posterior asks for the same surfaces at every draw, so cache them, up to a limit.
         self.kept: dict[tuple[Label, Label], Surface] = {}
 
     def _at_level(self, name: Label, level: Label) -> Surface:
@@ -333,7 +338,11 @@ def marginal_effects(
     by: Columns = None,
     split: bool = False,
 ) -> Statistic:
-    """The statistic behind `get_margeff`. Away from "overall" it has one row per group."""
+    """The statistic behind `get_margeff`. Away from "overall" it has one row per group.
+
+    It is the weighted mean of df/dx for a continuous x, and of f(level) - f(base) for a discrete
+    one. The "ey" methods take log f for f, and the "ex" methods multiply a derivative by x.
+    """
     check_choice("method", method, METHODS)
     check_choice("at", at, PLACES)
     if split and len(surface.margins) != 2:

@@ -70,7 +70,7 @@ def on_new_rows(surface: Surface, exog: NewData) -> tuple[Surface, Placement]:
 class RowEstimates(Estimates):
     """`Estimates` with one row per row of the data, whose joint covariance is built on request.
 
-    As in statsmodels, `predicted` and `predicted_mean` are the values and `se_mean` their errors.
+    As in statsmodels, `predicted` and `predicted_mean` are the values, and `se_mean` is `bse`.
     """
 
     _bse: Array
@@ -100,6 +100,9 @@ class Prediction(RowEstimates):
     Intervals are for the expected value, not for a new outcome. They are built on the log scale
     for a positive mean and on the logit scale for a probability. As in statsmodels, `predicted`
     and `predicted_mean` are the values and `se_mean` their standard errors.
+
+    A prediction m with gradient g has se = sqrt(g' V g). For a critical value c its limits on those
+    scales are m exp(±c se / m) and expit(logit(m) ± c se / (m (1 - m))).
     """
 
     def __init__(

@@ -117,12 +117,15 @@ class Grid:
 def predictive_margins(
     surface: Surface, sample: Sample, grid: Grid, by: Columns, total: bool
 ) -> Statistic:
-    """The mean of `surface` over the sample at each point of the grid."""
+    """The mean of `surface` over the sample at each point of the grid.
+
+    At the point a it is sum_i w_i f(x_i with the grid's columns set to a) / sum_i w_i.
+    """
     check_used(grid.columns, surface.variables)
     change = partial(changed_frame, changes=grid.others, variables=surface.variables)
     others = change(sample)
     start = with_columns(surface.frame, {name: others[name] for name in grid.others})
-    # A posterior asks for the same surfaces at every draw, but a long grid must not pile up.
+    # A posterior asks for the same surfaces at every draw, so cache them, up to a limit.
     kept: dict[tuple[Label, ...], Surface] = {}
 
     def at(point: Mapping[Label, Label]) -> Surface:

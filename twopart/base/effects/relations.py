@@ -157,14 +157,14 @@ def _product(coefficients: Array, x: Array, w: Array) -> Array:
 
 
 def _of_one(terms: Sequence[Term], x: Array, j: int) -> Iterator[Relation]:
-    """Candidates among the curves, and the centred powers, of term `j`."""
+    """Candidates among the transformations in `_CURVES`, and the centred powers, of term `j`."""
     source = x[:, j]
     distinct = len(np.unique(source))
     unit = _standardized(x)
     with np.errstate(all="ignore"):
         curves = np.column_stack([curve(source) for curve in _CURVES.values()])
     misfit = 1 - (_standardized(curves).T @ unit) ** 2
-    if distinct < 3:  # every curve is then a line, and two markets would make twins of anything
+    if distinct < 3:  # every curve is then a line, and any two market-level columns would match
         dummies: Array = np.asarray(np.isin(x, (0, 1)).all(axis=0))
         misfit[1:] = 1.0
         misfit[0, ~(dummies & dummies[j])] = 1.0
@@ -281,7 +281,10 @@ def find_relations(
 
 
 def _log_chance_of_missing(counts: Array, nobs: int) -> Array:
-    """For each of some disjoint dummies, the log chance that random rows miss all the others."""
+    """For each of some disjoint dummies, the log chance that random rows miss all the others.
+
+    For a dummy with c ones, where the others have o in all, it is log(C(n - o, c) / C(n, c)).
+    """
     free = nobs - counts.sum()
     arranged = special.gammaln(free + counts + 1) - special.gammaln(free + 1)
     return arranged - special.gammaln(nobs + 1) + special.gammaln(nobs - counts + 1)
@@ -290,7 +293,7 @@ def _log_chance_of_missing(counts: Array, nobs: int) -> Array:
 def exclusive_sets(dummies: Sequence[Array], about: Collection[int]) -> list[list[int]]:
     """Sets of boolean columns that are never true together, each with a position in `about`.
 
-    Rare dummies miss each other by chance, so every member must miss the rest against long odds.
+    Rare dummies can be disjoint by chance, so for every member that chance must be very small.
     """
     counts = np.array([np.count_nonzero(dummy) for dummy in dummies])
     bits = [np.packbits(dummy) for dummy in dummies]
@@ -299,7 +302,7 @@ def exclusive_sets(dummies: Sequence[Array], about: Collection[int]) -> list[lis
     for seed in about:
         if any(seed in members for members in sets):
             continue
-        # Neighbours in the formula are the likeliest fellows; failing that, the commonest dummies.
+        # Neighbours in the formula are the likeliest members; failing that, the commonest dummies.
         for order in (np.abs(np.arange(len(dummies)) - seed), -counts):
             members = [seed]
             taken = bits[seed]

@@ -2,6 +2,8 @@
 
 A family describes each kind of prediction as a `Surface`. Predictions with intervals, marginal
 effects and counterfactuals are then the same code for all of them.
+
+The prediction is f(eta_1, ..., eta_J), with indexes eta_j = X_j b_j, for n rows and k parameters.
 """
 
 from __future__ import annotations
@@ -138,7 +140,7 @@ class Surface:
         The arguments of `response`.
     response
         (list of index values, **extras) -> (prediction, its derivative in each index). It is
-        called on pieces of the rows.
+        called on chunks of the rows.
     frame
         The rows' data, from which the matrices were built.
     extras
@@ -148,7 +150,7 @@ class Surface:
     scale
         "log" or "logit" if intervals should be built on that scale, to respect the range.
     log_response
-        The response of the prediction's log, if that has slopes even where the prediction is zero.
+        The response of the prediction's log, if that is differentiable where the prediction is 0.
     notes
         What a reader of the prediction's averages must know.
     """
@@ -286,7 +288,7 @@ class Surface:
         ]
 
     def respond(self, etas: list[Array]) -> tuple[Array, Array]:
-        """The prediction, and its derivatives as indexes by rows."""
+        """The prediction f, (n,), and its derivatives df/deta_j, (J, n)."""
         value = np.empty(len(self))
         slopes = np.empty((len(etas), len(self)))
 
@@ -303,7 +305,7 @@ class Surface:
         return self.response(etas, **{name: values[rows] for name, values in self.extras.items()})
 
     def curvature(self, etas: list[Array]) -> dict[int, Array]:
-        """For each index with a design, the derivative in it of every slope."""
+        """For each index j with a design, d²f/(deta_j deta_l), (J, n), by central differences."""
         shape = (len(etas), len(self))
         out = {j: np.empty(shape) for j, index in enumerate(self.indexes) if index.design}
 
@@ -321,7 +323,7 @@ class Surface:
         return out
 
     def gradient(self, slopes: Array, width: int) -> RowMatrix:
-        """The gradient in the parameters of something whose slopes in the indexes are given."""
+        """The (n, k) gradient, by the chain rule, given the derivatives (J, n) in the indexes."""
         pairs = zip(self.indexes, slopes, strict=True)
         return RowMatrix(width, [block for index, slope in pairs for block in index.blocks(slope)])
 
@@ -358,7 +360,10 @@ class Slopes:
     def along(
         self, direction: Sequence[Patch | None], only: Sequence[int] | None = None
     ) -> RowValues:
-        """Each row's derivative along `direction`, through the indexes in `only` or all of them."""
+        """Each row's derivative along `direction`, through the indexes in `only` or all of them.
+
+        It is sum_j (df/deta_j) (dX_j/dx) b_j, where `direction` holds each dX_j/dx.
+        """
         value = np.zeros(len(self.surface))
         factors: Array | None = None
         blocks = []

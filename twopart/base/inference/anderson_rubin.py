@@ -23,7 +23,12 @@ Interval = tuple[float, float]
 
 @dataclass(frozen=True)
 class Ratio:
-    """Each instrument's two effects, and the covariance of all `effects` and then `slopes`."""
+    """k instruments' `effects` on the outcome and first-stage `slopes`, each (k,).
+
+    `cov` (2k, 2k) is their covariance, in that order. A ratio x is accepted if d' Var(d)^-1 d, with
+    d = effects - x * slopes, is under the critical value of chi2(k), or with `df` of
+    k df / (df - k + 1) * F(k, df - k + 1).
+    """
 
     effects: Array
     slopes: Array
@@ -32,7 +37,7 @@ class Ratio:
 
     @property
     def _has_errors(self) -> bool:
-        """Two-way clustering can give a covariance that is none."""
+        """Whether `cov` is finite and positive semidefinite. Two-way clustering can break that."""
         if not np.isfinite(self.cov).all():
             return False
         scale = unit_scale(self.cov)

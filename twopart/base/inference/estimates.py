@@ -234,7 +234,7 @@ def from_draws(
 ) -> Estimates:
     """Bootstrap draws around the estimate `params`, or posterior draws if that is None.
 
-    With `gaps`, each estimate rests on the draws that have it.
+    `draws` is (draws, estimates). With `gaps` it may hold NaN, and covariances are pairwise.
     """
     centre = draws.mean(axis=0) if params is None else params
     cov = np.atleast_2d(pd.DataFrame(draws).cov() if gaps else np.cov(draws, rowvar=False))
@@ -256,7 +256,8 @@ def _derived(out: Estimates, source: Estimates, function: Callable[[Array], Arra
 def linear(source: Estimates, jacobian: Array, value: pd.Series | None = None) -> Estimates:
     """Linear combinations of the rows, or with `value` the delta method for it.
 
-    Each has the fewest degrees of freedom of the rows that it uses, and an error if they all do.
+    The covariance is J V J', for a `jacobian` J (results, rows). Each result has the fewest degrees
+    of freedom of the rows that it uses, and a standard error only if they all have one.
     """
     used = jacobian != 0
     if value is None:

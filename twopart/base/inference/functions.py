@@ -71,7 +71,10 @@ class UserFunction:
         return self._require(np.array([self(row) for row in values]), "in some of the draws")
 
     def jacobian(self, errors: Array) -> Array:
-        """Results by arguments, by four-point differences that are small beside the `errors`."""
+        """The Jacobian (results, arguments), by four-point central differences.
+
+        The step is a thousandth of each standard error in `errors`, and at least 1e-6 of the value.
+        """
         point = self.point.to_numpy()
         steps = np.fmax(1e-3 * errors, 1e-6 * np.abs(point))
         columns = []

@@ -62,7 +62,10 @@ def restrictions(hypothesis: Hypothesis, names: Sequence[str]) -> tuple[Array, A
 
 
 def wald(difference: Array, cov: Array) -> tuple[float, int]:
-    """The Wald statistic and its rank, judged on the correlations so that units do not matter."""
+    """The Wald statistic d' V^- d and the rank of V, for `difference` d (q,) and `cov` V (q, q).
+
+    The rank is judged on the correlations, so that units do not matter.
+    """
     if not np.isfinite(cov).all():
         return np.nan, len(difference)
     scale = unit_scale(cov)
@@ -92,8 +95,8 @@ def check_testable(r: Array, df: float | None) -> None:
 def joint_test(value: float | Array, rank: int, df: float | None, *, use_f: bool) -> JointTest:
     """The test of a Wald statistic for `rank` restrictions.
 
-    As an F it is Hotelling's: a covariance with `df` degrees of freedom is itself uncertain, the
-    more so the more restrictions there are.
+    As an F it is Hotelling's, which allows for a covariance with only `df` degrees of freedom:
+    value * (df - rank + 1) / (rank * df) is F(rank, df - rank + 1).
     """
     if not use_f:
         return JointTest(

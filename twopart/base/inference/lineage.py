@@ -86,10 +86,11 @@ def merged(lineages: Sequence[Lineage]) -> Lineage:
 
 
 def alignment(given: Array, wanted: Array) -> Array:
-    """The A nearest the identity for which A' `given` A is `wanted`, whatever the units.
+    """A with A' `given` A = `wanted`, all (r, r), nearest the identity whatever the units.
 
-    Deviations times A keep their correlations with others, and get the covariance `wanted`.
-    Estimates that have no variance get no deviations.
+    With W = wanted^(-1/2), A = W (W given W)^(-1/2) W^-1. Deviations times A keep their
+    correlations with others, and get the covariance `wanted`. Estimates that have no variance get
+    no deviations.
     """
     size = len(wanted)
     used = (np.diag(wanted) > 0) & np.isfinite(np.diag(given))

@@ -27,7 +27,11 @@ from twopart.base.types import Array, Hypothesis
 
 
 def barnard_rubin(share: Array, count: int, complete: Array) -> Array:
-    """Degrees of freedom, given the `share` of the variance that the missing values add."""
+    """Degrees of freedom, given the `share` of the variance that the missing values add.
+
+    For m = `count` imputations and v = `complete`, the complete-data degrees of freedom, 1 / df =
+    share² / (m - 1) + (v + 3) / ((v + 1) v (1 - share)).
+    """
     with np.errstate(divide="ignore", invalid="ignore"):
         observed = (1 + 2 / (complete + 1)) / (complete * (1 - share))
         return 1 / (share**2 / (count - 1) + observed)
@@ -35,6 +39,8 @@ def barnard_rubin(share: Array, count: int, complete: Array) -> Array:
 
 class Pooled(Estimates):
     """Estimates that are pooled over imputations. Tests and transforms are pooled in their turn.
+
+    Over m imputations the estimate is the mean, and its variance is within + (1 + 1 / m) between.
 
     Attributes
     ----------
@@ -120,6 +126,9 @@ class Pooled(Estimates):
 
         A few imputations cannot estimate a whole covariance between them, so it takes the missing
         share of information to be the same in every restriction.
+
+        For q restrictions, D1 = d' W^-1 d / (q (1 + r)), r = (1 + 1 / m) trace(B W^-1) / q, with W
+        and B the within and between covariances. Clusters add the adjustment of `joint_test`.
         """
         r, q = self._restrictions(r_matrix)
         combinations = self._each(lambda each: linear(each, r))

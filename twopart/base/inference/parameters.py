@@ -1,4 +1,4 @@
-"""A fit's parameters as estimates, which know what their columns mean."""
+"""A fit's parameters as `Estimates`, with what is needed to check that fits can be pooled."""
 
 from __future__ import annotations
 

@@ -45,14 +45,14 @@ def stack(
 
     They may come from different models and from different or overlapping rows of one frame. Rows
     are matched by their labels and clusters by theirs; draws and replicates must be shared. Each
-    block keeps the errors that it had alone.
+    block keeps the standard errors that it had alone.
 
     Parameters
     ----------
     estimates : dict
         Maps a name to Estimates or results. The rows are then called ``name.row``.
     independent : bool
-        Take the blocks as independent without looking, as for separate surveys.
+        Take the blocks as independent without checking, as for separate surveys.
 
     Raises
     ------
@@ -247,7 +247,11 @@ def _joint_notes(keys: Sequence[str], apart: Sequence[tuple[str, str]]) -> list[
 
 
 def _linear(lineage: Lineage, links: Links) -> Array:
-    """The covariance of a linear function of sources, each of which keeps its own."""
+    """The covariance of a linear function of sources, each of which keeps its own.
+
+    The block for sources a and b is the sum of sign * D_a' D_b over the partitions, where the
+    deviations D (units, estimates) are restricted to the units that both have.
+    """
     sources = lineage.sources
     moves = {s: _aligned(s) for s in sources if any(links.get((s, t)) for t in sources)}
     cells = [[np.zeros((len(s), len(t))) for t in sources] for s in sources]

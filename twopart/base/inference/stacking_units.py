@@ -32,7 +32,7 @@ def _matched(first: pd.Index, second: pd.Index) -> Matches:
 
 
 def _same_people(first: pd.DataFrame, second: pd.DataFrame, rows: Matches) -> None:
-    """Refuse frames whose equal labels stand on different data, as after reset_index."""
+    """Refuse frames in which equal row labels hold different data, as after reset_index."""
     step = len(rows[0]) // _CHECKED_ROWS + 1
     single = [frame.columns[~frame.columns.duplicated(keep=False)] for frame in (first, second)]
     agree = {}
@@ -125,7 +125,7 @@ def _shared_people(first: Sample, second: Sample) -> Matches:
 
 
 def _known_rows(first: Sample, second: Sample) -> Matches:
-    """The shared rows, if their labels tell. Larger units are matched whether or not they do."""
+    """The shared rows, or none if labels cannot match them. Clusters are matched regardless."""
     try:
         return shared_rows(first, second)
     except UnjoinableError:

@@ -1,4 +1,4 @@
-"""A table of estimates: their errors and intervals, printed or drawn."""
+"""A table of estimates: their standard errors and intervals, printed or drawn."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Recording on estimates which fit and which rows they are of."""
+"""Recording the fit and the rows behind estimates, so that `stack` can join them."""
 
 from __future__ import annotations
 
@@ -84,7 +84,7 @@ def described(out: Estimates, problem: Posed, statistic: Statistic | None = None
 
 
 def traced(out: Estimates, fit: Solved, statistic: Statistic, covariates: Covariates) -> Estimates:
-    """The estimates `out` of a statistic, able to find their units' deviations again."""
+    """The estimates `out` of a statistic, with a `Lineage` that recomputes their influences."""
     if fit.spec is not None and fit.problem.has_rows:
         deviations = partial(_deviations, fit, statistic, covariates)
         cov = out.cov_params().to_numpy()

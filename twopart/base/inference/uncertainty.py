@@ -1,4 +1,4 @@
-"""How a fit's estimates get their errors: not at all, by linearising, or from replicates.
+"""How a fit's estimates get standard errors: not at all, by linearising, or from replicates.
 
 A posterior is a fourth kind, which the selection models define.
 """
@@ -41,7 +41,7 @@ from twopart.base.vcov.sandwich import Inference, ScoreEquations, combine
 class Covariance:
     """The covariance of the reported parameters, and what the summary says of it.
 
-    No error exists for the parameters that are `withheld`, whatever `matrix` holds for them.
+    The parameters that are `withheld` have no standard error, whatever `matrix` holds for them.
     """
 
     matrix: Array
@@ -49,7 +49,7 @@ class Covariance:
     withheld: Array | None = None
 
     def lacks(self, restrictions: Array) -> Array:
-        """Whether each restriction involves a parameter that has no error."""
+        """Whether each restriction involves a parameter that has no standard error."""
         if self.withheld is None:
             return np.zeros(len(restrictions), dtype=bool)
         return np.asarray(restrictions[:, self.withheld].any(axis=1))
@@ -75,15 +75,15 @@ class Spread:
 class Variation:
     """Some estimates, and how far each unit or replicate moves them.
 
-    Fits of the same rows under the same covariance have the same units, so their variations
-    can be joined.
+    `value` is (r,), and `deviations` has a (units or replicates, r) array for each partition. Fits
+    of the same rows under the same covariance have the same units, so these can be joined.
     """
 
     value: Array
     deviations: Sequence[Array] = ()
     df: int | None = None
     notes: Sequence[str] = ()
-    withheld: Array | None = None  # the estimates that have no error
+    withheld: Array | None = None  # the estimates that have no standard error
 
     def first(self) -> Variation:
         """The first estimate alone."""
@@ -97,7 +97,7 @@ def standard_errors_note(how: str, covariates: Covariates) -> str:
 
 
 class Uncertainty:
-    """No errors, as in a replicate. `params` are all that was estimated, reported or not."""
+    """No standard errors, as in a replicate. `params` are all the estimates, reported or not."""
 
     def __init__(self, params: Array) -> None:
         self.params = params
@@ -111,7 +111,7 @@ class Uncertainty:
         return Spread(np.eye(size), np.full((size, size), np.nan))
 
     def estimate(self, statistic: Statistic, covariates: Covariates) -> Estimates:
-        """A statistic with its errors."""
+        """A statistic with its standard errors."""
         return self.join([self.variation(statistic, covariates)], statistic.labels)
 
     def variation(self, statistic: Statistic, covariates: Covariates) -> Variation:
@@ -141,7 +141,7 @@ class Uncertainty:
 
 
 class Linearised(Uncertainty):
-    """Errors from each unit's influence, through the estimating equations."""
+    """Standard errors from each unit's influence, through the estimating equations."""
 
     def __init__(
         self,
@@ -178,7 +178,7 @@ class Linearised(Uncertainty):
     def _influence(
         self, statistic: Statistic, inference: Inference, covariates: Covariates
     ) -> tuple[Influence, Withholding]:
-        """The statistic's influence, and which of its results have no clustered error."""
+        """The statistic's influence, and which of its results have no clustered standard error."""
         sampled = covariates == "sampled"
         check = self.check if statistic.guarded and self._can_check() else None
         influence = Influence(statistic, self.params, inference, sampled, check is not None)
@@ -219,12 +219,13 @@ class Linearised(Uncertainty):
 
 
 class Replicated(Linearised):
-    """Errors from refits under other weights.
+    """Standard errors from refits under other weights.
 
-    Statistics of several fits are recomputed in each replicate, which all the fits share. So is a
-    single one under a survey's replicates; or, unless the covariates are fixed, if one lacks a
-    level or the clusters are too few to relate the covariates' noise to the parameters'.
-    Otherwise it is linear in the parameters, with their replicated covariance.
+    Statistics of several fits are recomputed in each replicate, which all the fits share. A
+    statistic of one fit uses the parameters' replicated covariance and its own linearisation, with
+    two exceptions: under a survey's replicate weights, and, for sampled covariates, if a replicate
+    is rank-deficient or the clusters are too few to estimate the covariance between the covariates'
+    means and the parameters. It is then evaluated replicate by replicate too.
     """
 
     def __init__(

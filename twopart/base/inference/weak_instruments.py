@@ -12,7 +12,7 @@ from twopart.base.vcov.few_clusters import WITHHELD
 from twopart.base.vcov.options import Partition
 from twopart.base.vcov.sandwich import ScoreEquations
 
-WEAK = 23  # about their limit for a bias of a tenth
+WEAK = 23  # about their critical value for a bias of a tenth
 UNMEASURED = (
     "The strength of the instruments cannot be measured with these clusters, so there is no "
     "effective F: most of an instrument's variation lies in one or two clusters, as that of a "
@@ -25,7 +25,7 @@ def is_concentrated(z: Array, weights: Array, partitions: Sequence[Partition]) -
     """Whether so few clusters hold the instruments' variation that their variance is missed.
 
     `z` (rows, instruments) is net of the controls, with z'Wz = I. The first stage's residuals are
-    orthogonal to it, so a cluster with the leverage L = z_g'W z_g hides about L² of the variance.
+    orthogonal to it, so a cluster with the leverage L = z_g'W z_g takes about L² off the variance.
     Beyond what the small-sample factor restores, the sum of those is the clustered variance of
     z'Wz, which replicate weights give as well. It is averaged over a few directions.
     """

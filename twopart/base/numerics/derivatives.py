@@ -27,7 +27,7 @@ class Block:
         self.matrix = Matrix.ones(len(factor)) if matrix is None else Matrix.of(matrix).linear
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(vars(Block(**state)))  # release 0.1.0 pickled an array as the matrix
+        vars(self).update(vars(Block(**state)))  # a pickle may hold an array as the matrix
 
     def with_factor(self, factor: Array) -> Block:
         return Block(self.columns, factor, self.matrix)

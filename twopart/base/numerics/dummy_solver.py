@@ -1,4 +1,4 @@
-"""Weighted least squares on the dummies of some factors, at an integer a row for each.
+"""Weighted least squares on the dummies of some factors, each stored as one integer code per row.
 
 The normal equations of the largest factor are diagonal, so it is eliminated exactly. What is left
 for the other factors is solved by conjugate gradients: in a step or two where that system can be
@@ -64,7 +64,7 @@ class EffectDummies:
 
     @classmethod
     def of(cls, matrix: Matrix) -> EffectDummies:
-        """The crossing whose `matrix` this is."""
+        """The dummies whose `matrix` this is."""
         return cls([p.block for p in matrix.blocks if isinstance(p.block, Categorical)])
 
     def __getstate__(self) -> dict[str, object]:
@@ -110,7 +110,7 @@ class EffectDummies:
         return part
 
     def sums(self, x: Matrix, weights: Array) -> Array:
-        """D' diag(weights) x."""
+        """D' diag(weights) x, (levels, columns of x), for the dummies D (rows, levels)."""
         return np.vstack([x.sums(weights, f.codes, f.width) for f in self.factors])
 
     def spread(self, effects: Array, length: int) -> Matrix:
@@ -169,7 +169,7 @@ class EffectDummies:
         return int(present.sum() - sum(lost.values()))
 
     def null_direction(self) -> Array:
-        """Effects that add up to zero in these rows, and in no row that these do not identify.
+        """Effects a with D a = 0 in these rows, but not in any row that these do not identify.
 
         It starts from a fixed, irregular vector, so it has a share in every such direction.
         """
@@ -187,7 +187,11 @@ class EffectDummies:
 
 
 class Solver:
-    """Solves normal equations whose block for the effects `first` is the given diagonal."""
+    """Solves normal equations whose block for the effects `first` is the given diagonal.
+
+    For [[A, C], [C', R]] (a1, a2) = (b1, b2), with A `diagonal`, C `cross` and R `remaining`: (R -
+    C' A^-1 C) a2 = b2 - C' A^-1 b1, and then a1 = A^-1 (b1 - C a2).
+    """
 
     def __init__(
         self,

@@ -1,7 +1,7 @@
 """Compiling kernels with numba, and keeping them on disk.
 
-numba's own watches only the file that defines a function, though the machine code also holds the
-functions and constants of other files, and it passes on every error of reading and writing. numba
+numba's own cache watches only the file that defines a function, though the machine code also holds
+the functions and constants of other files, and it raises on any failure to read or write. numba
 has no public hook for either, so this module alone extends its internal classes.
 
 numba's own ``parallel=True`` picks GNU OpenMP, which kills a forked child. Kernels here release

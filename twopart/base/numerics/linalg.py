@@ -21,7 +21,7 @@ def chunks(n: int, size: int = CHUNK) -> Iterator[slice]:
 
 
 def gram(x: Array, weights: Array | None = None, z: Array | None = None) -> Array:
-    """x' diag(weights) z, with z = x by default."""
+    """x' diag(weights) z, (k, m), for x (n, k) and z (n, m), with z = x by default."""
     z = x if z is None else z
     total = np.zeros((x.shape[1], z.shape[1]))
     with serial_blas():

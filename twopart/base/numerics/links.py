@@ -15,7 +15,10 @@ _LOG_ROOT_2PI = 0.5 * np.log(2 * np.pi)
 
 
 class Link(ABC):
-    """A distribution function F."""
+    """A distribution function F, with P(y = 1) = F(eta). All arrays are (n,).
+
+    A row's log-likelihood is y log F + (1 - y) log(1 - F), where y is `positive`.
+    """
 
     @abstractmethod
     def curve(self, eta: Array) -> tuple[Array, Array]:
@@ -27,6 +30,8 @@ class Link(ABC):
 
 
 class Logit(Link):
+    """F = 1 / (1 + exp(-eta)). The score is y - F, and its derivative -F (1 - F)."""
+
     def curve(self, eta: Array) -> tuple[Array, Array]:
         odds_against = np.exp(np.minimum(-eta, 700.0))
         cdf = 1 / (1 + odds_against)
@@ -42,6 +47,11 @@ class Logit(Link):
 
 
 class Probit(Link):
+    """F = Phi(eta). The score is q m, and its derivative -m (m + q eta).
+
+    Here q = 2y - 1, and m = phi(q eta) / Phi(q eta) is the inverse Mills ratio.
+    """
+
     def curve(self, eta: Array) -> tuple[Array, Array]:
         return special.ndtr(eta), np.exp(-0.5 * eta * eta - _LOG_ROOT_2PI)
 
@@ -54,6 +64,11 @@ class Probit(Link):
 
 
 class CLogLog(Link):
+    """F = 1 - exp(-r), with r = exp(eta).
+
+    If y = 1 the score is h = r exp(-r) / F, with derivative h (1 - r - h). If y = 0 both are -r.
+    """
+
     def curve(self, eta: Array) -> tuple[Array, Array]:
         rate = np.exp(np.minimum(eta, 700.0))
         return -np.expm1(-rate), rate * np.exp(-rate)

@@ -103,7 +103,7 @@ class Matrix:
         return values if self.offset is None else values - self.offset
 
     def neutral(self, weights: Array | None = None) -> Array:
-        """The coefficients that bring the index nearest to zero."""
+        """The coefficients that bring the index nearest to zero: -(X'WX)^- X'W offset."""
         if self.offset is None:
             return np.zeros(self.width)
         offset = self.offset if weights is None else weights * self.offset

@@ -103,7 +103,7 @@ def _constant(row: Array, length: int) -> Dense:
 
 @dataclass(frozen=True)
 class Categorical:
-    """Dummies, or dummies times one variable `scale`, at an integer a row.
+    """Dummies, or dummies times one variable `scale`, stored as one integer code per row.
 
     `codes` gives the column of each row's one entry. It is `width` in a row that has none.
     """

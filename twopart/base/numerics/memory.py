@@ -79,7 +79,7 @@ def check_memory(rows: int, dense: int, columns: int, widest: str) -> None:
 
 
 def check_dense(rows: int, columns: int) -> None:
-    """Dummies are stored as codes, so a design that was fitted may be too large to spell out."""
+    """Dummies are stored as codes, so a design that was fitted may be too large as an array."""
     if shortage := _shortage(8.0 * 2 * rows * columns):
         raise DataError(
             f"A matrix of {rows:,} rows and {columns:,} columns, with every dummy spelled out, "

@@ -40,7 +40,10 @@ def may_have_diverged(optimum: Optimum) -> bool:
 
 
 def newton_step(gradient: Array, hessian: Array) -> tuple[Array, bool]:
-    """An ascent direction, and whether the Hessian is negative definite."""
+    """The step (-H)^-1 g, for g (k,) and H (k, k), and whether H is negative definite.
+
+    If it is not, the rescaled -H takes the absolute values of its eigenvalues, so the step ascends.
+    """
     if not len(gradient):
         return gradient, True
     scale = unit_scale(hessian)
@@ -67,7 +70,7 @@ def maximize(
     The search has converged when the Hessian is negative definite and g' (-H)^-1 g < `tol`, that
     is, when the remaining step is under sqrt(tol) standard errors in every direction. The
     objective may return a value that is not finite to reject a point. With `foresee` it does not
-    evaluate a last point at which the quadratic fall of the gains foretells convergence.
+    evaluate the last point if quadratic convergence predicts that it meets the criterion.
     """
     search = ascent(start, maxiter, tol, lower, upper, callback, tol * foresee)
     point = next(search)
@@ -91,8 +94,9 @@ def ascent(
 ) -> Generator[Array, Evaluation, Optimum]:
     """The search of `maximize`, which yields each point and is sent its evaluation.
 
-    So several searches can share their passes over the rows. It ends early where the next point
-    is expected to have a gain under `foreseen`.
+    So several searches can share their passes over the rows. Steps are halved until the Armijo
+    condition holds. The gain is g' (-H)^-1 g, and the search ends early if the next one, predicted
+    as gain³ / (previous gain)², is under `foreseen`.
     """
     low = np.full(len(start), -np.inf) if lower is None else lower
     high = np.full(len(start), np.inf) if upper is None else upper

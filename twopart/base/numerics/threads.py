@@ -43,7 +43,7 @@ def serial_blas() -> AbstractContextManager[None]:
 
 
 def on_serial_blas(function: Callable[Args, T]) -> Callable[Args, T]:
-    """For a run of passes: after a product between them, BLAS's threads spin on their cores."""
+    """Hold BLAS to one thread throughout, or its idle threads would spin between the passes."""
 
     @functools.wraps(function)
     def limited(*args: Args.args, **kwargs: Args.kwargs) -> T:

@@ -32,8 +32,8 @@ def draw_counts(partition: Partition, rng: np.random.Generator) -> Array:
     """How often each row is drawn.
 
     Within a stratum of n units, n - 1 are drawn and weighted by n / (n - 1) (Rao and Wu 1988).
-    Drawing n would halve the variance of a design with two clusters per stratum. A finite
-    population draws those weights towards 1.
+    Drawing n would halve the variance of a design with two clusters per stratum. With a
+    sampling fraction f, such a weight w becomes 1 + sqrt(1 - f) * (w - 1).
     """
     if partition.strata is None:
         return partition.to_rows(_draw_units(partition, rng))
@@ -86,7 +86,11 @@ class Resamples:
         return draw_counts(self.partition, np.random.default_rng(seed))
 
     def deviations(self, changes: Array) -> Array:
-        """Replicates less the estimate, NaN if they failed -> D, with D'D their covariance."""
+        """Replicates less the estimate, NaN if they failed -> D, with D'D their covariance.
+
+        `changes` is (replicates, estimates). For a bootstrap with B usable replicates, D = (changes
+        - their mean) / sqrt(B - 1).
+        """
         if mostly_failed(changes):
             return np.full_like(changes, np.nan)
         if self.partition.replicates is not None:
@@ -130,7 +134,9 @@ class Resamples:
 class Replicates:
     """An estimate in each replicate, NaN in those that failed, and a sentence that counts them.
 
-    Where `null_changes` is not zero the replicate lacks a level, and its value is not identified.
+    `values` and `null_changes` are (replicates, estimates). A replicate that misses a level is
+    rank-deficient: `null_changes` is how far each estimate moves along a null-space direction of
+    its design, and is nonzero where the replicate does not identify the estimate.
     """
 
     values: Array
@@ -151,7 +157,7 @@ class Replicates:
         ]
 
     def gaps_note(self, names: Sequence[Label]) -> str:
-        """Count the replicates that lack a level, and name the estimates concerned."""
+        """Count the rank-deficient replicates, and name the estimates concerned."""
         if self.null_changes is None:
             return ""
         concerned = list(compress(names, np.ravel(self.null_changes.any(axis=0))))
@@ -177,16 +183,18 @@ _ROUNDING = 1e-7
 
 
 def dependence(values: Array, shifted: Array) -> Array:
-    """How far estimates move between two equal solutions: 0 if they are identified."""
+    """How far estimates move between two solutions that fit equally well: 0 if identified."""
     same = np.isclose(shifted, values, rtol=_ROUNDING, atol=1e-13)
     return np.where(same, 0.0, np.nan_to_num(shifted - values, nan=1.0))
 
 
 def completed(changes: Array, gaps: Array, equations: ScoreEquations) -> Array:
-    """Replicates' changes in the parameters, in a form whose covariance does not read the `gaps`.
+    """Replicates' changes in the parameters, with the unidentified entries imputed.
 
-    A parameter with gaps has two parts. One follows the parameters that have none, as the Hessian
-    says it must, and is known in every replicate. The rest counts where it is identified.
+    `changes` and the mask `gaps` of those entries are (replicates, parameters). Let a be the
+    parameters that every replicate identifies, b the others, and V = (-H)^-1. Then change_b = V_ba
+    V_aa^-1 change_a + residual. The residual is set to 0 where unidentified, and elsewhere
+    multiplied by sqrt(fitted replicates / those that identify it), to keep its variance.
     """
     some = np.asarray(gaps.any(axis=0))
     hessian = np.where(equations.hessian.T != 0, equations.hessian, 0.0)  # without later stages

@@ -1,9 +1,10 @@
-"""What a model can fit within one or two clusters, about which clustered errors know nothing.
+"""Coefficients identified by one or two clusters, which have no clustered standard error.
 
 A combination of regressors that is zero outside one cluster has scores that cancel there, so the
 sandwich gives it no variance. A cluster's own dummy is one, and so is a level, the base level too,
 that lies inside a cluster. In two clusters, as for a law that two states passed, next to none is
-left. This module finds those combinations from the designs alone.
+left. This module finds those combinations from the designs alone: for X (n, k), the directions v
+with X_g v = 0 in every cluster g but one or two.
 """
 
 from __future__ import annotations
@@ -21,17 +22,17 @@ from twopart.base.types import Array
 
 _EXACT = 1e-9  # the share of a combination's squares that rounding may leave outside its clusters
 _FOLDS = 3  # any two clusters leave one fold untouched
-_FIRST_ROWS = 10_000  # rows that settle most designs
+_FIRST_ROWS = 10_000  # a subsample that is checked first, and suffices for most designs
 _FEWEST_FOR_PAIRS = 5  # with fewer clusters, two are no small part of the sample
-_MOST_LEVELS = 500  # of an absorbed factor that crosses the clusters, to be spelled out
+_MOST_LEVELS = 500  # of an absorbed factor that crosses the clusters, to expand into dummies
 
 
 @dataclass(frozen=True)
 class ClusterSubspace:
     """One or two clusters, and the directions of the coefficients that move no row elsewhere.
 
-    The directions are columns. `level` moves all the cluster's rows alike, as its dummy does, and
-    has at most one. `others` has the rest.
+    The directions are columns. `level` (k, 0 or 1) moves all the cluster's rows alike, as its dummy
+    does. `others` (k, any) has the rest.
     """
 
     clusters: tuple[int, ...]
@@ -43,7 +44,7 @@ class ClusterSubspace:
         return np.hstack([self.level, self.others])
 
     def mapped(self, matrix: Array) -> ClusterSubspace:
-        """The site in the coordinates matrix @ coefficients, in which a zero stays exact."""
+        """The subspace in the coordinates matrix @ coefficients, in which a zero stays exact."""
 
         def image(directions: Array) -> Array:
             out = matrix @ directions
@@ -53,7 +54,7 @@ class ClusterSubspace:
 
 
 def moved_by(subspaces: Sequence[ClusterSubspace]) -> Array:
-    """A mask of the coefficients that some direction of the sites moves."""
+    """A mask of the coefficients that some direction of the subspaces moves."""
     return np.asarray(np.hstack([subspace.directions for subspace in subspaces]).any(axis=1))
 
 
@@ -65,10 +66,10 @@ def cluster_subspaces(
     mask: Array | None = None,
     pairs: bool = True,
 ) -> list[ClusterSubspace]:
-    """The sites of a design `x` whose rows lie in `clusters`, among the rows of `mask`.
+    """The subspaces of a design `x` (n, k) with cluster codes (n,), among the rows of `mask`.
 
-    `absorbed` factors count as further dummies: a tax that changes in one state is confined there
-    once the states' effects are taken out. Their own coefficients are not among the directions.
+    `absorbed` factors count as further dummies: net of state effects, a tax that changes in one
+    state is zero in all others. The factors' own coefficients are not among the directions.
     """
     if not x.width:
         return []
@@ -100,7 +101,7 @@ def _first_rows(rows: Array, absorbed: Sequence[Groups]) -> Array:
 def _hold(
     subspaces: Sequence[ClusterSubspace], x: Matrix, clusters: Array, mask: Array | None
 ) -> bool:
-    """Whether sites that were found in some of the rows move no other cluster in the rest."""
+    """Whether subspaces found in a subsample still move no other cluster in the full sample."""
     columns = np.flatnonzero(moved_by(subspaces))
     irregular = np.linspace(1.0, 2.0, len(x)) ** 2  # so that no rows cancel
     weights = irregular if mask is None else irregular * mask
@@ -112,7 +113,7 @@ def _hold(
 def _subspaces(
     x: Matrix, clusters: Array, white: Array, silent: Sequence[Array], pairs: bool
 ) -> list[ClusterSubspace]:
-    """The sites, given the directions that are `silent` in each fold of the clusters."""
+    """The subspaces, given for each fold of clusters the directions v with X v = 0 (`silent`)."""
     if not any(directions.size for directions in silent):
         return []
     sizes = np.bincount(clusters)
@@ -153,7 +154,7 @@ def _subspaces(
 def _cleaned(
     subspaces: Sequence[ClusterSubspace], white: Array, width: int
 ) -> list[ClusterSubspace]:
-    """The sites in the first `width` coefficients, without what is only rounding."""
+    """The subspaces in the first `width` coefficients, without what is only rounding."""
     noise = 1e-6 * np.linalg.norm(white, axis=1, keepdims=True)  # of each one's standard deviation
 
     def clean(directions: Array) -> Array:
@@ -186,8 +187,7 @@ def _with_effects(x: Matrix, clusters: Array, absorbed: Sequence[Groups]) -> Mat
 
 
 def _silent(x: Matrix, clusters: Array) -> tuple[Array, list[Array], Array]:
-    """A matrix that whitens `x`, the directions that are zero in each fold of clusters, and a mask
-    of the coefficients that `x` does not identify."""
+    """W with W'X'XW = I, the null space of X in each fold, and a mask of unidentified columns."""
     grams = x.grams(np.ones(len(x)), clusters % _FOLDS, _FOLDS)
     total = grams.sum(axis=0)
     scale = unit_scale(total)
@@ -200,7 +200,7 @@ def _silent(x: Matrix, clusters: Array) -> tuple[Array, list[Array], Array]:
 
 
 def _leverage(cross: Array, white: Array) -> tuple[Array, Array]:
-    """Whitened directions, and the share of each one's squares that a cluster holds."""
+    """Eigenvectors and eigenvalues of a cluster's leverage W' X_g'X_g W; `cross` is X_g'X_g."""
     active = np.flatnonzero(np.diag(cross))
     cross = cross[np.ix_(active, active)]
     scale = unit_scale(cross)
@@ -212,7 +212,7 @@ def _leverage(cross: Array, white: Array) -> tuple[Array, Array]:
 
 
 def _paired(roots: dict[int, Array], white: Array) -> list[ClusterSubspace]:
-    """The directions that two clusters hold between them, from the roots of their leverages."""
+    """The directions in which two clusters' leverages sum to 1. A leverage is root @ root.T."""
     most = {c: float(root[:, 0] @ root[:, 0]) for c, root in roots.items() if root.size}
     ranked = sorted(most, key=most.__getitem__, reverse=True)
     subspaces = []

@@ -1,4 +1,10 @@
-"""Which estimates have no clustered error, and the caveats that say why."""
+"""Which estimates have no clustered standard error, and the notes that say why.
+
+Along directions that one or two clusters identify (the columns of S, see `cluster_directions`) the
+scores cancel within clusters. With Hessian H and M = sum_i s_i s_i', an estimate with gradient j
+has the HC0 variance j' H^-1 M H^-T j, called `whole`. The part that clustering misses, `hidden`,
+has S (S'HS)^-1 S' in place of H^-1. Their ratio decides whether a standard error is shown.
+"""
 
 from __future__ import annotations
 
@@ -19,15 +25,15 @@ from twopart.base.vcov.cluster_directions import ClusterSubspace, moved_by
 from twopart.base.vcov.influence import Influence, Statistic
 from twopart.base.vcov.sandwich import Inference
 
-# Shares of an estimate's variance, among independent rows, that the clusters cannot see.
-WITHHELD = 0.4  # its error would be nearly a quarter too small, or worse
+# Thresholds for the share of an estimate's HC0 variance that clustering misses.
+WITHHELD = 0.4  # its standard error would be nearly a quarter too small, or worse
 DOUBTED = 0.19  # a tenth too small
 _SAMPLE = "An average with covariates='sampled' may have one; or use cov_type='HC0'"
 
 
 @dataclass(frozen=True)
 class FewClusterTerms:
-    """The sites of all equations under one clustering, as directions of the parameters.
+    """The directions of the parameters that one or two clusters identify, under one clustering.
 
     `terms` are those whose coefficients they move.
     """
@@ -48,7 +54,7 @@ class FewClusterTerms:
 
 @dataclass(frozen=True)
 class Withholding:
-    """Which estimates get no error, and what is said under the table."""
+    """Which estimates get no standard error, and what is said under the table."""
 
     withheld: Array | None = None
     notes: Sequence[str] = field(default_factory=tuple)
@@ -70,7 +76,7 @@ class Withholding:
 
 @dataclass(frozen=True)
 class CancelledVariance:
-    """Roots of the parameters' variance among independent rows, and of its `hidden` part."""
+    """Factors R, with R R' the parameters' HC0 variance (`whole`) or its `hidden` part."""
 
     whole: Array
     hidden: Array
@@ -79,7 +85,7 @@ class CancelledVariance:
     def withholding(
         self, whole: Array, hidden: Array, names: Sequence[object] | pd.Index
     ) -> Withholding:
-        """The verdict on estimates with those two variances and fixed covariates."""
+        """`judged` for estimates with those two variances, each (r,), and fixed covariates."""
         return judged(_ratio(hidden, whole), names, self.reason, _SAMPLE)
 
     def of(self, jacobian: Array, names: Sequence[object] | pd.Index) -> Withholding:
@@ -102,7 +108,7 @@ class CancelledVariance:
 def judged(
     shares: Array, names: Sequence[object] | pd.Index, reason: str, remedy: str
 ) -> Withholding:
-    """The verdict on estimates with these `shares` of their variance out of the clusters' sight."""
+    """Withhold or flag standard errors, by the `shares` (r,) of variance that clustering misses."""
     withheld = shares > WITHHELD
     doubted = (shares > DOUBTED) & ~withheld
     notes = []
@@ -120,7 +126,7 @@ def judged(
 
 
 def withheld_coefficients(few_clusters: Sequence[FewClusterTerms]) -> Withholding:
-    """The coefficients that some site moves."""
+    """The coefficients that one or two clusters identify."""
     withholding = Withholding()
     for entry in few_clusters:
         moved = moved_by(entry.subspaces)
@@ -134,7 +140,7 @@ def withheld_coefficients(few_clusters: Sequence[FewClusterTerms]) -> Withholdin
 
 
 def withheld_groups(statistic: Statistic, clusterings: Sequence[Groups]) -> Withholding:
-    """The groups that lie inside one cluster, whose sampling it cannot show."""
+    """The groups that lie inside one cluster, whose sampling variance cannot be estimated."""
     withholding = Withholding()
     groups = statistic.groups
     if groups is None:
@@ -173,9 +179,9 @@ def withheld_for_effects(influence: Influence, clusterings: Sequence[Groups]) ->
 
 
 class FewClusterCheck:
-    """How much of an estimate's variance lies in the sites of a fit.
+    """How much of an estimate's variance lies in directions that one or two clusters identify.
 
-    `few_clusters` has one for each clustering that has sites.
+    `few_clusters` has an entry for each clustering that has such directions.
     """
 
     def __init__(self, few_clusters: Sequence[FewClusterTerms], inference: Inference) -> None:
@@ -200,7 +206,7 @@ class FewClusterCheck:
         )
 
     def _root(self, directions: Array) -> Array:
-        """Of the variance among independent rows of the estimate along `directions` alone."""
+        """R with R R' = A M A', where A = S (S'HS)^-1 S' and S spans `directions`."""
         scaled = self._to_working @ directions
         scaled = scaled[:, scaled.any(axis=0)]
         if not scaled.size:
@@ -237,10 +243,11 @@ class FewClusterCheck:
         return judged(_ratio(hidden, whole), names, self.reason, "Use cov_type='HC0'")
 
     def _sampled(self, entry: FewClusterTerms, influence: Influence) -> Array:
-        """The variance that stays hidden although the covariates are sampled.
+        """The variance that clustering misses even when the covariates are taken as sampled.
 
-        A mean over the clusters shows how their levels differ, and their slopes if most have their
-        own. It does not show what other clusters' rows borrow from those, nor any rarer direction.
+        The variance of a mean across clusters captures the noise in their own intercepts, and in
+        their own slopes if most clusters have one. It misses the effect of those coefficients on
+        other clusters' rows (`borrowed`), and slopes that few clusters have (`rare`).
         """
         which = [c is entry.clusters for c in self.inference.spec.clusters].index(True)
         varied = {

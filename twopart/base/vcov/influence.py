@@ -3,6 +3,14 @@
 A derived estimate is a smooth function of weighted means of row-wise quantities that depend on
 the parameters. A unit (a row or a cluster) influences it directly, through the means, and through
 the parameters. With few clusters both paths are followed by a one-step jackknife.
+
+For n rows, k parameters and r results, the estimate is f(m), m = sum_i w_i q_i / sum_i w_i. With
+C = df/dm, J = C dm/dparams (r, k), the Hessian H and the weighted score s_i, row i's influence is
+
+    C w_i (q_i - m) / sum_i w_i + J (-H)^-1 s_i.
+
+The covariance is the sum of the outer products of its totals by unit. With fixed covariates the
+first term is dropped, which leaves the delta method.
 """
 
 from __future__ import annotations
@@ -25,7 +33,7 @@ from twopart.base.vcov.sandwich import Inference, combine, rebased
 
 @dataclass(frozen=True)
 class RowValues:
-    """A quantity for each row, and its derivatives with respect to the parameters."""
+    """A quantity for each row, (n,), and its gradient in the parameters, (n, k)."""
 
     values: Array
     gradient: RowMatrix | None = None
@@ -67,7 +75,8 @@ class Statistic:
     total
         If given, the means are replaced by sums, in which a unit of weight counts this much.
     guarded
-        Whether results that have no clustered error get none. A specification test opts out.
+        Whether to withhold a clustered standard error that rests on one or two clusters.
+        A specification test opts out.
     shares
         Those of the `names` whose intervals must stay between 0 and 1.
     """
@@ -162,7 +171,10 @@ class Statistic:
 
 
 def complex_step(function: Callable[[Array], Array], point: Array) -> Array:
-    """The Jacobian of an analytic function of the last axis: (..., results, arguments)."""
+    """The Jacobian of an analytic function of the last axis: (..., results, arguments).
+
+    Column j is Im f(x + i h e_j) / h, for a tiny h.
+    """
     steps = 1e-30 * np.where(point == 0, 1.0, np.abs(point))
     columns = []
     with np.errstate(all="ignore"):
@@ -222,7 +234,7 @@ class Influence:
         return partition.groups.codes * size + self._codes, partition.count * size
 
     def _absorb(self, row: RowValues) -> tuple[Array, Array]:
-        """Reduce one quantity to its means and their slopes, and keep what the units add."""
+        """Reduce one quantity to its means and their gradients, and keep each unit's sums."""
         statistic = self.statistic
         inference = self.inference
         weights = statistic.weights
@@ -300,7 +312,10 @@ class Influence:
         return rows + self._nuisance.influence(self.in_effects).dense()
 
     def _jackknife(self, which: int) -> Array:
-        """The change in the statistic when each cluster is left out."""
+        """The change in the statistic when each cluster is left out, (clusters, r).
+
+        The means are taken over the other clusters, with q_i linearised in the parameters' step.
+        """
         partition = self.inference.spec.partitions[which]
         steps = self.inference.steps(which)
         if not self.sampled:
@@ -319,7 +334,7 @@ class Influence:
         return self.statistic.results(self._means + change) - self.value
 
     def deviations(self) -> list[Array]:
-        """For each partition, units by results. `combine` turns them into a sandwich."""
+        """For each partition, the scaled influences (units, r), which `combine` takes."""
         out = []
         for which, partition in enumerate(self.inference.spec.partitions):
             if self.inference.is_jackknifed(partition):
@@ -335,7 +350,7 @@ class Influence:
         return out
 
     def covariance(self) -> Array:
-        """The covariance of the results under the fit's covariance type."""
+        """The (r, r) covariance of the results under the fit's covariance type."""
         inference = self.inference
         plain = self._nuisance is None or self._cancels
         if plain and not self.sampled:

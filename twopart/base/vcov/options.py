@@ -54,7 +54,7 @@ class CovSpec:
 
     `df` is the degrees of freedom of clustered derived estimates. `jackknife=None` lets the
     number of clusters decide. `chosen` is False if the type is only the model's default.
-    `bootstrap` is set wherever errors come from refits, as with a survey's replicate weights.
+    `bootstrap` is set wherever standard errors come from refits, as with replicate weights.
     `surveyed` says that the units are a `SurveyDesign`'s, which nothing may replace.
     """
 
@@ -120,7 +120,11 @@ def resolve(
     default: str,
     default_groups: Groups | None = None,
 ) -> CovSpec:
-    """Check a covariance request. `default` and `default_groups` are the model's own."""
+    """Check a covariance request. `default` and `default_groups` are the model's own.
+
+    The small-sample factor is n / (n - n_params) for "HC1", n / (n - 1) for "robust", and G / (G -
+    1) for G clusters. Those have G - 1 degrees of freedom, or G less the number of strata.
+    """
     if cov_kwds is not None and not isinstance(cov_kwds, Mapping):
         raise SpecificationError("cov_kwds must be a dict, such as {'groups': 'state'}.")
     given = {key: value for key, value in (cov_kwds or {}).items() if value is not None}

@@ -33,7 +33,8 @@ class Partition:
     places
         Where the sample's units stand among the design's.
     share
-        Multiplies each unit's variance: the finite-population correction and the lonely rule.
+        Multiplies each unit's variance: the finite-population correction and the rule for
+        strata with a single unit.
     copies
         How many identical units each stands for, under frequency weights.
     stage
@@ -100,7 +101,9 @@ class Partition:
     def deviations(self, sums: Array, *, centre: bool = False) -> Array:
         """Units' totals of an influence function, scaled so that D'D is its covariance.
 
-        Without strata they are taken to sum to zero, unless `centre` is set.
+        `sums` is (count, r) for r estimates, and D_g = sqrt(factor * share) * (sums_g - stratum
+        mean). Without strata the sums are taken to add to zero, and are centred only if `centre` is
+        set.
         """
         if self.replicates is not None:
             return self.replicates.deviations(self.replicates.factors @ sums - sums.sum(axis=0))
@@ -113,20 +116,26 @@ class Partition:
         return sums * np.reshape(np.sqrt(scale), (-1, 1))
 
     def row_deviations(self, influence: Array, *, centre: bool = False) -> Array:
-        """`deviations` from the rows' weighted influences, rows by results."""
+        """`deviations` from the rows' weighted influences, (rows, estimates)."""
         if self.groups is not None:
             influence = group_sums(influence, self.groups.codes, self.count)
         return self.deviations(influence, centre=centre)
 
     def without(self, sums: Array) -> Array:
-        """The grand total with each unit left out and the rest of its stratum weighted up."""
+        """The grand total with each unit left out and the rest of its stratum weighted up.
+
+        For unit g in a stratum of m units: total - m / (m - 1) * (sums_g - stratum mean).
+        """
         out = self._centred(sums)
         out *= -_along(_inflation(self._sizes()), sums)
         out += sums.sum(axis=0)
         return out
 
     def jackknifed(self, changes: Array) -> Array:
-        """Leave-one-out changes in an estimate, scaled and signed as `deviations` are."""
+        """D_g = -sqrt(share * (m - 1) / m) * changes_g, in a stratum of m units.
+
+        `changes` (size, r) are the leave-one-out estimates less the full-sample estimate.
+        """
         scale = self.share / _inflation(self._sizes()) * (1 if self.copies is None else self.copies)
         return np.where(scale[:, None] > 0, -changes, 0.0) * np.sqrt(scale)[:, None]
 
@@ -141,7 +150,7 @@ def _inflation(sizes: Array) -> Array:
 
 
 def of_stages(stages: Sequence[Stage], lonely: Lonely, correct: bool) -> tuple[Partition, ...]:
-    """A partition for each stage. The second counts as far as the first was not a sample."""
+    """A partition for each stage. The second's variance is scaled by the first's sampling rate."""
     first = _of_stage(stages[0], lonely, correct, np.ones(len(stages[0].strata)))
     if first.count < 2:
         raise DataError(

@@ -1,4 +1,9 @@
-"""Covariances of the parameters, and each unit's influence on them."""
+"""Covariances of the parameters, and each unit's influence on them.
+
+With n rows and k parameters, H (k, k) is the Hessian and s_g (k,) the sum of the scores in unit g,
+a row or a cluster. The sandwich is B (sum_g c_g s_g s_g') B', with bread B = (-H)^-1 and
+small-sample factors c_g. In a stratified design, s_g is centred within its stratum.
+"""
 
 from __future__ import annotations
 
@@ -25,7 +30,7 @@ Without = Callable[[Array], Array]
 
 
 class Nuisance(Protocol):
-    """What the gradient of an estimate in some projected parameters does to its error."""
+    """How absorbed effects, projected out of the equations, add to an estimate's variance."""
 
     @property
     def plain(self) -> int:
@@ -55,16 +60,16 @@ class ScoreEquations:
     Attributes
     ----------
     scores
-        Each row's weighted contribution.
+        Each row's weighted contribution, (n, k).
     hessian
-        The derivative of their sum. It need not be symmetric.
+        The derivative of their sum, (k, k). It need not be symmetric.
     weights
-        The sampling weights that are in `scores`.
+        The sampling weights that are in `scores`, (n,).
     basis
         If the equations are written in working coordinates, the derivative of the parameters with
         respect to those. A parameter that is held on a bound has a row of zeros.
     hessian_by
-        (codes, count) -> the Hessian of each group of rows. It enables the jackknife.
+        (codes, count) -> the Hessian of each group, (count, k, k). It enables the jackknife.
     information
         Gives the inverse of the "nonrobust" covariance, where that is not -hessian.
     auxiliary
@@ -110,9 +115,10 @@ def left_out(spec: CovSpec | None) -> list[Groups]:
 
 
 def one_step(hessian: Array, hessians: Array, scores: Array) -> Array:
-    """A Newton step for each of a stack of Hessians and scores that lie near `hessian`.
+    """Newton steps (-H_g)^-1 s_g, (G, k), from `hessians` (G, k, k) and `scores` (G, k).
 
-    A direction about which a Hessian says nothing (a left-out market's own dummy) gets no step.
+    The full-sample `hessian` sets the scale. A direction in which H_g is singular (a left-out
+    market's own dummy) gets no step.
     """
     scale = unit_scale(hessian)
     symmetric = np.where(hessian.T != 0, hessian, 0.0)  # without the one-sided auxiliary blocks
@@ -125,13 +131,16 @@ def one_step(hessian: Array, hessians: Array, scores: Array) -> Array:
 
 
 def combine(partitions: Sequence[Partition], deviations: Sequence[Array]) -> Array:
-    """The covariance of deviations that were summed within each partition."""
+    """The sum of sign * D'D over the partitions: V_1 + V_2 - V_12 under two-way clustering."""
     cov = sum(p.sign * gram(d) for p, d in zip(partitions, deviations, strict=True))
     return np.asarray(cov)
 
 
 def repaired(cov: Array) -> Array:
-    """A two-way covariance with no negative variance (Cameron, Gelbach and Miller 2011)."""
+    """A two-way covariance with no negative variance (Cameron, Gelbach and Miller 2011).
+
+    If any variance is negative, the rescaled matrix's negative eigenvalues are set to zero.
+    """
     if not (np.diag(cov) < 0).any():
         return cov
     warn(
@@ -145,7 +154,10 @@ def repaired(cov: Array) -> Array:
 
 
 def rebased(cov: Array, leading: Array) -> Array:
-    """`cov` with its leading block replaced, and the regression of the rest on it kept."""
+    """`cov` with its leading block replaced, and the regression of the rest on it kept.
+
+    That is V + A (leading - V_11) A', with A = [I; V_21 V_11^-1].
+    """
     k = len(leading)
     slopes = np.vstack([np.eye(k), cov[k:, :k] @ pseudo_inverse(cov[:k, :k])])
     out = cov + slopes @ (leading - cov[:k, :k]) @ slopes.T
@@ -173,12 +185,14 @@ class Inference:
 
     @cached_property
     def _outer_product(self) -> Array:
+        """The sum of w_i s_i s_i' over the rows, for unweighted scores s_i."""
         weights = self.equations.weights
         root = np.divide(1, np.sqrt(weights), out=np.zeros(len(weights)), where=weights > 0)
         return self.equations.scores.scaled(root).gram()[self._main, self._main]
 
     @cached_property
     def bread(self) -> Array:
+        """(-H)^-1, or with bread="opg" the outer product in place of the likelihood's block."""
         information = -self.equations.hessian
         if self.spec.bread == "opg":
             information[self._main, self._main] = self._outer_product
@@ -232,7 +246,10 @@ class Inference:
         return partition.observed <= JACKKNIFE_CLUSTERS and cells <= _JACKKNIFE_CELLS
 
     def steps(self, which: int) -> Array:
-        """One Newton step from the estimate without each cluster of partition number `which`."""
+        """One Newton step from the estimate without each cluster of partition number `which`.
+
+        Row g of the (G, k) result is (-H_(g))^-1 s_(g), where (g) marks sums without cluster g.
+        """
         if which not in self._steps:
             partition = self.spec.partitions[which]
             sums = self._score_sums[which]
@@ -248,7 +265,7 @@ class Inference:
         return self._steps[which]
 
     def influence(self, which: int, jacobian: Array) -> Array:
-        """Each unit's influence on jacobian @ parameters, before any small-sample factor."""
+        """J B s_g for each unit, (units, r), for a `jacobian` J (r, k). No small-sample factor."""
         direction = (jacobian @ self.bread).T
         sums = self._score_sums[which]
         return self.equations.scores.times(direction) if sums is None else sums @ direction
@@ -265,7 +282,7 @@ class Inference:
 
     @cached_property
     def row_sandwich(self) -> Array:
-        """HC0."""
+        """HC0: B (sum_i s_i s_i') B'."""
         return self.bread @ self.meat @ self.bread.T
 
     def _covariance(self, jackknife: bool) -> Array:
@@ -309,7 +326,7 @@ class Inference:
 
     @property
     def note(self) -> str:
-        """How the errors of a derived estimate were computed, as a sentence."""
+        """How the standard errors of a derived estimate were computed, as a sentence."""
         how = ", by a one-step jackknife" if self.jackknifed and not self.spec.uses_t else ""
         tests = "" if self.spec.df is None else f"; t with {self.spec.df:,} degrees of freedom"
         return f"Standard errors are {self.spec.description}{how}{tests}."
