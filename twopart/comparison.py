@@ -137,6 +137,7 @@ def _aics(fits: Fits) -> list[float]:
 
 
 def _aic(fit: Fit[DemandProblem]) -> float:
+    """2 (k - llf), where k counts dispersions and absorbed effects; NaN with sampling weights."""
     problem = fit.problem
     count = len(fit.params) + problem.nuisance_count + problem.absorbed_count
     return np.nan if problem.sample.weighted else 2 * (count - fit.figures["llf"])

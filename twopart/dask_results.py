@@ -27,7 +27,7 @@ Args = ParamSpec("Args")
 def _by_passes(
     method: Callable[Concatenate[TwoPartResults, Args], T],
 ) -> Callable[Concatenate[PartitionedResults, Args], T]:
-    """The ordinary method, on a pilot that shows what its arguments name."""
+    """Wrap an in-memory method to run on a pilot sample that has the columns its arguments name."""
     signature = inspect.signature(method)
 
     @functools.wraps(method)
@@ -70,9 +70,9 @@ def _refused(method: Callable[..., object]) -> Callable[..., NoReturn]:
 
 
 class PartitionedResults(TwoPartResults):
-    """Results without rows, as after `remove_data`, of which some methods make passes instead.
+    """Results that hold no rows, as after `remove_data`. Some methods make passes over the data.
 
-    So a method that is not listed here cannot mistake the pilot for the sample.
+    Any other method that needs rows raises, so it cannot mistake the pilot sample for the data.
     """
 
     @classmethod

@@ -83,8 +83,8 @@ class DemandResults(Results[Fit[D_co]]):
     """Elasticities, demand curves and tax revenue.
 
     These methods share four options. `price` or `log_price` names the price column if the model
-    was not told it. `market` does the same for the markets, and clusters the errors on them
-    unless the fit's own clusters hold whole markets. `covariates` is "sampled" or "fixed".
+    was not told it. `market` does the same for the markets, and clusters the standard errors on
+    them unless the fit's own clusters hold whole markets. `covariates` is "sampled" or "fixed".
     """
 
     def _revenue_method(self, analysis: Analysis[D_co]) -> Method | Literal["predicted"]:
@@ -118,6 +118,9 @@ class DemandResults(Results[Fit[D_co]]):
         covariates: Covariates = "sampled",
     ) -> Estimates:
         """The price elasticity of demand, with rows total, extensive and intensive.
+
+        With no method it is mean(p dE[y]/dp) / mean(E[y]) for a proportional change in the price p,
+        and mean(p) mean(dE[y]/dp) / mean(E[y]) for an absolute one. Means are over the rows.
 
         Parameters
         ----------
@@ -179,8 +182,9 @@ class DemandResults(Results[Fit[D_co]]):
     ) -> Estimates:
         """The elasticity for a finite change in every price, measured from today's values.
 
-        Give `increase` in the units of the price, or `percent`. The rows, `which`, `by` and the
-        `options` price, log_price, market and covariates are as in `elasticity`.
+        It is (dQ / Q) / (dP / P), with Q mean demand and P the mean price. Give `increase` in the
+        units of the price, or `percent`. The rows, `which`, `by` and the `options` price,
+        log_price, market and covariates are as in `elasticity`.
         """
         return _finite(Analysis(self._fit, **options), increase, percent, which, by, arc=False)
 
@@ -193,7 +197,10 @@ class DemandResults(Results[Fit[D_co]]):
         by: Columns = None,
         **options: Unpack[PriceOptions],
     ) -> Estimates:
-        """As `incremental_elasticity`, but measured from the midpoints of demand and price."""
+        """As `incremental_elasticity`, but measured from the midpoints of demand and price.
+
+        It is (dQ / (Q + dQ / 2)) / (dP / (P + dP / 2)).
+        """
         return _finite(Analysis(self._fit, **options), increase, percent, which, by, arc=True)
 
     def demand_curve(
@@ -242,8 +249,8 @@ class DemandResults(Results[Fit[D_co]]):
             are not defined: for Tobit, OnePart, the truncated families, and a price that enters
             other than as its level or its log, as in ``np.log(price / cpi)``.
         passthrough : float or "estimated"
-            The share of the increase that reaches the price. "estimated" takes it, with its error,
-            from the first stage's slope on the tax, and adds the row passthrough.
+            The share of the increase that reaches the price. "estimated" takes it, with its
+            standard error, from the first stage's slope on the tax, and adds the row passthrough.
         tax_column : str, optional
             The instrument that is the tax, if there are several.
         price_column : str, optional
@@ -355,9 +362,9 @@ class DemandResults(Results[Fit[D_co]]):
     ) -> RevenueCurve:
         """Revenue from the model's own demand at each tax per unit in `rates`, and its maximum.
 
-        By default the rates run from no tax to past the peak. It warns if they take the mean
-        price outside the observed prices. The other arguments are those of `tax_revenue`,
-        but the pass-through must be a number.
+        By default the rates run from no tax to past the revenue-maximizing rate. It warns if they
+        take the mean price outside the observed prices. The other arguments are those of
+        `tax_revenue`, but the pass-through must be a number.
         """
         if is_estimated(passthrough):
             raise SpecificationError(
@@ -429,7 +436,7 @@ class DemandResults(Results[Fit[D_co]]):
         return self._fit.first_stage_f
 
     def exogeneity_test(self) -> JointTest:
-        """The joint test that the first stage's residual matters in no equation."""
+        """The Wald test that the first-stage residual has a zero coefficient in every equation."""
         problem = self._instrumented.problem
         return self.wald_test(
             _picking(

@@ -291,12 +291,16 @@ class TwoPartResults(DemandResults[TwoPartProblem]):
     def park_test(self) -> Estimates:
         """The modified Park test of how the variance of positive outcomes grows with their mean.
 
+        It fits Var(y | y > 0) = c E[y | y > 0]^power by a gamma regression of squared residuals.
         The first row is the estimated power. Each other row tests one family's power.
         """
         return specification.park_test(self._fit)
 
     def link_test(self, part: Part | None = None) -> Estimates:
-        """Pregibon's link test of the "extensive" part, the "intensive" part, or both."""
+        """Pregibon's link test of the "extensive" part, the "intensive" part, or both.
+
+        It refits the part on its index and the index squared, and tests the square's coefficient.
+        """
         return specification.link_test(self._fit, part)
 
     def hosmer_lemeshow(self, which: Calibrated = "prob", *, groups: int = 10) -> CalibrationTest:

@@ -81,12 +81,18 @@ def simulate_demand(
 
 
 def _fractional_logit(prob: Array, eta: Array) -> tuple[Array, Array, Array]:
+    """The log-likelihood terms prob eta - log(1 + exp(eta)), and their two derivatives in eta."""
     fitted = special.expit(eta)
     return prob * eta - np.logaddexp(0, eta), prob - fitted, -fitted * (1 - fitted)
 
 
 def _population(design: DesignName, h: float, intercept: float) -> dict[str, float]:
-    """Two methods' limits, by Gauss-Legendre quadrature over z and x."""
+    """Two methods' limits, by Gauss-Legendre quadrature over z and x.
+
+    With P = P(y > 0), m = E[y | y > 0] and price coefficients a and b in the two parts, MBM is E[(1
+    - P) a + b], and PO and UPOL are E[P m ((1 - P) a + b)] / E[P m]. UPO is that ratio for the
+    price level, times E[price].
+    """
     nodes, masses = np.polynomial.legendre.leggauss(160)
     z, x = (grid.ravel() for grid in np.meshgrid(*[0.5 + _HALF_WIDTH * nodes] * 2))
     weights = np.outer(masses, masses).ravel() / 4

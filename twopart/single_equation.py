@@ -1,4 +1,4 @@
-"""What the faces of Tobit and of the one-part model share."""
+"""Base classes for the models and results with one equation: Tobit and the one-part model."""
 
 from __future__ import annotations
 
@@ -68,15 +68,15 @@ class SingleModel(Model[S], Generic[S, R]):
     _results: type[R]
 
     def score_obs(self, params: Params) -> Array:
-        """The derivatives of `loglikeobs`, rows by parameters."""
+        """The derivatives of `loglikeobs`, (n, k) for n rows and k parameters."""
         return self._problem.derivatives(self._problem.vector(params))[0].dense()
 
     def hessian(self, params: Params) -> Array:
-        """The second derivatives of `loglike`."""
+        """The second derivatives of `loglike`, (k, k) for k parameters."""
         return self._problem.derivatives(self._problem.vector(params))[1]
 
     def _misfit_notes(self, fit: Fit[S]) -> list[str]:
-        """What the user must hear of how the fit misses the data."""
+        """Warnings about the ways in which the model fits the data badly."""
         return []
 
     def fit(

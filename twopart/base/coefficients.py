@@ -104,12 +104,12 @@ class Coefficients(LikelihoodModelResults, Generic[F_co]):
 
     @property
     def aic(self) -> float:
-        """Akaike's information criterion."""
+        """Akaike's criterion, -2 llf + 2 k, for k estimated parameters and absorbed effects."""
         return -2 * self._comparable_llf + 2 * self._estimated
 
     @property
     def bic(self) -> float:
-        """The Bayesian information criterion."""
+        """The Bayesian information criterion, -2 llf + k log(nobs), with k as in `aic`."""
         return float(-2 * self._comparable_llf + np.log(self.nobs) * self._estimated)
 
     @property
@@ -185,6 +185,7 @@ class Coefficients(LikelihoodModelResults, Generic[F_co]):
     ) -> JointTest:
         """Test linear hypotheses jointly. The result does not depend on the regressors' units.
 
+        For q restrictions R b = c and covariance V, W = (R b - c)' (R V R')^-1 (R b - c).
         Under clusters or a design with d degrees of freedom, q restrictions get the adjusted F,
         W (d - q + 1) / (q d) on q and d - q + 1. ``use_f=False`` gives the chi-squared W.
         """
@@ -503,7 +504,7 @@ class Coefficients(LikelihoodModelResults, Generic[F_co]):
         )
 
     def to_estimates(self) -> Estimates:
-        """The parameters as `Estimates`, with the table's errors; under clusters they use t."""
+        """The parameters as `Estimates`, with the table's standard errors; t under clusters."""
         fit = self._fit
         out = self._parameter_estimates()
         out.title = "Parameters"

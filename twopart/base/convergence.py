@@ -38,8 +38,9 @@ def verified(fit: F) -> F:
 def largest_score(equations: ScoreEquations) -> float:
     """The largest |sum of the scores| / sqrt(information), over coefficients and absorbed levels.
 
-    Least squares has its information in the units of its outcome. So a sum that looks large is
-    also measured against the root of the scores' squares, and the smaller ratio counts.
+    With scores s (n, k) and Hessian H (k, k), coefficient j has |sum_i s_ij| / sqrt(|H_jj|). For
+    least squares that depends on the outcome's units, so if a ratio exceeds `TOLERANCE`, the larger
+    of |H_jj| and sum_i s_ij^2 is used.
     """
     sums = equations.scores.total()
     variances = np.abs(np.diag(equations.hessian))

@@ -48,7 +48,8 @@ def effect_tables(
 def _components(null: Array, fitted: Array) -> Array:
     """A code for each level of one factor, in order of appearance, and -1 if it is not `fitted`.
 
-    The difference of two effects is identified if a generic `null` direction moves both alike.
+    `null` (levels,) is a generic vector in the null space of the dummies. The difference of two
+    effects is identified if their entries in it are equal.
     """
     ordered = np.sort(null[fitted])
     starts = ordered[np.diff(ordered, prepend=-np.inf) > SAME]
@@ -58,7 +59,7 @@ def _components(null: Array, fitted: Array) -> Array:
 
 
 def _normalised(values: Array, places: Sequence[slice], known: Known) -> Array:
-    """Limits as infinities, and each later factor measured from its first finite level."""
+    """The effects, infinite if separated, and each later factor's less its first finite level."""
     limits = np.where(known.limits == 0, np.nan, np.copysign(np.inf, known.limits))
     values = np.where(known.fitted, values, limits)
     first, *others = places

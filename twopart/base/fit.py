@@ -103,7 +103,7 @@ class Fit(Cached, Generic[P_co]):
 
     @property
     def df(self) -> int | None:
-        """The degrees of freedom of clustered errors."""
+        """The degrees of freedom of clustered standard errors."""
         return None if self.spec is None else self.spec.df
 
     @cached_property
@@ -144,7 +144,7 @@ class Fit(Cached, Generic[P_co]):
         )
 
     def shifted(self: F) -> F:
-        """An equal solution. Whatever differs there is not identified."""
+        """An equally good solution, along `null_direction`. What changes is not identified."""
         assert self.null_direction is not None
         optimum = replace(
             self.optimum, params=self.params + self.null_direction[: len(self.params)]
@@ -210,14 +210,14 @@ class Fit(Cached, Generic[P_co]):
         )
 
     def _hessians_by_weights(self, codes: Array, count: int) -> Array:
-        """The Hessian of each group, from the problem in which only that group has weight."""
+        """Each group's Hessian, (count, k, k), from the problem in which only it has weight."""
         shares = np.bincount(codes, self.problem.weights, count) / self.problem.sample.nobs
         alone = (self.problem.reweighted(1.0 * (codes == group)) for group in range(count))
         hessians = [p.score_equations(self.extended, self.optimum.at_bound).hessian for p in alone]
         return np.array(hessians) * shares[:, None, None]
 
     def _jackknife_notes(self) -> list[str]:
-        """Say so if the table's errors are over a tenth away from the jackknife's."""
+        """A note if the table's standard errors differ from the jackknife's by over 10%."""
         if self.spec is None or self.cov_type != "cluster" or not self.spec.clusters:
             return []
         plain = Inference(self.equations, self.spec)
@@ -260,7 +260,7 @@ class Fit(Cached, Generic[P_co]):
 
     @cached_property
     def few_clusters(self) -> list[FewClusterTerms]:
-        """What the model fits within one or two clusters, for each clustering that has any."""
+        """The coefficients identified by only one or two clusters, for each clustering with any."""
         if self.spec is None:
             return []
         pairs = self.spec.partitions[0].strata is None  # two PSUs do measure their stratum
@@ -321,7 +321,7 @@ class Fit(Cached, Generic[P_co]):
 
     @on_serial_blas
     def estimate(self, statistic: Statistic, covariates: Covariates = "sampled") -> Estimates:
-        """A statistic with its errors."""
+        """A statistic with its standard errors."""
         return self._estimate(self.problem.where_defined(statistic, self.extended), covariates)
 
     def _estimate(self, statistic: Statistic, covariates: Covariates) -> Estimates:
@@ -354,13 +354,16 @@ class Fit(Cached, Generic[P_co]):
         return traced_join(self.uncertainty.join(parts, names, title, extra), self, parts)
 
     def prediction(self, exog: NewData | None, which: str, average: bool) -> Estimates:
-        """Each row's prediction with its error, or their mean."""
+        """Each row's prediction with its standard error, or their mean."""
         if average and exog is None:
             return self.estimate(self.problem.statistic(partial(_mean_prediction, which)))
         return self.predicted(*self.problem.surface_on(exog, which), average)
 
     def predicted(self, surface: Surface, where: Placement, average: bool) -> Estimates:
-        """A surface's rows with their errors, or their plain mean with the covariates fixed."""
+        """Predictions, or their unweighted mean, with standard errors for fixed covariates.
+
+        By the delta method the variance is g' V g, for the gradient g and parameter covariance V.
+        """
         absorbs = self.problem.has_rows and self.problem.effect_slices
         if absorbs and (average or len(surface) <= _MOST_PREDICTIONS):
             return self._predicted_with_effects(surface, where, average)
@@ -426,7 +429,10 @@ def _extended(fit: Fit[Problem]) -> Array:
 
 
 def _of_refit(fit: F, statistic: Callable[[F], Array], draws: Array) -> Array | str:
-    """The statistic, followed by how far each entry moves with what the rows leave free."""
+    """The statistic of a refit, followed by each entry's change along the null-space direction.
+
+    A nonzero change means that the replicate does not identify the entry.
+    """
     refit = fit.refit(draws)
     if not refit.converged:
         return "the fit did not converge"

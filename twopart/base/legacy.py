@@ -1,4 +1,4 @@
-"""From what release 0.1.0 pickled to today's records.
+"""Converts what release 0.1.0 pickled into the current `Problem` and `Fit` records.
 
 Each family has a module `legacy` with `problem(model, shared)` and `fit(results, shared)`. They
 get the old object and the fields that all families share, and return their record.

@@ -1,4 +1,4 @@
-"""The model of constants alone, and when two likelihoods can be compared."""
+"""Likelihood-ratio tests: the constants-only model, and checks that a test is valid."""
 
 from __future__ import annotations
 
@@ -62,7 +62,11 @@ def check_nested(full: Fit[Problem], restricted: Fit[Problem]) -> None:
 
 
 def warn_if_overstated(fit: Fit[Problem], hessian: Array, tested: Sequence[int]) -> None:
-    """A likelihood ratio trusts the curvature, which the fit's own covariance may contradict."""
+    """Warn if the fit's covariance V is much larger than the likelihood-ratio test assumes.
+
+    The test assumes V0 = (-H)^-1, for the `hessian` H (k, k). On the block of the q `tested`
+    parameters, the inflation is trace(V0^-1 V) / q.
+    """
     block = np.ix_(tested, tested)
     trusted = pseudo_inverse(-hessian)[block]
     inflation = np.trace(pseudo_inverse(trusted) @ fit.covariance.matrix[block]) / len(tested)

@@ -1,4 +1,4 @@
-"""The face that every model shows to users and to statsmodels. The work is its `Problem`'s."""
+"""`Model`: the public, statsmodels-style base class. It delegates the work to its `Problem`."""
 
 from __future__ import annotations
 

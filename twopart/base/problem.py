@@ -58,7 +58,7 @@ class Problem(Cached, ABC):
 
     @abstractmethod
     def loglikeobs(self, params: Array) -> Array:
-        """Each row's weighted log-likelihood."""
+        """Each row's weighted log-likelihood, (n,) for n rows."""
 
     @abstractmethod
     def solve(self, start: Array) -> Optimum:
@@ -108,7 +108,7 @@ class Problem(Cached, ABC):
         return False
 
     def where_defined(self, statistic: Statistic, extended: Array) -> Statistic:
-        """The statistic over the rows that have its prediction, which absorbed effects may deny."""
+        """The statistic without the rows whose prediction needs an unidentified absorbed effect."""
         return statistic
 
     def recall(self, extended: Array) -> None:
@@ -120,7 +120,7 @@ class Problem(Cached, ABC):
         return np.arange(0)
 
     def net_instruments(self) -> Array:
-        """The instruments (rows by instruments) net of the controls, orthonormal in the weights."""
+        """The m instruments net of the controls, (n, m), orthonormal in the weights."""
         return np.empty((len(self.endog), 0))
 
     def surface_for_new_rows(self, which: str) -> Surface:
@@ -132,11 +132,11 @@ class Problem(Cached, ABC):
         return False
 
     def figures(self, params: Array) -> dict[str, float]:
-        """Measures of fit, such as llf. They outlive the rows."""
+        """Measures of fit, such as llf. They are kept when the rows are removed."""
         return {"llf": float(self.loglikeobs(params).sum())}
 
     def remarks(self, optimum: Optimum, spec: CovSpec | None) -> list[str]:
-        """Notes that are worked out from the rows when a summary needs them, and outlive them."""
+        """Notes for the summary that need the rows. They are kept when the rows are removed."""
         return []
 
     # The rows
@@ -185,7 +185,7 @@ class Problem(Cached, ABC):
 
     @property
     def holds_all_rows(self) -> bool:
-        """False if the rows here only stand for those of some partitions."""
+        """False if the rows here are only a pilot sample of partitioned data."""
         return True
 
     def fit_class(self, usual: type[T]) -> type[T]:
@@ -316,7 +316,7 @@ class Problem(Cached, ABC):
         )
 
     def few_cluster_terms(self, clusters: Groups, pairs: bool) -> FewClusterTerms:
-        """What the equations fit within one of the `clusters`, or with `pairs` within two."""
+        """The coefficients identified by only one of the `clusters`, or with `pairs` by two."""
         subspaces = []
         terms = []
         for name, equation in self.equations.items():
@@ -335,7 +335,7 @@ class Problem(Cached, ABC):
         return FewClusterTerms(clusters, subspaces, named or terms)
 
     def placement(self) -> Placement:
-        """That of the sample's own rows."""
+        """The row labels and positions for predictions on the sample itself."""
         return Placement(self.sample.index, np.ones(len(self.sample), bool), not self.labelled)
 
     def surface_on(self, exog: NewData | None, which: str) -> tuple[Surface, Placement]:

@@ -1,8 +1,8 @@
-"""Solving a replicate or a fold whose rows lack a level, and so leave some coefficients free.
+"""Fitting a rank-deficient replicate or fold, such as one whose rows lack a level of a factor.
 
-The search goes without the columns that are redundant there. Their coefficients stay at the start,
-which is one of many equal solutions. Whatever changes when the solution is nudged to another is
-not identified, and must not be reported.
+The redundant columns are left out of the search, and their coefficients keep their starting values.
+That is one of many equally good solutions. Whatever changes along a direction in the null space of
+the design is not identified, and must not be reported.
 """
 
 from __future__ import annotations
@@ -22,11 +22,11 @@ from twopart.base.numerics.optimize import Optimum
 from twopart.base.problem import Problem
 from twopart.base.types import Array
 
-_NULL_STEP = 0.1  # the most by which it moves an index, as a share of that index's size or of 1
+_NULL_STEP = 0.1  # the largest change in an index, as a share of its mean size or of 1
 
 
 class Solution(NamedTuple):
-    """`null_direction` is a step from `extended` to an equal solution, if there are several."""
+    """`null_direction` leads from `extended` to an equally good solution, if there is one."""
 
     optimum: Optimum
     extended: Array
@@ -53,7 +53,7 @@ def redundant_columns(problem: Problem) -> dict[str, Aliases]:
 
 
 def unseen_rows(problem: Problem) -> Array:
-    """The rows that cannot be predicted from those with weight."""
+    """A mask of the rows whose prediction the rows with positive weight do not identify."""
     rows = np.zeros(len(problem.sample), bool) | problem.unidentified_rows()
     for name, aliases in redundant_columns(problem).items():
         x = aliases.less_effects(problem.equations[name].matrix, problem.frame)
@@ -82,7 +82,10 @@ def _reduced(problem: Problem, redundant: dict[str, Aliases]) -> Problem:
 
 
 def _null_step(x: Matrix, coefficients: Array, relations: Array) -> Array:
-    """How far to go along each relation: a small step, in shares that no contrast cancels."""
+    """Weights s (r,) for a small step `relations` @ s in the null space; `relations` is (k, r).
+
+    The weights are irregular, so that no contrast of coefficients cancels by accident.
+    """
     reach = np.array([np.abs(x.linear @ relation).max() for relation in relations.T])
     shares = (2 + np.sin(np.arange(len(reach)) ** 2)) / np.where(reach, reach, 1)
     size = max(1.0, float(np.abs(x.index(coefficients)).mean()))

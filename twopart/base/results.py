@@ -140,7 +140,7 @@ class Results(Coefficients[F_co]):
         split : bool
             Add each margin's share of the effect, as ``name.extensive`` and ``name.intensive``.
         covariates : {"fixed", "sampled"}
-            Whether the errors condition on the covariates or count their sampling too.
+            Whether the standard errors condition on the covariates or count their sampling too.
         """
         check_choice("covariates", covariates, Covariates)
 
@@ -269,10 +269,10 @@ class Results(Coefficients[F_co]):
         Returns
         -------
         Estimates
-            The original estimates with bootstrap errors and percentile intervals. `draws` holds
-            the replicates and `failed` counts those that could not be used. A replicate that lacks
-            a level has NaN for what it does not identify, and counts for the rest. If over half
-            of the replicates fail, there are no standard errors or intervals.
+            The original estimates with bootstrap standard errors and percentile intervals. `draws`
+            holds the replicates and `failed` counts those that could not be used. A replicate that
+            lacks a level has NaN for what it does not identify, and counts for the rest. If over
+            half of the replicates fail, there are no standard errors or intervals.
         """
         if statistic is not None and not callable(statistic):
             raise SpecificationError(
@@ -385,7 +385,7 @@ class Results(Coefficients[F_co]):
 
     @property
     def llr(self) -> float:
-        """The likelihood-ratio statistic against `llnull`. There is none with sampling weights."""
+        """The likelihood-ratio statistic, 2 (llf - llnull). There is none with sampling weights."""
         self._require_ratio("llr")
         if self._fit.problem.absorbed_count:
             raise UndefinedError(
@@ -402,7 +402,10 @@ class Results(Coefficients[F_co]):
         return float(stats.chi2.sf(statistic, len(self.params) - self._null[1]))
 
     def _doubt_ratio(self, tested: list[int]) -> None:
-        """`tested` are positions among the parameters; none stands for all the slopes."""
+        """Warn if a likelihood-ratio test overstates the evidence against some parameters.
+
+        `tested` holds their positions. If it is empty, they are all coefficients but the constants.
+        """
         problem = self._fit.problem
         slopes = [
             problem.slices[name].start + j
@@ -447,7 +450,7 @@ def wrapped(results: R) -> R:
 
 
 def announced(results: R, disp: bool, advice: str = "") -> R:
-    """The wrapped results, once the user has heard whether they converged."""
+    """Warn if the fit did not converge, and return the wrapped results."""
     iterations = results.mle_retvals["iterations"]
     if UNSOLVED in fit_of(results).notes:
         warn(UNSOLVED, ConvergenceWarning)
@@ -463,7 +466,7 @@ def announced(results: R, disp: bool, advice: str = "") -> R:
 
 
 def _without_gaps(drawn: Estimates, fit: Fit[Problem], value: Numbers | None) -> Estimates:
-    """What has no error under the fit's clusters gets none from resampling them."""
+    """Give no bootstrap standard error where the clustered one cannot be estimated."""
     withheld = fit.covariance.withheld if value is None else None
     if isinstance(value, Estimates):
         withheld = (value.bse.isna() & value.params.notna()).to_numpy()

@@ -22,7 +22,7 @@ from twopart.base.vcov.influence import RowValues, Statistic
 from twopart.demand.options import Analysis
 from twopart.demand.price import Price
 
-Point = tuple[float, float | None]  # a rise, and the second derivative if the slope is wanted too
+Point = tuple[float, float | None]  # a price rise r, and Q''(r) if Q'(r) is wanted too
 
 
 class _Rows:
@@ -59,6 +59,12 @@ class _Rows:
         return np.array([[self.sample.weights @ row.values for row in pair] for pair in by_rise])
 
     def quantities(self, points: Sequence[Point], mean_slopes: Array | None) -> Statistic:
+        """Row values whose means are Q(r) and, where wanted, Q'(r). See `Demand`.
+
+        To count the sampling of mean(p), with e = p / mean(p) - 1, each row's demand gains Q'(r) r
+        e and its derivative gains (Q'(r) + r Q''(r)) e. Both terms have mean zero. `mean_slopes`
+        (len(points),) gives the whole sample's Q'(r) if these rows are only part of it.
+        """
         weights = self.sample.weights
         excess = self.prices / self.mean_price - 1
 
@@ -80,7 +86,7 @@ class _Rows:
 
 
 class Demand:
-    """The model's mean demand when every price rises by a given share of the mean price."""
+    """Mean demand Q(r) = mean(E[y | p + r mean(p)]): every price p rises by r times its mean."""
 
     def __init__(self, analysis: Analysis) -> None:
         self.analysis = analysis
@@ -91,14 +97,14 @@ class Demand:
         self._on = partial(_Rows, price=analysis.price, mean_price=self.mean_price)
 
     def ratio(self, rise: float) -> float:
-        """Mean demand at the estimate, over today's."""
+        """Q(rise) / Q(0), at the estimate."""
         on = self._on
         params = self.analysis.fit.extended
         before, after = self.analysis.problem.total(lambda part: on(part).levels(rise, params))
         return float(after / before)
 
     def at(self, rises: Sequence[float]) -> Array:
-        """For each rise, mean demand at the estimate and its derivative in the rise."""
+        """Q(r) and Q'(r) at the estimate, as (len(rises), 2)."""
         on = self._on
         params = self.analysis.fit.extended
         totals = self.analysis.problem.total(lambda part: on(part).totals(rises, params))

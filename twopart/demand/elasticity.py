@@ -1,4 +1,8 @@
-"""Price elasticities of a model's surfaces, as functions of means over the rows."""
+"""Price elasticities of a model's predictions, as functions of means over the rows.
+
+p is a row's price, E its prediction and mean() the weighted mean over the rows. The extensive and
+intensive margins are the parts of a change that come through P(y > 0) and E[y | y > 0].
+"""
 
 from __future__ import annotations
 
@@ -82,7 +86,7 @@ def _margins(extensive: Array, intensive: Array) -> Array:
 
 
 def mean_of_elasticities(price: Price, problem: Problem) -> Statistic:
-    """MBM: the mean over the rows of d log E[y] / d log p."""
+    """MBM: mean(d log E / d log p), in total and by margin."""
     sample = problem.sample
     surface = problem.surface("mean")
     logged = surface.logged()
@@ -106,8 +110,8 @@ def elasticity_of_mean(
 ) -> Statistic:
     """The response of a mean to the same proportional or absolute rise in every price.
 
-    Proportional: mean(p dE/dp) / mean(E). Absolute: mean(p) mean(dE/dp) / mean(E). That of a
-    ratio of means is the difference of theirs.
+    Proportional: mean(p dE/dp) / mean(E). Absolute: mean(p) mean(dE/dp) / mean(E). The elasticity
+    of a ratio of two means is the numerator's less the denominator's.
     """
     sample = problem.sample
     target = Target.of(problem, which, price)
@@ -141,9 +145,9 @@ def finite_elasticity(
     arc: bool,
     problem: Problem,
 ) -> Statistic:
-    """The relative change in a mean over that in the mean price.
+    """The elasticity for a finite change dP in the mean price P, which changes the mean Q by dQ.
 
-    The incremental elasticity measures both from their starting values, the arc from midpoints.
+    Incremental: (dQ / Q) / (dP / P). Arc: (dQ / (Q + dQ / 2)) / (dP / (P + dP / 2)).
     """
     sample = problem.sample
     target = Target.of(problem, which, price)

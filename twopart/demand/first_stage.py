@@ -131,7 +131,11 @@ def learn_first_stage(
     effects: Effects | None,
     sample: Sample,
 ) -> tuple[Equation, tuple[int, ...]]:
-    """The regression on the instruments and every control, and the instruments' columns in it."""
+    """The first-stage equation, and the positions of the excluded instruments among its columns.
+
+    Its regressors are a constant, the instruments, and every term of `formulas` with the factors
+    that read the endogenous `column` taken out.
+    """
     frame = sample.frame
     factors = {
         factor.code: factor for f in (*formulas, instruments) for factor in f.factors.values()

@@ -28,7 +28,7 @@ from twopart.base.types import Array, Columns, Condition, Data, Label, Missing, 
 from twopart.demand.first_stage import Instruments
 from twopart.demand.price import Price, find_price
 
-_MISSING_OUTCOMES = 0.2  # the share of the rows from which missing outcomes may be the zeros
+_MISSING_OUTCOMES = 0.2  # above this share of the rows, missing outcomes may really be zeros
 
 
 class Fields(TypedDict):
@@ -142,7 +142,7 @@ def dropped_notes(
     """A note if missing values have removed mainly the non-buyers, or mainly the buyers."""
     positives = sample.count(y > 0)
     notes = dropped.notes(sample.nobs - positives, positives, Wording.of_amount(name))
-    # Non-buyers have no price either. An outcome that is missing alone is an ordinary gap.
+    # Non-buyers have no price either. An outcome that is missing alone is ordinary nonresponse.
     unknown = sum(count for columns, count in dropped.unknown.items() if len(columns) > 1)
     if notes or not y.all() or unknown < _MISSING_OUTCOMES * (sample.nobs + unknown):
         return notes
@@ -185,7 +185,7 @@ class Reading:
             )
 
     def fields(self, y: Array, equations: Mapping[str, Equation]) -> Fields:
-        """Those of a problem with the checked outcome and equations."""
+        """The fields of a problem with the checked outcome `y` (n,) and `equations`."""
         request = self.request
         designs = {name: equation.design for name, equation in equations.items()}
         market = request.market

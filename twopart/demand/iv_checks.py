@@ -19,7 +19,7 @@ from twopart.base.numerics.threads import on_serial_blas
 from twopart.base.types import Array, Label
 
 _ROWS = 20_000  # enough to see that one column is a function of another
-_HEAP = 0.2  # the share of rows at a floor from which simulated intervals begin to cover too seldom
+_HEAP = 0.2  # with a larger share of rows at a price floor, intervals undercover in simulations
 
 
 @on_serial_blas
@@ -61,7 +61,7 @@ def check_controls(
 
 
 def _widened(terms: list[Term], absorbed: Sequence[Label], frame: pd.DataFrame) -> list[Term]:
-    """With other likely factors of a product: the columns' logs, and absorbed numbers."""
+    """`terms`, plus other likely factors of a product: their logs and numeric absorbed columns."""
     spelled = {term.spelling for term in terms}
     logs = [
         Term(t.column, f"np.log({t.spelling})", partial(_log, t), plain=False)
@@ -85,7 +85,10 @@ def _numbers(name: Label, frame: pd.DataFrame) -> Array:
 
 
 def _is_function_of(values: Array, column: pd.Series) -> bool:
-    """Whether `values` lie on a cubic in the column, or change smoothly along its many values."""
+    """Whether `values` (n,) lie on a cubic in the column, or change smoothly along it.
+
+    Smooth means mean(diff(v)^2) / var(v) < 0.02, with v the values in the order of the column.
+    """
     x, first = np.unique(column.to_numpy(float), return_index=True)
     if len(x) < 20 or not np.ptp(values[first]):
         return False
@@ -123,9 +126,10 @@ def _derived_columns(
 
 
 def heap_notes(column: Label, instruments: Sequence[Label], sample: Sample) -> list[str]:
-    """Say so if many rows sit at a floor or a ceiling, whatever their instruments are.
+    """A note if many rows have the endogenous column at a floor or ceiling (a mass point).
 
-    The floor may differ by year or place if the other values are continuous.
+    A mass point counts only if the instruments vary among its rows. The floor may differ by year or
+    place if the other values are continuous.
     """
     values, codes = np.unique(sample.frame[column].to_numpy(np.float32), return_inverse=True)
     shares = np.bincount(codes, sample.weights) / sample.weights.sum()
@@ -182,13 +186,13 @@ def _has_changed_values(
         return True
     if sample.empty or new.empty:
         return False
-    # Rows that are known by all their other columns, where those tell the price.
+    # Match rows to the sample on all their other columns, if those determine the price.
     seen = sample[column].groupby(_keys(sample[others])).agg(["min", "max", "size"])
     if seen["size"][seen["min"] < seen["max"]].sum() < 0.05 * len(sample):
         prices = seen["min"].reindex(_keys(new[others])).to_numpy()
         if np.mean(np.isfinite(prices) & ~np.isclose(new[column], prices, 1e-6, 0)) > 0.25:
             return True
-    # Rows that are known by their labels. New data differ in both the price and the instruments.
+    # Match rows by their index labels. New data differ in both the price and the instruments.
     if not new.index.equals(sample.index):
         if not sample.index.is_unique or not (shared := new.index.isin(sample.index)).any():
             return False

@@ -1,4 +1,9 @@
-"""What a fit with instruments says of them: their strength, their agreement, and robust sets."""
+"""Weak-instrument-robust confidence sets, and the refit behind the overidentification test.
+
+With m instruments, pi_j is the first-stage coefficient of instrument j, and g_j its reduced-form
+effect on a statistic theta. Valid instruments have g_j = theta pi_j. The robust set holds the
+values of theta at which a Wald test does not reject these m restrictions.
+"""
 
 from __future__ import annotations
 
@@ -95,7 +100,7 @@ class _Through(Price):
 
 
 def why_no_set(fit: DemandFit, price: Price) -> str:
-    """The reason that an elasticity of this price has no robust set, if there is one."""
+    """Why an elasticity of this price has no robust set, or "" if it has one."""
     problem = fit.problem
     if price.column != problem.control.first.column:
         return f"the instruments are for {problem.control.first.column!r}, not for the price"
@@ -109,10 +114,11 @@ def why_no_set(fit: DemandFit, price: Price) -> str:
 def with_first_stage(
     statistics: Sequence[Statistic], positions: Sequence[int], *more: RowValues
 ) -> Statistic:
-    """The first statistic's results; then each instrument's effect on it, and its slope.
+    """The first statistic's results, then g (m,), then pi (m,), then the means of any `more`.
 
-    The other statistics are the direct effects of all the instruments but the first. The
-    means of any `more` quantities come last.
+    g_j = theta pi_j + d_j, where theta is the first statistic's first result. d_1 = 0, and the
+    other `statistics` give the direct effects d_2, ..., d_m. `positions` locates pi among the
+    parameters.
     """
     first = statistics[0]
     slopes = [parameter(position, len(first.weights)) for position in positions]
@@ -178,7 +184,7 @@ def elasticity_with_set(fit: Fit, build: Build, price: Price, covariates: Covari
         return build(refit, price if name is None else _Through(price.column, price.logged, name))
 
     estimates, ratio = _saturated_ratio(fit, through, covariates)
-    if len(fit.problem.instruments) == 1:  # the elasticity has come along
+    if len(fit.problem.instruments) == 1:  # `estimates` already holds the elasticity
         kept = np.flatnonzero(
             np.arange(len(estimates)) % (len(statistic.names) + 2) < len(statistic.names)
         )
@@ -197,7 +203,7 @@ def elasticity_with_set(fit: Fit, build: Build, price: Price, covariates: Covari
 
 
 def coefficient_ratio(fit: DemandFit, name: str) -> Ratio:
-    """What the robust set of the endogenous column's coefficient in one equation rests on."""
+    """g, pi and their (2m, 2m) covariance, for the endogenous column's coefficient `name`."""
     problem = fit.problem
     column = problem.control.first.observed.names[0]
     holding = [name for name, e in problem.structural.items() if column in e.design.names]

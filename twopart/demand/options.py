@@ -1,4 +1,4 @@
-"""One call's price questions: which price, which markets, and how the errors are clustered."""
+"""The options of one elasticity or tax call: the price, the markets and the clustering."""
 
 from __future__ import annotations
 
@@ -37,7 +37,7 @@ class PriceOptions(TypedDict, total=False):
 
 
 class Analysis(Generic[D_co]):
-    """A fit with its price. `fit` is the user's, perhaps with its errors clustered by market."""
+    """A fit with its price. `fit` is the user's, perhaps clustered by market."""
 
     def __init__(
         self,
@@ -119,12 +119,12 @@ class Analysis(Generic[D_co]):
         return groups
 
     def step_notes(self) -> list[str]:
-        """Name the terms, such as I(price > 5), that a slope in the price does not see."""
+        """Name the terms, such as I(price > 5), that the derivative in the price holds fixed."""
         factors = [f for design in self._designs for f in design.factors_of(self.price.column)]
         return [f"It holds {factor.name} fixed." for factor in factors if factor.levels is not None]
 
     def _clustering_notes(self) -> list[str]:
-        """Say so if the errors, as now specified, ignore that rows share a price."""
+        """A note if the standard errors, as now specified, ignore that rows share a price."""
         spec = self.fit.spec
         if spec is None or self.covers_markets(spec.clusters):
             return []
@@ -136,7 +136,7 @@ class Analysis(Generic[D_co]):
         ]
 
     def annotated(self, estimates: Estimates) -> Estimates:
-        """The estimates with what this analysis has to say under them."""
+        """The estimates, with this analysis's notes added to theirs."""
         notes = [*estimates.notes, *self._clustering_notes(), *self.notes]
         estimates.notes = list(dict.fromkeys(notes))
         return estimates

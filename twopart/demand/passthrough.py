@@ -26,7 +26,10 @@ def is_estimated(passthrough: Passthrough) -> bool:
 
 @dataclass(frozen=True)
 class TaxSlope:
-    """The place of the slope among the parameters. A first stage `in_logs` explains log price."""
+    """The `position` among the parameters of pi, the first-stage coefficient of the tax.
+
+    `in_logs` says that the first stage's outcome is the log price.
+    """
 
     tax: str
     position: int
@@ -68,7 +71,11 @@ class TaxSlope:
 
 @dataclass(frozen=True)
 class Passage:
-    """How prices follow a `rise` in the tax, with each row's first-stage residual held."""
+    """How prices follow a `rise` in the tax, with each row's first-stage residual held.
+
+    The new price is p + pi rise, or p exp(pi rise) if the first stage is in logs. p is `today`,
+    (n,) for n rows, and pi is the coefficient that `slope` locates.
+    """
 
     slope: TaxSlope
     price: Price
@@ -80,11 +87,11 @@ class Passage:
         return self.today * np.exp(move) if self.slope.in_logs else self.today + move
 
     def speed(self, params: Array) -> Array:
-        """The derivative of `prices` in the slope."""
+        """d prices / d pi, (n,)."""
         return self.rise * (self.prices(params) if self.slope.in_logs else np.ones(len(self.today)))
 
     def through(self, params: Array, row: RowValues, derivative: Array | float) -> RowValues:
-        """A quantity with the gradient that it has through its `derivative` in the price."""
+        """`row`, with `derivative` * d prices / d pi added to its gradient (the chain rule)."""
         position = slice(self.slope.position, self.slope.position + 1)
         added = RowMatrix(len(params), [Block(position, derivative * self.speed(params))])
         return RowValues(row.values, added if row.gradient is None else row.gradient + added)

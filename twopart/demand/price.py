@@ -47,7 +47,7 @@ class Price:
         return f"Prices are {'the exponential of' if self.logged else 'those of'} {self.column!r}."
 
     def doubts(self, designs: Sequence[Design], sample: Sample) -> list[str]:
-        """Question a level that looks like a log, or the reverse. `check` has negative levels."""
+        """Notes if a price level looks like a log, or the reverse. For negatives see `check`."""
         rows = slice(None, None, len(sample) // 300 + 1)
         values = sample.frame[self.column].to_numpy(float)[rows]
         if sample.draws is not None or (not self.logged and values.min() < 0):
@@ -102,7 +102,7 @@ class Price:
     def direction(
         self, surface: Surface, proportional: bool, sample: pd.DataFrame
     ) -> list[Patch | None]:
-        """The derivative of the designs in the log of the price, or in its level."""
+        """dX / d log p if `proportional`, or else dX / dp, for each index's design matrix X."""
         observed = sample[self.column].to_numpy(float)
         direction = surface.direction(self.column, (observed.min(), observed.max()))
         if proportional == self.logged:
@@ -183,7 +183,7 @@ def _problem(designs: Mapping[str, Design], frame: pd.DataFrame, column: Label) 
 
 
 def few_prices_note(price: Price, frame: pd.DataFrame, spec: CovSpec | None) -> list[str]:
-    """Say so if many rows share each price, and the errors are not clustered that coarsely."""
+    """A note if many rows share each price, and standard errors are not clustered that coarsely."""
     values = frame[price.column].to_numpy()
     if len(pd.unique(values[:: len(values) // 5000 + 1])) > 1000:
         return []

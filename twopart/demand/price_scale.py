@@ -17,7 +17,7 @@ _LOG_NAME = re.compile(
 )
 _LEVEL_NAME = re.compile(rf"(real|unit|retail)?_?{_PRICE}s?")
 _LARGEST_LOG = 20.0  # of a typical price: half a billion
-_WIDEST_LOG = 14.0  # of the dearest price over the cheapest: a million
+_WIDEST_LOG = 14.0  # of the highest price over the lowest: a million
 
 
 def _partner(values: Array, others: pd.DataFrame) -> Hashable | None:
@@ -33,7 +33,7 @@ def _partner(values: Array, others: pd.DataFrame) -> Hashable | None:
 
 
 def scale_notes(column: Hashable, logged: bool, values: Array, others: pd.DataFrame) -> list[str]:
-    """Question a level that looks like a log, or the reverse.
+    """A note if a price level looks like a log, or the reverse.
 
     `values` are some of the prices, and `others` the same rows of all the user's columns.
     """

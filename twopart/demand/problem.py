@@ -47,7 +47,10 @@ class DemandProblem(IndexProblem):
 
     @property
     def measure(self) -> Measure:
-        """What the likelihood gives a positive outcome. Only likelihoods of one kind compare."""
+        """Whether the likelihood of a positive outcome is a density, a probability or quasi.
+
+        Only likelihoods of one kind can be compared.
+        """
         return "quasi"
 
     @property
@@ -74,7 +77,10 @@ class DemandProblem(IndexProblem):
         return spec
 
     def fine_market_notes(self, market: Groups | None, spec: CovSpec | None) -> list[str]:
-        """Say so if the errors are clustered by markets that divide the levels of a dummy."""
+        """A note if the clusters are finer than a factor in the model.
+
+        With state dummies and clusters of state-years, say, standard errors are usually too small.
+        """
         if market is None or spec is None or spec.surveyed or len(spec.clusters) != 1:
             return []
         factors = [factor for name in self.equations for factor in self.absorbed_factors(name)]

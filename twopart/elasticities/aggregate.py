@@ -24,7 +24,12 @@ _MOST_LEVELS = 1000
 
 
 class Aggregate:
-    """Least squares on the weighted market means; each market counts once."""
+    """OLS of log mean(y) on the controls' means and log mean(p), with one row for each market.
+
+    The means are weighted within a market, and each market counts once. `value`, the elasticity, is
+    the coefficient of log mean(p). With M markets and k columns, the regressors (M, k) are factored
+    as QR with the price last, and `df` is M - k.
+    """
 
     def __init__(self, problem: Problem, price: Price, market: Groups) -> None:
         sample = problem.sample
@@ -93,9 +98,10 @@ class Aggregate:
         return dropped
 
     def _row_influence(self, partition: Partition) -> Array:
-        """Each row's influence through its market's means, for units that split the markets.
+        """Each row's influence on `value`, (n, 1), for sampling units that split the markets.
 
-        A market that lies inside one unit is sampled with it, so its residual counts too.
+        It is the delta method through the market's means of y, p and the controls. A market that
+        lies inside one unit is sampled with it, so its residual counts too.
         """
         sample = self.problem.sample
         codes = self.market.codes
@@ -117,7 +123,11 @@ class Aggregate:
         return (shares * out)[:, None]
 
     def deviations(self, partitions: Sequence[Partition]) -> list[Array]:
-        """The exact effect of leaving out each cluster of whole markets, scaled as HC3 is."""
+        """For each partition, a column D with a row per cluster, such that D'D is the variance.
+
+        For clusters of whole markets D is the exact change in `value` from leaving each out, scaled
+        as HC3 is. Otherwise it comes from `_row_influence`.
+        """
         out = []
         for partition in partitions:
             units = partition.groups if partition.stage == 1 else None

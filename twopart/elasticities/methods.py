@@ -1,4 +1,13 @@
-"""The five elasticity methods as whole protocols, and their joint covariance."""
+"""The five elasticity methods, each with the model it prescribes, and their joint covariance.
+
+With p the price, E = E[y] and mean() the weighted mean over the rows:
+
+MBM      mean(d log E / d log p)         log price, lognormal part two
+PO       mean(p dE/dp) / mean(E)         log price, lognormal part two
+UPOL     mean(p dE/dp) / mean(E)         log price, exponential mean in part two
+UPO      mean(p) mean(dE/dp) / mean(E)   price level, exponential mean in part two
+AGG-LOG  the slope of log mean(y) on log mean(p) across markets
+"""
 
 from __future__ import annotations
 
@@ -207,7 +216,7 @@ class Protocols:
         return analysis.annotated(analysis.fit.joined(parts, names, title, extra)), specifications
 
     def bias_test(self, first: Method, second: Method) -> Estimates:
-        """The difference between two methods, also as a percentage of the second."""
+        """a - b, 100 (a - b) / b, a and b: a is the elasticity by `first`, and b by `second`."""
         if first == second:
             raise SpecificationError(
                 f"A bias test compares two different methods, not {first} twice."

@@ -1,4 +1,4 @@
-"""The fit that a method prescribes: the user's, or one of the same rows that is kept beside it."""
+"""The fit that an elasticity method prescribes: the user's, or a cached refit of the same rows."""
 
 from __future__ import annotations
 

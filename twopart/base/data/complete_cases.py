@@ -77,7 +77,7 @@ class Intake:
         return np.array(index.isin(labels))
 
     def include(self, names: Iterable[Label]) -> None:
-        """Carry columns into the sample's frame, gaps and all."""
+        """Add columns to the sample's frame, keeping the rows in which they are missing."""
         for name in names:
             self._columns.setdefault(name, get_column(self.source, name))
 

@@ -197,7 +197,7 @@ def _check_value(column: pd.Series, value: object, matching: bool, opening: str)
 
 
 def warn_if_idle(mask: object, source: pd.DataFrame, role: str) -> None:
-    """Warn of a ready-made comparison on a labelled column that every row has passed."""
+    """Warn if a mask from a labelled column is true in every row, as when compared with a code."""
     if not isinstance(mask, pd.Series) or mask.dtype.kind != "b" or not mask.all():
         return
     column = source.get(mask.name)

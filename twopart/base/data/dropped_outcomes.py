@@ -92,8 +92,9 @@ class DroppedOutcomes:
     def notes(self, zeros: int, positives: int, wording: Wording) -> tuple[str, ...]:
         """A note if the dropped rows are one-sided, beside a sample of so many of each outcome.
 
-        Each column is judged alone, since another's random gaps would hide its own, and then all
-        of them together. The note is about whichever moves the share of positive outcomes most.
+        Each column is judged alone, since values missing at random in another could hide the
+        pattern, and then all of them together. The note is about whichever moves the share of
+        positive outcomes most.
         """
         names = list(dict.fromkeys(name for key in self.zeros + self.positives for name in key))
         share = positives / (zeros + positives)
@@ -127,7 +128,10 @@ class DroppedOutcomes:
 
 
 def _is_one_sided(lost: int, lost_others: int, kept: int, kept_others: int) -> bool:
-    """Whether the dropped rows are nearly all of one kind, as the kept ones are not."""
+    """Whether the dropped rows are nearly all of one kind, as the kept ones are not.
+
+    `lost` and `kept` count the rows of that kind. The test is Fisher's exact test, one-sided.
+    """
     dropped = lost + lost_others
     if not dropped or lost < _NEARLY_ALL * dropped:
         return False
@@ -151,7 +155,7 @@ def dropped_values(
 ) -> Array:
     """A function of `variables` in the rows dropped for missing values, and otherwise NaN.
 
-    Those rows are not fitted, so a value that cannot be read there is unknown and no error.
+    Those rows are not fitted, so a value that cannot be read there is NaN and does not raise.
     """
     source = intake.source
     values = np.full(len(source), np.nan)

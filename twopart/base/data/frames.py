@@ -194,8 +194,8 @@ def _factorize(column: pd.Series) -> tuple[Array, pd.Index]:
 def normalize(column: pd.Series) -> pd.Series:
     """The same values as float64, int64, bool, dates, a categorical or Python objects.
 
-    Integers and booleans with gaps become floats, so normalise after dropping incomplete rows.
-    Integers that a float would round, as long ids are, stay nullable integers.
+    Integers and booleans with missing values become floats, so normalise after dropping incomplete
+    rows. Integers that a float would round, as long ids are, stay nullable integers.
     """
     column = plain_column(column)
     dtype = column.dtype
@@ -309,7 +309,7 @@ def as_numbers(column: pd.Series, role: str = "Column") -> Array:
     """A column as floats, with NaN where it is missing. Text and infinities are refused."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         column = column.astype(object)
-        refuse_partly_labelled(column)  # "none" may be the label of 0, and no mark of a gap
+        refuse_partly_labelled(column)  # "none" may be the label of 0, not a missing-value marker
     column = normalize(column)
     if column.dtype.kind not in "biuf":
         refuse_non_numbers(column, regressor=False)

@@ -28,7 +28,7 @@ class Groups:
         return len(self.labels)
 
     def crossed(self, other: Groups) -> Groups:
-        """The cells of two partitions that hold rows."""
+        """The partition into the nonempty cells of this one by `other`."""
         codes, cells = pd.factorize(self.codes * len(other) + other.codes, sort=True)
         labels = [f"{self.labels[c // len(other)]}, {other.labels[c % len(other)]}" for c in cells]
         return Groups(f"{self.name}, {other.name}", codes, labels)

@@ -1,4 +1,4 @@
-"""Limits beyond which a request is taken for a slip, since it would run for hours."""
+"""Limits beyond which a request is taken for a mistake, since it would run for hours."""
 
 from __future__ import annotations
 
@@ -17,10 +17,10 @@ MOST_POINTS = 2_000
 
 
 def check_by(role: str, name: str, labels: Sequence[object], rows: int | None) -> None:
-    """Refuse a `by=` that has too many groups or is a measurement. Other roles have no limit.
+    """Refuse a `by=` that has too many groups or is continuous. Other roles have no limit.
 
-    A measurement is told by its few rows to a value. Whole numbers get more room than fractions,
-    since they are often ids. `rows` is None for some of the rows of a Dask frame.
+    A column counts as continuous if it has few rows per value. Whole numbers get more room than
+    fractions, since they are often ids. `rows` is None for some of the rows of a Dask frame.
     """
     if role != "by":
         return

@@ -25,7 +25,10 @@ _TAIL = 0.02  # the share of the positive values that may be neighbours
 
 
 def is_coded(values: Array) -> Array:
-    """Files often store single precision, in which 99.9 is not exact."""
+    """Whether each value is a usual missing-value code, compared in single precision.
+
+    Files often store single precision, in which 99.9 is not exact.
+    """
     with np.errstate(over="ignore"):
         return np.isin(values.astype(np.float32), np.array(_CODES, dtype=np.float32))
 
@@ -67,14 +70,14 @@ class CodeCounts:
 
 
 def heaped_codes(values: Array) -> list[float]:
-    """The values such as 77, 99 or 999 that stand in a heap, detached from the real ones."""
+    """The values, such as 77, 99 or 999, that look like codes and lie apart from the real ones."""
     return CodeCounts.of(values).codes() if is_coded(values[values > 0]).any() else []
 
 
 def warn_of_heaps(values: Array, name: Hashable, index: pd.Index) -> None:
     """Warn of `heaped_codes` in the outcome `name`, whose rows are labelled by `index`.
 
-    Some of the rows cannot tell a heap.
+    It does nothing on a part of the data, where a code cannot be told from a real value.
     """
     if not is_among_some_rows():
         with np.errstate(invalid="ignore"):

@@ -40,7 +40,7 @@ T = TypeVar("T")
 
 @dataclass(frozen=True)
 class Census:
-    """What is said of a sample that does not need its rows."""
+    """A sample's counts and notes, which are kept when its rows are removed."""
 
     nobs: int
     weighted: bool
@@ -118,7 +118,7 @@ class Sample:
 
     @property
     def is_whole(self) -> bool:
-        """False if these rows only stand for those of some partitions."""
+        """False if these rows are only a pilot sample of partitioned data."""
         return True
 
     def total(self, task: Callable[[Sample], T]) -> T:

@@ -54,7 +54,7 @@ def refuse_partly_labelled(column: pd.Series, term: str | None = None) -> None:
 
 
 def check_undeclared_factor(column: pd.Series, term: str) -> None:
-    """Question a categorical of numbers that is about to become dummies without C()."""
+    """Warn of, or refuse, a categorical of numbers that is about to become dummies without C()."""
     codes, labels = split_levels(column)
     if len(codes) > _FEW:
         refuse_partly_labelled(column, term)

@@ -140,7 +140,7 @@ class SurveyDesign:
         return list(given) if isinstance(given, list | tuple | pd.Index) else column_specs(given)
 
     def multipliers(self) -> Array:
-        """What multiplies each replicate's squared deviation."""
+        """c (R,) in the variance sum_r c_r (theta_r - theta)^2 over the R replicates."""
         count = len(self.replicate_columns())
         if self.method is not None:
             check_choice("method", self.method, ReplicateMethod)
@@ -237,7 +237,7 @@ class Stage:
 
 @dataclass(frozen=True)
 class ReplicateWeights:
-    """`factors` are replicates by sample rows, as multiples of the full sample's weights."""
+    """`factors` is (R, n): R replicates' weights for n rows, over the full sample's weights."""
 
     factors: Array
     multipliers: Array
@@ -245,7 +245,11 @@ class ReplicateWeights:
     method: str | None
 
     def deviations(self, changes: Array) -> Array:
-        """Replicates less the estimate, scaled so that D'D is a covariance. NaN adds nothing."""
+        """D (R, q), with rows sqrt(c_r) (theta_r - theta), so that D'D is the covariance.
+
+        `changes` (R, q) holds theta_r - theta for q estimates, and c is `multipliers`. Without
+        `mse` the changes are centred at their mean. NaN adds nothing.
+        """
         known = np.isfinite(changes)
         changes = np.where(known, changes, 0.0)
         if not self.mse:
@@ -391,7 +395,7 @@ def _read_replicates(design: SurveyDesign, read: Reader, kept: Array) -> Replica
 
 
 def _check_method(design: SurveyDesign, values: Array, weights: Array, names: list[Label]) -> None:
-    """Question a method that contradicts how far the replicates move each row's weight.
+    """Warn of, or refuse, a method that contradicts how far the replicates move each row's weight.
 
     With f a row's factor in a replicate and c the method's multiplier, sum c (f - 1)^2 over the
     replicates is 1 for every method: a total to which one row alone contributes has a variance

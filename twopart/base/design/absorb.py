@@ -156,8 +156,8 @@ def _levels(column: pd.Series, declared: bool) -> tuple[Array, pd.Index]:
 class Effects:
     """An equation's absorbed factors, with their dummies in the sample.
 
-    `means` holds each regressor's least-squares fit on them, levels by columns. A regressor less
-    that is far better conditioned.
+    `means` (levels, k) holds the least-squares coefficients of the k regressors X on the dummies D.
+    X - D @ means is far better conditioned than X.
     """
 
     factors: tuple[AbsorbedFactor, ...]

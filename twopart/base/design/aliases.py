@@ -23,9 +23,11 @@ _DIFFERENCING = 1e-5  # the same for numerical derivatives
 class Aliases:
     """The relations among the columns `names`, for each of which one column is `omitted`.
 
-    In the rows that an equation was fitted on, ``matrix @ relations`` is zero to within `slack`.
-    A row that breaks a relation has an index that depends on which column was omitted. With
-    absorbed `factors` the product is not zero, but the sum of the `effects` of the row's levels.
+    With k columns and r relations, `relations` (k, r) spans the null space of the design matrix,
+    `omitted` and `slack` are (r,), and `effects` is (levels, r). In the rows that an equation was
+    fitted on, ``matrix @ relations`` is zero to within `slack`. A row that breaks a relation has an
+    index that depends on which column was omitted. With absorbed `factors` the product is not zero,
+    but the sum of the `effects` of the row's levels.
     """
 
     names: list[str]
@@ -70,7 +72,7 @@ class Aliases:
         return Matrix(len(x), x.width, x.blocks + explained.placed(self.omitted, x.width).blocks)
 
     def _broken(self, x: Matrix, slopes: bool) -> Array:
-        """Rows by relations."""
+        """Whether each of n rows violates each relation, (n, r)."""
         size = x.magnitudes() @ np.abs(self.relations)
         allowed = _DIFFERENCING * size if slopes else _ROUNDING * size + self.slack
         return np.asarray(np.abs(x.linear @ self.relations) > allowed)

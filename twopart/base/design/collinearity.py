@@ -31,7 +31,7 @@ CERTAIN = 1e-7  # a fitted probability this close to the outcome carries no info
 
 
 def _triangle(x: Matrix) -> Array:
-    """R of the QR decomposition, built a few rows at a time."""
+    """R (k, k) of the QR decomposition of `x` (n, k), built a block of rows at a time."""
 
     def part(rows: slice) -> Array:
         return np.asarray(np.linalg.qr(x.take(rows).dense(), mode="r"))
@@ -62,9 +62,10 @@ def _dependent(omitted: Array, relations: Array) -> dict[int, list[int]]:
 
 
 def _relations(r: Array, rows: int, rounding: Rounding | None = None) -> tuple[Array, Array]:
-    """The columns that earlier ones span, and for each a combination of columns that is zero.
+    """The positions (m,) of the columns that earlier ones span, and a null-space basis (k, m).
 
-    `r` is the triangle of a design of so many `rows`. Zero includes the data's own `rounding`.
+    `r` (k, k) is the QR factor of a design with `rows` rows. The method is Gram-Schmidt. A residual
+    that the data's own `rounding` could explain counts as zero.
     """
     lengths = np.linalg.norm(r, axis=0)
     lengths[lengths == 0] = 1.0
@@ -126,7 +127,7 @@ def check_rank(
     """Refuse collinear columns. `where` names the equation, or the mask `rows`: "in part two".
 
     Returns None if `x` is well conditioned. Otherwise (year and its square, say) returns the
-    matrix T that makes x @ T orthogonal, in whose coordinates a fit keeps its accuracy. T
+    (k, k) matrix T that makes x @ T orthogonal, in whose coordinates a fit keeps its accuracy. T
     never mixes the columns `last` into the others, and it leaves dummies alone where it can.
     """
     x = Matrix.of(x)
@@ -159,7 +160,10 @@ def check_rank(
 
 
 def _basis(r: Array, dummies: Array, last: Array) -> Array:
-    """Orthogonalise the columns of a design with the triangle `r`, but for sound `dummies`."""
+    """T (k, k) that orthogonalises a design with the QR factor `r`: the inverse of R, reordered.
+
+    The `dummies` are left as they are if they are well conditioned.
+    """
     if not _is_well_conditioned(Matrix.of(r[:, dummies])):
         dummies = dummies[:0]
     middle = np.setdiff1d(np.arange(len(r)), np.append(dummies, last))
@@ -202,7 +206,7 @@ def check_separation(
         pull = np.abs(coefficients) * [x.column(j).std() for j in range(x.width)]
         raise separation_error(x, pull >= 0.2 * pull.max(), certain, design, frame, outcome)
     if aliases := find_aliases(rest, design.names):
-        # Other rows may be near certainty by their own regressors, and are no part of the trouble.
+        # Other rows may be near certainty by their own regressors, without being separated.
         rows = certain & aliases.undetermined(x)
         involved = np.asarray(aliases.relations.any(axis=1))
         raise separation_error(x, involved, rows if rows.any() else certain, design, frame, outcome)

@@ -70,5 +70,8 @@ class Rounding:
         return np.vstack(blocks) / np.sqrt(len(frame))
 
     def limit(self, combinations: Array) -> Array:
-        """The largest root mean square that rounding gives to each of x @ `combinations`."""
+        """The largest root mean square that rounding gives to each column of X @ `combinations`.
+
+        For the design matrix X (n, k), `combinations` is (k,) or (k, m).
+        """
         return np.asarray(_STEPS * np.linalg.norm(self._changes @ combinations, axis=0))

@@ -1,10 +1,10 @@
-"""The rows of a binary outcome that absorbed effects predict without error.
+"""The rows of a binary outcome that absorbed effects predict perfectly (separation).
 
-Draw an arrow between each row's levels of two factors, one way for a yes and the other way for a
-no. A row is separated exactly when its levels lie in different strongly connected components: the
-effects can then be pushed apart for ever at no cost to any other row. With more factors each pair
-is tried in turn, until none finds another row. The rows that only three or more factors separate
-together are then found by Newton's method, in `_jointly`.
+Form a directed graph with an edge between each row's levels of two factors, one way for a yes and
+the other way for a no. A row is separated exactly when its levels lie in different strongly
+connected components: the effects can then diverge without lowering any other row's likelihood.
+With more factors each pair is tried in turn, until none finds another row. The rows that only three
+or more factors separate together are then found by Newton's method, in `_jointly`.
 """
 
 from __future__ import annotations
@@ -31,8 +31,9 @@ _LENGTHS = 0.5 ** np.arange(20)
 class Separation:
     """`informative` marks the rows that are left to fit.
 
-    Each of `pushes` is a direction of the effects that leaves those rows' indexes alone, and moves
-    its own rows' at least one unit towards their outcomes.
+    Each of `pushes` pairs some separated rows with a direction of the effects, (levels,). The
+    direction leaves the informative rows' indexes unchanged, and moves those of the separated rows
+    at least one unit towards their outcomes.
     """
 
     informative: Array
@@ -54,7 +55,10 @@ class Separation:
 def find_separation(
     dummies: EffectDummies, yes: Array, used: Array, *, tied: bool = False
 ) -> Separation:
-    """Among the rows `used`. With `tied`, a yes has a finite index, as a positive count does."""
+    """Find the separated rows among those `used`. `yes` and `used` are masks, (n,) for n rows.
+
+    With `tied`, a yes must keep a finite index, as a positive count does.
+    """
     informative = used.copy()
     pushes = []
     pairs = list(itertools.combinations(range(len(dummies.factors)), 2)) or [(0, 0)]
@@ -131,7 +135,10 @@ def _separating(
 def _between(
     dummies: EffectDummies, i: int, j: int, rows: Array, yes: Array, tied: bool
 ) -> tuple[Array, Array]:
-    """The `rows` that two factors separate, and the direction. One alone faces a constant."""
+    """A mask of the `rows` that factors i and j separate, and the direction of the effects.
+
+    If i == j, the factor is paired with a constant.
+    """
     size = dummies.matrix.width + 1
     a = dummies.factors[i].codes[rows] + dummies.columns[i].start
     b = dummies.factors[j].codes[rows] + dummies.columns[j].start if i != j else size - 1
@@ -148,7 +155,7 @@ def _between(
     separated = tails != heads
     tails = tails[separated]
     heads = heads[separated]
-    # Each arrow between components must go down, so a component lies below all that point to it.
+    # Each edge between components must go down, so a component lies below all that point to it.
     depth = np.zeros(count)
     while (late := depth[heads] <= depth[tails]).any():
         np.maximum.at(depth, heads[late], depth[tails[late]] + 1)

@@ -16,7 +16,7 @@ from twopart.base.types import Array
 _SPACED_ROWS = 100
 _MOST_LEVELS = 300
 _MADE_UP_ROWS = 50
-_FEWEST_SHARING = 10  # rows that must share a value before it counts as nobody's own
+_FEWEST_SHARING = 10  # rows that must share a value before it identifies no individual
 _TOLERANCE = 1e-7  # other processors round differently, also in single precision
 
 

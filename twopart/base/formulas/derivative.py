@@ -21,8 +21,9 @@ def factor_derivative(
 ) -> Array:
     """Central differences, with a step that shrinks in the rows where the factor is curved.
 
-    `span` is the variable's range in the sample. At a kink the two slopes are averaged; a jump
-    has no slope of its own, so the slope beside it is used.
+    The result is (f(x + h) - f(x - h)) / (2 h), of shape (rows, factor.width). `span` is the
+    variable's range in the sample. At a kink the two slopes are averaged; a jump has no slope of
+    its own, so the slope beside it is used.
     """
     if factor.code is None:
         return np.ones((len(frame), 1))
@@ -30,7 +31,7 @@ def factor_derivative(
         return 1 / frame[variable].to_numpy(float)[:, None]
     factor.require_rowwise()
     widest = _FIRST_STEP * ((span[1] - span[0]) or abs(span[1]) or 1.0)
-    size = np.abs(frame[variable].to_numpy(float))  # logs and roots bend sharply near zero
+    size = np.abs(frame[variable].to_numpy(float))  # logs and roots curve sharply near zero
     step = np.where(size > 0, np.clip(1e-4 * size, 1e-4 * widest, widest), widest)
     out = np.empty((len(frame), factor.width))
     rows = np.arange(len(frame))

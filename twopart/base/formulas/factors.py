@@ -348,7 +348,7 @@ def syllabus(expression: Expression) -> dict[str, Any]:
 
 
 def with_state(expression: Expression, frame: pd.DataFrame, repeats: Array | None = None) -> Factor:
-    """The factor, with its stateful transforms taught on `frame`."""
+    """The factor, with its stateful transforms fitted to `frame`."""
     name = expression.code
     factor = Factor(name, None, expression.columns, expression.namespace)
     if len(expression.columns) == 1 and name in [
@@ -390,7 +390,7 @@ def with_state(expression: Expression, frame: pd.DataFrame, repeats: Array | Non
 
 
 def outcome_of(expression: Expression, frame: pd.DataFrame) -> pd.Series:
-    """The left-hand side of a formula, in its own type and with its gaps."""
+    """The left-hand side of a formula, in its own type and with its missing values."""
     value = unboxed(with_state(expression, frame).evaluate(frame))
     if np.ndim(value) != 1 or len(value) != len(frame):
         raise SpecificationError(f"The outcome {expression.code!r} must be one value per row.")
@@ -402,7 +402,7 @@ def outcome_of(expression: Expression, frame: pd.DataFrame) -> pd.Series:
 def learn_factor(
     expression: Expression, frame: pd.DataFrame, repeats: Array | None = None
 ) -> tuple[Factor, Array, object]:
-    """A factor taught on `frame`, its values there, and the contrast that C() was given."""
+    """A factor fitted to `frame`, its values there, and the contrast that C() was given."""
     factor = with_state(expression, frame, repeats)
     value = factor.announced(frame)
     if not hasattr(unboxed(value), "dtype") and not isinstance(value, pd.DataFrame):

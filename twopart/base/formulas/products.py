@@ -62,7 +62,7 @@ class Product:
         return columns if size == self.width else None
 
     def as_codes(self, values: Mapping[str, Array]) -> Categorical | None:
-        """The columns at an integer a row, if no row has more than one entry."""
+        """The columns as one integer code per row, if no row has more than one nonzero entry."""
         if self._dummies is None:
             return None
         codes: Array | None = None

@@ -81,7 +81,10 @@ class Spline:
 
 
 def _taylor(knots: Array, degree: int, pivot: float, x: Array) -> Array:
-    """The polynomials that the B-splines are around `pivot`, at `x`. R's bs() does the same."""
+    """Continue the B-splines' polynomial pieces around `pivot` to `x`, as R's bs() does.
+
+    B(x) = sum_j B^(j)(pivot) (x - pivot)^j / j! for j = 0, ..., degree, of shape (len(x), splines).
+    """
     splines = BSpline(knots, np.eye(len(knots) - degree - 1), degree)
     slopes = [splines(pivot, nu=j) / math.factorial(j) for j in range(degree + 1)]
     return np.vander(x - pivot, degree + 1, increasing=True) @ np.array(slopes)

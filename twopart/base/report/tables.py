@@ -45,7 +45,7 @@ def number(value: Cell) -> str:
 
 
 def _decimals(values: Array, errors: Array) -> int | None:
-    """The decimals that show three digits of each error, or None if only exponents can.
+    """The decimals that show three digits of each standard error, or None if only exponents can.
 
     `values` are the sizes of all the numbers that will be written so.
     """
@@ -63,7 +63,8 @@ def _sizes(column: pd.Series) -> Array:
 def formats(frames: Sequence[pd.DataFrame]) -> list[str]:
     """One format for each column of frames that stand under one another.
 
-    An estimate, its error and its limits share one. Statistics and p-values get three decimals.
+    An estimate, its standard error and its limits share one. Statistics and p-values get three
+    decimals.
     """
     names = [str(name) for name in frames[0].columns]
     sizes = [np.concatenate([_sizes(f.iloc[:, j]) for f in frames]) for j in range(len(names))]
@@ -121,7 +122,7 @@ def cells(frame: pd.DataFrame, corner: str = "", specs: Sequence[str] = ()) -> l
 
 
 def exponentiated(table: pd.DataFrame) -> pd.DataFrame:
-    """A table of estimates and errors as their exponentials. The tests stay as they are."""
+    """A table with estimates exp(b) and delta-method standard errors exp(b) se. Tests are kept."""
     out = table.copy()
     estimate, error = table.columns[:2]
     for name in (estimate, *(name for name in table.columns if _LIMIT.fullmatch(name))):
