@@ -30,7 +30,7 @@ _UNJOINABLE = (
 )
 
 
-class Widened(Uncertainty):
+class AugmentedUncertainty(Uncertainty):
     """The covariance of `inner` plus D diag(`variances`) D', where `directions` D is (k, r).
 
     `inner` gives no variance to a parameter held on a boundary, and its sandwich omits the variance
@@ -105,7 +105,9 @@ class EntryExitFit(Fit[EntryExitProblem]):
         directions = np.hstack([directions, of_totals])
         variances = np.append(edge.variances, np.ones(of_totals.shape[1]))
         moving = np.flatnonzero(directions[: self.problem.slices["exit"].stop].any(axis=0))
-        return Widened(inner, directions, variances, moving) if len(variances) else inner
+        return (
+            AugmentedUncertainty(inner, directions, variances, moving) if len(variances) else inner
+        )
 
     def _directions_of_totals(self) -> Array:
         """A root of the covariance that the totals add, H^-1 T'T H^-1; see `Objective.carried`."""
@@ -160,7 +162,7 @@ def estimate(
         warn(note, BoundaryWarning)
     memoryless = extreme_rates(problem.objective, optimum.params)["survival"].any() and notes
     if optimum.converged and not memoryless:  # which the boundary's warning has said
-        for doubt in problem.doubts(optimum.params):
+        for doubt in problem.identification_notes(optimum.params):
             warn(doubt, TurnoverWarning)
     if (error := problem.evaluate(optimum.params).error) > 1e-6:
         warn(

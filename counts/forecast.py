@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike, DTypeLike
 from counts import plots
 from counts.effects.simulated_forecasts import (
     Simulated,
-    error_root,
+    covariance_root,
     parameter_shares,
     simulate_future,
 )
@@ -213,7 +213,7 @@ def forecast(
     chain = Chain(problem.surface("mean"), (future.frame, future.frame), layout.lag, *runs)
     entry, exit = rates_over(chain.mean.on(future.frame).etas(params)[:2], future.elapsed)
     spread = fit.spread
-    root = error_root(spread) if np.isfinite(spread.cov).all() else None
+    root = covariance_root(spread) if np.isfinite(spread.cov).all() else None
     if uncertain and root is None:
         raise SpecificationError(
             "parameter_uncertainty=True needs the parameters' covariance, which this fit lacks. "

@@ -184,18 +184,22 @@ class EntryExitProblem(Problem):
             "turnover_share": turnover.turnover_share(self.objective, params),
         }
 
-    def doubts(self, params: Array) -> list[str]:
+    def identification_notes(self, params: Array) -> list[str]:
         """Reasons not to trust the split into entry and exit."""
         covered = self.records.covered(len(self.sample))
         misfit = turnover.misfit(self.objective, self.evaluate(params))
         unmatched = turnover.unmatched_records(self.objective, params)
-        return [*turnover.doubts(self.objective, params, covered), *unmatched, *misfit]
+        return [
+            *turnover.identification_notes(self.objective, params, covered),
+            *unmatched,
+            *misfit,
+        ]
 
     def remarks(self, optimum: Optimum, spec: CovSpec | None) -> list[str]:
         plain = self.heterogeneity == "none" and optimum.converged and not self.records.totals
         params = optimum.params
         return [
-            *self.doubts(params),
+            *self.identification_notes(params),
             *(overdispersion_notes(self.objective, params) if plain else []),
             *fixed_notes(self.fixed),
             *self.records.notes,

@@ -336,7 +336,9 @@ class EntryExitResults(Results[EntryExitFit]):
         fit = self._fit
         times = self._times()
         copies = fit.problem.sample.frequencies
-        errors = turnover.flow_errors(fit.problem.objective, fit.params, fit.spread, times, copies)
+        errors = turnover.flow_standard_errors(
+            fit.problem.objective, fit.params, fit.spread, times, copies
+        )
         margins = critical_value(alpha, fit.df) * errors
         model = self.model
         return plots.plot_flows(

@@ -14,7 +14,7 @@ from selection.hypotheses import NamedTest
 from selection.ml.normality import Comparison
 from selection.ml.problem import LikelihoodProblem
 from selection.policy import legalization, offsetting, scenarios
-from selection.policy.legalization import Law, Legalization, PriceSetting, Taxes
+from selection.policy.legalization import Legalization, LegalRegime, PriceSetting, Taxes
 from selection.policy.offsetting import OffsettingPrice
 from selection.policy.scenarios import ACCESS, Access, Quantities
 from selection.predict import effects, rows
@@ -507,7 +507,7 @@ class FittedSelection(Results[F_co]):
         >>> list(table.params.index)
         ['status_quo', 'access', 'legal', 'price_increase', 'marginal_cost']
         """
-        law = Law.of(self._fit.problem, illegal, stays_illegal, price, "legalization()")
+        law = LegalRegime.of(self._fit.problem, illegal, stays_illegal, price, "legalization()")
         return legalization.table(
             self._fit,
             law,
@@ -571,7 +571,7 @@ class FittedSelection(Results[F_co]):
         --------
         >>> revenue = results.tax_revenue(quantity=[0, 50], tax=1.5, population=2_000_000)
         """
-        law = Law.of(self._fit.problem, illegal, stays_illegal, price, "tax_revenue()")
+        law = LegalRegime.of(self._fit.problem, illegal, stays_illegal, price, "tax_revenue()")
         statistic = legalization.revenue(
             law,
             quantity,

@@ -219,7 +219,7 @@ class SelectionModel(Model[LikelihoodProblem], GenericLikelihoodModel):
             @ inverse
         )
 
-    def _facing(self: M, problem: LikelihoodProblem) -> M:
+    def _model_for(self: M, problem: LikelihoodProblem) -> M:
         return self if problem is self._problem else model_of(type(self), problem)
 
     def fit(
@@ -273,7 +273,9 @@ class SelectionModel(Model[LikelihoodProblem], GenericLikelihoodModel):
         spec = problem.cov_spec(cov_type, cov_kwds)
         start = None if start_params is None else problem.vector(start_params, "start_params")
         fit = verified(maximum_likelihood(problem, start, maxiter).under(spec))
-        return announced(SelectionResults(self._facing(problem), checked(fit), use_t=use_t), disp)
+        return announced(
+            SelectionResults(self._model_for(problem), checked(fit), use_t=use_t), disp
+        )
 
     def fit_mcmc(
         self,
@@ -340,7 +342,7 @@ class SelectionModel(Model[LikelihoodProblem], GenericLikelihoodModel):
         fit = mcmc.sample(problem, settings, priors, seed, n_jobs, progress)
         if not fit.converged:
             warn(mixing_note(fit), ConvergenceWarning)
-        return wrapped(PosteriorResults(self._facing(problem), fit))
+        return wrapped(PosteriorResults(self._model_for(problem), fit))
 
 
 class ProbitSelection(SelectionModel):
@@ -482,4 +484,4 @@ class Heckman(SelectionModel):
         problem = recast(self._problem.estimated(), TwoStepProblem)
         spec = problem.cov_spec(cov_type, cov_kwds)
         fit = checked(verified(two_steps(problem, maxiter).under(spec)))
-        return announced(TwoStepResults(self._facing(problem), fit, use_t=use_t), disp)
+        return announced(TwoStepResults(self._model_for(problem), fit, use_t=use_t), disp)

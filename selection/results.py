@@ -210,7 +210,7 @@ class SelectionResults(FittedSelection[SelectionFit]):
         problem = self._fit.problem
         rho = float(self.params[RHO])
         target = Target(problem.likelihood)
-        ridge = maxima.ridge_through(target, problem.working(self.params))
+        ridge = maxima.profile_through(target, problem.working(self.params))
         cutoff = max(point.value for point in ridge) - drop
         low, high, connected = maxima.interval(target, ridge, cutoff)
         if not connected or not low <= rho <= high:

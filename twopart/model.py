@@ -165,7 +165,8 @@ class TwoPart(Model[TwoPartProblem]):
             The column with the nominal price, or with its log. By default a column called price,
             if the formula uses one.
         market : str or array_like, optional
-            Where prices vary. AGG-LOG needs it, and errors are clustered on it by default.
+            Where prices vary. AGG-LOG needs it, and standard errors are clustered on it by
+            default.
         subset : array_like, optional
             A boolean per row, or row labels.
         weights : str or array_like, optional

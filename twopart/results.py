@@ -24,7 +24,7 @@ from twopart.diagnostics import crossvalidation, specification
 from twopart.diagnostics.nested_tests import NestedTest, alpha_test
 from twopart.diagnostics.report import Diagnostics, diagnostics
 from twopart.diagnostics.specification import Calibrated, CalibrationTest, Part
-from twopart.elasticities.methods import Method, Protocols, method_name
+from twopart.elasticities.methods import ElasticityMethods, Method, method_name
 from twopart.estimation.bias_correction import bias_corrected
 from twopart.estimation.simulate import USE_RESIDUALS, DrawMethod, draw_outcomes
 from twopart.estimation.simulation_check import warn_of_unlike_draws
@@ -130,10 +130,10 @@ class TwoPartResults(DemandResults[TwoPartProblem]):
             return "predicted"
         return "UPO"
 
-    def _protocols(self, analysis: Analysis[TwoPartProblem], asked: str) -> Protocols:
+    def _protocols(self, analysis: Analysis[TwoPartProblem], asked: str) -> ElasticityMethods:
         if not analysis.problem.families[TWO].quasi:
             raise SpecificationError(no_methods(asked, analysis.problem))
-        return Protocols(analysis)
+        return ElasticityMethods(analysis)
 
     def _lazily(self, exog: object) -> Source:
         return Source(self._fit.without_rows(), cast("DataFrame", exog))

@@ -32,7 +32,7 @@ class Simulated:
     distributions: list[Distribution]
 
 
-def error_root(spread: Spread) -> Array:
+def covariance_root(spread: Spread) -> Array:
     """R, (k, r), such that the estimation error of the k parameters is R @ N(0, I).
 
     R R' is their covariance, without the unidentified directions, such as the level of an infinite
@@ -65,7 +65,7 @@ def simulate_future(
     is E[one-step variance] + Var(one-step mean). Otherwise both are the draws' sample moments.
     """
     shocks = Shocks.of(kind, params[len(params) - len(KINDS[kind]) :])
-    errors = None if root is None else _Errors.draw(root, kind, shocks, paths, rng)
+    errors = None if root is None else _ParameterDraws.draw(root, kind, shocks, paths, rng)
     mean, variance = np.empty((2, len(chain.order)))
     distributions: dict[int, Distribution] = {}
 
@@ -98,7 +98,7 @@ def _next(
 
 
 @dataclass(frozen=True)
-class _Errors:
+class _ParameterDraws:
     """Draws of the estimation error: `moves` is (k, paths), and `blocks` of paths share shocks.
 
     A draw is applied linearly to survival and to the square root of the expected count. When counts
@@ -112,7 +112,7 @@ class _Errors:
     @classmethod
     def draw(
         cls, root: Array, kind: Heterogeneity, shocks: Shocks, paths: int, rng: np.random.Generator
-    ) -> _Errors:
+    ) -> _ParameterDraws:
         names = KINDS[kind]
         z = rng.standard_normal((root.shape[1], paths))
         if not names:

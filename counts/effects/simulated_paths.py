@@ -62,10 +62,10 @@ class Step:
         """
         entry, exit = (rate[self.states.ravel()] for rate in self.rates(params))
         u, v = draw_shocks(shocks, len(entry), rng)
-        luck = rng.uniform(1e-15, 1.0 - 1e-15, (2, len(entry)))
+        uniforms = rng.uniform(1e-15, 1.0 - 1e-15, (2, len(entry)))
         entering = np.minimum(entry * u * special.exprel(-exit * v), 10 * EXPLODED)
-        stayed = binomial_quantiles(luck[0], self.levels.ravel(), np.exp(-exit * v))
-        return (stayed + poisson_quantiles(luck[1], entering)).reshape(self.levels.shape)
+        stayed = binomial_quantiles(uniforms[0], self.levels.ravel(), np.exp(-exit * v))
+        return (stayed + poisson_quantiles(uniforms[1], entering)).reshape(self.levels.shape)
 
 
 @dataclass(frozen=True)

@@ -43,7 +43,7 @@ def flows(objective: Objective, evaluation: Evaluation) -> tuple[Array, Array]:
     return evaluation.entrants, exits
 
 
-def flow_errors(
+def flow_standard_errors(
     objective: Objective, params: Array, spread: Spread, groups: Groups, copies: Array | None
 ) -> Array:
     """The standard error of each group's mean flow, which is the same for entries and exits.
@@ -90,7 +90,7 @@ def turnover_share(objective: Objective, params: Array) -> float:
     return float(objective.weights @ (entries + exits) / (objective.weights @ residuals**2))
 
 
-def doubts(objective: Objective, params: Array, covered: Array) -> list[str]:
+def identification_notes(objective: Objective, params: Array, covered: Array) -> list[str]:
     """Reasons why entry and exit may not be separately identified.
 
     `covered`, (n,), marks the transitions with a record or a total.

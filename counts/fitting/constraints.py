@@ -45,7 +45,7 @@ def fixed_values(
         if never.any():
             _refuse_flows(rate, never, objective, index)
         if never.all():
-            refuse_idle_shocks(objective.kind, "exit" if rate == "entry" else "entry")
+            check_shocks_identified(objective.kind, "exit" if rate == "entry" else "entry")
             values = dict.fromkeys(names[columns], 0.0) | values
     if len(values) == len(coefficients):
         raise SpecificationError(
@@ -93,7 +93,7 @@ def widest_kind(objective: Objective) -> Heterogeneity:
     return "exit" if no_entry else "entry" if no_exit else "correlated"
 
 
-def refuse_idle_shocks(kind: Heterogeneity, widest: Heterogeneity) -> None:
+def check_shocks_identified(kind: Heterogeneity, widest: Heterogeneity) -> None:
     if not set(KINDS[kind]) <= set(KINDS[widest]):
         raise SpecificationError(
             f"Without any {'entry' if widest == 'exit' else 'exit'}, heterogeneity={kind!r} has a "

@@ -15,7 +15,7 @@ import numpy as np
 from scipy import stats
 
 from counts.fitting import boundary
-from counts.fitting.constraints import refuse_idle_shocks
+from counts.fitting.constraints import check_shocks_identified
 from counts.fitting.search import Point, Search
 from counts.likelihood.objective import Objective
 from counts.likelihood.transition import Evaluation
@@ -128,7 +128,7 @@ def pair_of(
     usual: Heterogeneity = "independent" if widest == "correlated" else widest
     other = other or (usual if fitted in ("none", "correlated") else "none")
     check_choice("other", other, Heterogeneity)
-    refuse_idle_shocks(other, widest)
+    check_shocks_identified(other, widest)
     null, alternative = sorted((fitted, other), key=lambda kind: len(KINDS[kind]))
     if not set(KINDS[null]) < set(KINDS[alternative]):
         raise SpecificationError(

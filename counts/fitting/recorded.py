@@ -37,7 +37,7 @@ def recorded_rate(objective: Objective) -> float | None:
     return float(hazard / np.average(o.elapsed[seen], weights=stock))
 
 
-def in_rounds(
+def reweighted_newton(
     objective: Objective,
     ascend: Callable[[Objective, int], Optimum],
     reached: Callable[[], Evaluation],

@@ -16,7 +16,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from counts.fitting.constraints import NEVER
-from counts.fitting.recorded import in_rounds, recorded_rate
+from counts.fitting.recorded import recorded_rate, reweighted_newton
 from counts.likelihood.objective import Objective
 from counts.likelihood.transition import Evaluation
 from counts.process.shocks import KINDS, Heterogeneity, Shocks
@@ -91,12 +91,14 @@ class Search:
         self.iterations = 0
         self.spread: Array | None = None
         self._fits: dict[Heterogeneity, Point] = {}
-        self._doubtful = False
+        self._multimodal = False
         self._recorded_rate = recorded_rate(self.objective)
         size = objective.counts + objective.previous
         self._cost = 1.0 + float(np.sqrt(size).mean()) / 50.0  # of a transition, roughly
         self._small = len(size) * self._cost <= SMALL_SAMPLE
-        self._knee = 1.0 / (1.0 + 0.05 * size.mean())  # about where a variance starts to matter
+        self._variance_scale = 1.0 / (
+            1.0 + 0.05 * size.mean()
+        )  # about where a variance starts to matter
         # The log-likelihood's rounding error grows with the counts; a gain below it cannot be seen.
         self._tolerance = 1e-8 + 5e-14 * float(np.linalg.norm(size))
 
@@ -121,7 +123,7 @@ class Search:
     def _highest(self, kind: Heterogeneity, widen: bool) -> Point:
         """The kind's own fit, or a higher fit of another kind that lies in its parameter space."""
         optimum = self._fit(kind)
-        if widen and self._doubtful and self._small and NEVER not in self._origin:
+        if widen and self._multimodal and self._small and NEVER not in self._origin:
             self._fit("correlated")
         points = [optimum, *(p for p in self._fits.values() if p.belongs_to(kind))]
         rival = max(points, key=lambda p: p.value)
@@ -129,10 +131,10 @@ class Search:
 
     def _fit(self, kind: Heterogeneity) -> Point:
         if kind not in self._fits:
-            self._fits[kind] = self._quick(kind) or self._thorough(kind)
+            self._fits[kind] = self._from_pilot(kind) or self._multistart(kind)
         return self._fits[kind]
 
-    def _quick(self, kind: Heterogeneity) -> Point | None:
+    def _from_pilot(self, kind: Heterogeneity) -> Point | None:
         """In a large sample, start from a pilot sample's fit, and keep an interior maximum."""
         size = len(self.objective.counts)
         if self._small or kind == "none":
@@ -156,7 +158,7 @@ class Search:
             best = other if other.value > best.value + _GAIN else best
         return best if best.interior(kind) else None
 
-    def _thorough(self, kind: Heterogeneity) -> Point:
+    def _multistart(self, kind: Heterogeneity) -> Point:
         """The best maximum over all the starts, or the nested fit if none improves on it."""
         nested = max((self._fit(k) for k in _NESTED[kind]), key=lambda p: p.value, default=None)
         best = None
@@ -165,9 +167,9 @@ class Search:
             leader = self._ascend(kind, start, maxiter=_TRIAL_STEPS)
             if not leader.converged and leader.value > rival - 0.01 and self.maxiter > _TRIAL_STEPS:
                 leader = self._ascend(kind, leader, maxiter=self.maxiter - _TRIAL_STEPS)
-            self._doubtful |= self._is_extreme(leader)
+            self._multimodal |= self._is_extreme(leader)
             if best is not None and best.converged and leader.converged:
-                self._doubtful |= abs(leader.value - best.value) > 0.01
+                self._multimodal |= abs(leader.value - best.value) > 0.01
             if best is None or leader.value + _GAIN * leader.converged > best.value + _GAIN:
                 best = leader
         assert best is not None
@@ -205,7 +207,7 @@ class Search:
     def _split_variance(self, point: Point) -> Point:
         """The point with its overdispersion shared between the two shocks."""
         total = point.shocks.sigma2_u + point.shocks.sigma2_v
-        share = float(np.clip(0.5 * total, 0.1 * self._knee, 1.0))
+        share = float(np.clip(0.5 * total, 0.1 * self._variance_scale, 1.0))
         return point.with_shocks(sigma2_u=share, sigma2_v=share)
 
     def _guess(self, turnover: float) -> Point:
@@ -242,7 +244,7 @@ class Search:
         objective = replace(self.objective, kind=kind, laguerre=laguerre)
         objective = objective if pilot is None else objective.take(pilot)
         n = objective.n_coefficients
-        knee = self._knee
+        knee = self._variance_scale
         variance = np.array([False] * n + [name != "tau" for name in KINDS[kind]])
         basis = block_diag(self._unit, np.eye(len(KINDS[kind])))
         upper = np.array([np.inf] * n + [LIMITS[name] for name in KINDS[kind]])
@@ -298,6 +300,8 @@ class Search:
         if objective.totals is None:
             optimum = ascend(objective, left)
         else:
-            optimum, self.spread = in_rounds(objective, ascend, lambda: evaluated(accepted), left)
+            optimum, self.spread = reweighted_newton(
+                objective, ascend, lambda: evaluated(accepted), left
+            )
         params = natural(optimum.params)
         return Point(params[:n], objective.shocks(params), optimum.value, optimum.converged)

@@ -13,7 +13,7 @@ from counts.panel.panel import Layout, Panel
 from twopart.base.data.complete_cases import Intake
 from twopart.base.data.dropped_outcomes import DroppedOutcomes, Wording, reported
 from twopart.base.data.frames import with_columns
-from twopart.base.data.missing_codes import heaped_codes, warn_of_heaps
+from twopart.base.data.missing_codes import missing_value_codes, warn_of_missing_codes
 from twopart.base.data.sample import Groups, Sample
 from twopart.base.data.survey import Weighting
 from twopart.base.exceptions import DataError, MissingDataError, describe_rows
@@ -68,13 +68,13 @@ class Transitions(Cached):
 
 def _warn_of_codes(panel: Panel, name: str, index: pd.Index) -> None:
     """Warn of missing-value codes such as 77 or 99, unless the entity's other counts are near."""
-    coded = np.isin(panel.counts, heaped_codes(panel.counts))
+    coded = np.isin(panel.counts, missing_value_codes(panel.counts))
     if not coded.any():
         return
     others = pd.Series(np.where(coded, np.nan, panel.counts))
     largest = others.groupby(panel.entities).transform("max").to_numpy()
     credible = coded & (largest > 0.75 * panel.counts)
-    warn_of_heaps(np.where(credible, np.nan, panel.counts), name, index)
+    warn_of_missing_codes(np.where(credible, np.nan, panel.counts), name, index)
 
 
 def _repeating(sample: Sample, entities: Groups, name: Label) -> Sample:

@@ -13,7 +13,7 @@ import patsy
 from numpy.typing import ArrayLike
 
 from selection.data import outcomes, units
-from selection.data.problem import Errors, Kind, S, lenders
+from selection.data.problem import Errors, Kind, S, donor_rows
 from selection.data.random_effects import Grouping, split_formula
 from selection.prices.distribution import PriceDistribution
 from twopart.base.data.complete_cases import Intake
@@ -310,7 +310,7 @@ def _outcome_design(right: Right, sample: Sample, selected: Array) -> tuple[Desi
     design, _ = learn(selected)
     known = ~any_of(unknown_regressors(design, frame).values(), len(frame))
     design, part = learn(known)
-    return design, part.take((known.cumsum() - 1)[lenders(known)]).scaled(1.0 * known), known
+    return design, part.take((known.cumsum() - 1)[donor_rows(known)]).scaled(1.0 * known), known
 
 
 def _choose_rows(request: Request) -> tuple[Sample, Array, str, str]:

@@ -14,7 +14,7 @@ from twopart.base.data.frames import (
     quote,
     refuse_numeric_text,
 )
-from twopart.base.data.missing_codes import warn_of_heaps
+from twopart.base.data.missing_codes import warn_of_missing_codes
 from twopart.base.exceptions import DataError, describe_rows, listing
 from twopart.base.types import Array, Label
 
@@ -89,7 +89,7 @@ def binary(column: pd.Series, role: str, remedy: str = "") -> tuple[Array, list[
 def continuous(column: pd.Series) -> Array:
     """Selected people's amounts."""
     values = as_numbers(column, "The outcome")
-    warn_of_heaps(values, column.name, column.index)
+    warn_of_missing_codes(values, column.name, column.index)
     if np.isin(values, (1, 2)).all() and np.ptp(values):
         answers.question_order(column.name, [1, 2], "The outcome")
     return values
@@ -118,14 +118,14 @@ def ordered(column: pd.Series, fillers: list[Label]) -> tuple[Array, list[Label]
     if _is_ordered(column):
         codes, levels = categories_of(column)
         numbers = [level if isinstance(level, int | float) else np.nan for level in levels]
-        warn_of_heaps(np.array(numbers, dtype=float)[codes], column.name, column.index)
+        warn_of_missing_codes(np.array(numbers, dtype=float)[codes], column.name, column.index)
         declared = column.cat.categories.tolist()
         placeholder = fillers if fillers in (declared[:1], declared[-1:]) else []
         empty = [level for level in declared if level not in [*levels, *placeholder]]
         remedy = "Remove it with .cat.remove_categories()"
     else:
         values = _numbers(column, "The outcome")
-        warn_of_heaps(values, column.name, column.index)
+        warn_of_missing_codes(values, column.name, column.index)
         whole = (values == np.round(values)).all()
         codes, levels = categories_of(values.astype(np.int64) if whole else values)
         if not whole and len(levels) > _MOST_FRACTIONS:

@@ -130,7 +130,7 @@ class SelectionProblem(Problem):
     def filled_matrices(self) -> dict[str, Matrix]:
         if self.known.all():
             return self.matrices
-        return {**self.matrices, "outcome": self.matrices["outcome"].take(lenders(self.known))}
+        return {**self.matrices, "outcome": self.matrices["outcome"].take(donor_rows(self.known))}
 
     @cached_property
     def nodes(self) -> Nodes | None:
@@ -149,7 +149,7 @@ class SelectionProblem(Problem):
         if known.all():
             return frame
         names = [*self.designs["outcome"].variables, *([self.prices.market] if self.prices else [])]
-        rows = lenders(known)
+        rows = donor_rows(known)
         return with_columns(frame, {name: normalize(frame[name].iloc[rows]) for name in names})
 
     def without_rows(self: S) -> S:
@@ -157,7 +157,7 @@ class SelectionProblem(Problem):
         return replace(Problem.without_rows(self), selected=nobody, known=nobody)
 
 
-def lenders(known: Array) -> Array:
+def donor_rows(known: Array) -> Array:
     """For each row, itself if its regressors are known, and otherwise the first row whose are."""
     return np.where(known, np.arange(len(known)), np.argmax(known))
 

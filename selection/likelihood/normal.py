@@ -67,7 +67,7 @@ def _edge(u: Array, e: Array, r: float, offset: Array, out: Array) -> None:
             by_r[i] *= scale * 0.3989422804014327
 
 
-def strip_slopes(
+def strip_derivatives(
     u: Array, edges: list[Array], r: float, offset: Array
 ) -> tuple[Array, list[Array], list[Array]]:
     """Derivatives of Φ2(u, edges[0]; r) - Φ2(u, edges[1]; r), each times exp(offset).
@@ -127,7 +127,7 @@ def ordered(
     if order == 0:
         return NodeTerms(log, [], {})
     offset = -log[None, :] if len(weights) == 1 else univariate.log(weights) - log
-    by_u, by_edge, by_r = strip_slopes(u, edges, r, offset)
+    by_u, by_edge, by_r = strip_derivatives(u, edges, r, offset)
     density = _add(by_r)
     first = [by_u, -sign * _add(by_edge), *(sign * a for a in by_edge), -sign * density]
     if order == 1:

@@ -28,7 +28,7 @@ def _markets(problem: LikelihoodProblem) -> Label:
     return "price" if levels * _FEWEST_PEOPLE <= problem.nobs_selected else None
 
 
-def shared_tastes(problem: LikelihoodProblem, extended: Array, codes: Array) -> float:
+def group_effect_pvalue(problem: LikelihoodProblem, extended: Array, codes: Array) -> float:
     """The p-value of a score test that the outcome's index has no effect per group.
 
     The statistic is S'S, where S (groups,) holds each group's sum of generalised residuals. With V
@@ -59,7 +59,7 @@ def check_markets(problem: LikelihoodProblem, extended: Array) -> list[str]:
         return []
     codes = categories_of(problem.sample.column(market, "market"))[0]
     codes = np.where(codes < 0, codes.max() + np.cumsum(codes < 0), codes)  # each on their own
-    pvalue = shared_tastes(problem, extended, codes)
+    pvalue = group_effect_pvalue(problem, extended, codes)
     if not pvalue < _LEVEL:
         return []
     return noted(

@@ -10,11 +10,11 @@ from scipy import interpolate
 from selection.likelihood.unconstrained import log_sech2
 from twopart.base.types import Array
 
-_DEFENCE = 0.02  # share of proposals that are logistic, so that no tail is too thin
+_LOGISTIC_SHARE = 0.02  # share of proposals that are logistic, so that no tail is too thin
 _CELLS = 8
 
 
-class Pinned:
+class FixedProposal:
     """The degenerate proposal for a parameter that is held fixed."""
 
     deviation = 0.0
@@ -52,7 +52,7 @@ class Marginal:
         self.deviation = math.sqrt(self.mass @ (self.middles - self.mass @ self.middles) ** 2)
 
     def draw(self, rng: np.random.Generator) -> float:
-        if rng.random() < _DEFENCE:
+        if rng.random() < _LOGISTIC_SHARE:
             return self.centre + self.width * rng.logistic() / 2
         return float(np.interp(rng.random(), self.cumulative, self.edges))
 
@@ -61,7 +61,7 @@ class Marginal:
         j = int(self.edges.searchsorted(x)) - 1
         inside = self.density[j] if 0 <= j < len(self.density) else 0.0
         wide = math.exp(log_sech2((x - self.centre) / self.width)) / (2 * self.width)
-        return math.log((1 - _DEFENCE) * inside + _DEFENCE * wide)
+        return math.log((1 - _LOGISTIC_SHARE) * inside + _LOGISTIC_SHARE * wide)
 
     def dispersed(self, rng: np.random.Generator) -> float:
         """A start about twice as spread out as the posterior."""

@@ -20,9 +20,9 @@ from selection.likelihood.prior import Prior
 from selection.likelihood.random_effects import GroupedLikelihood
 from selection.likelihood.unconstrained import Target
 from selection.mcmc.proposals import Marginal
-from selection.mcmc.transport import Map, follow_ridge, interpolated
+from selection.mcmc.transport import Map, interpolated, profile_posterior
 from selection.ml import profile
-from selection.ml.profile import RidgePoint
+from selection.ml.profile import ProfilePoint
 from twopart.base.types import Array
 
 _COARSE = np.linspace(-10.0, 3.0, 27)  # logs of a standard deviation over its prior's scale
@@ -32,7 +32,7 @@ _WIDTH = 3.0
 
 
 @dataclass(frozen=True)
-class _Arrow:
+class _BlockAffineMap:
     """A frame whose precision is diagonal in the `many` effects of the largest grouping.
 
     Given the `few` other parameters, those are independent, with standard deviations `scales`
@@ -93,7 +93,7 @@ class GroupedTransport(Map):
             self._keep([origin])
             reference = np.array([m.mass @ np.exp(m.middles) for m in self._marginals(0.0)])
         self._refer_to(grouped, prior, reference)
-        points, proposal = follow_ridge(self.target, point, rho)
+        points, proposal = profile_posterior(self.target, point, rho)
         self._keep(points)
         self.proposals = [proposal, *self._marginals(max(points, key=lambda p: p.value).t)]
 
@@ -101,7 +101,7 @@ class GroupedTransport(Map):
         self.reference = reference
         self.target = Target(grouped.likelihood, grouped.prior(prior, reference))
 
-    def _keep(self, points: list[RidgePoint]) -> None:
+    def _keep(self, points: list[ProfilePoint]) -> None:
         """Store the conditional mode at each t, and the three blocks of the precision there."""
         self.knots = np.array([p.t for p in points])
         self.centres = np.array([p.point[BUT_RHO] for p in points])
@@ -109,7 +109,7 @@ class GroupedTransport(Map):
         self.crosses = np.array([p.root[self.many] @ p.root[self.few].T for p in points])
         self.corners = np.array([p.root[self.few] @ p.root[self.few].T for p in points])
 
-    def _tightening(self, outer: Array) -> Array:
+    def _added_precision(self, outer: Array) -> Array:
         """What `outer` adds to the diagonal of the precision: 1 / sd² - 1 / reference²."""
         out = np.zeros(self.size)
         for positions, log, reference in zip(self.effects, outer[1:], self.reference, strict=True):
@@ -121,21 +121,23 @@ class GroupedTransport(Map):
         terms = zip(self.effects, outer[1:], self.scales, strict=True)
         return sum((1 - len(e)) * log - (math.exp(log) / scale) ** 2 / 2 for e, log, scale in terms)
 
-    def frame(self, outer: Array) -> _Arrow:
+    def frame(self, outer: Array) -> _BlockAffineMap:
         tables = self.centres, self.diagonals, self.crosses, self.corners
         centre, diagonal, cross, corner = interpolated(self.knots, outer[0], *tables)
-        added = self._tightening(outer)
+        added = self._added_precision(outer)
         diagonal = np.maximum(diagonal + added[self.many], 1e-6 * diagonal)
         slopes = cross / -diagonal[:, None]
         root = profile.root_of(corner + np.diag(added[self.few]) + cross.T @ slopes)
         spread = lapack.dtrtri(root, lower=True)[0].T
         log_volume = float(-np.log(diagonal).sum() / 2 - np.log(root.diagonal()).sum())
-        frame = _Arrow(self.many, self.few, centre, diagonal**-0.5, slopes, spread, log_volume)
+        frame = _BlockAffineMap(
+            self.many, self.few, centre, diagonal**-0.5, slopes, spread, log_volume
+        )
         return replace(frame, centre=centre - frame.moved(frame.pull(added * centre)))
 
     def evaluate(self, rest: Array, outer: Array, order: int) -> tuple[float, Array]:
         value, gradient = super().evaluate(rest, outer, order)
-        pull = self._tightening(outer) * rest
+        pull = self._added_precision(outer) * rest
         value += self._log_hyperprior(outer) - float(pull @ rest) / 2
         return value, gradient - pull if order else gradient
 
@@ -143,7 +145,7 @@ class GroupedTransport(Map):
         """Laplace's approximation to the log posterior of the log standard deviations, given t."""
         frame = self.frame(outer)
         (before,) = interpolated(self.knots, outer[0], self.centres)
-        height = -float((self._tightening(outer) * before) @ frame.centre) / 2
+        height = -float((self._added_precision(outer) * before) @ frame.centre) / 2
         return height + frame.log_volume + self._log_hyperprior(outer)
 
     def _marginals(self, t: float) -> list[Marginal]:

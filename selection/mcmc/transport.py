@@ -19,18 +19,18 @@ from scipy import linalg
 
 from selection.data.parameters import BUT_RHO
 from selection.likelihood.unconstrained import Target, first_guess, to_params
-from selection.mcmc.proposals import Marginal, Pinned
+from selection.mcmc.proposals import FixedProposal, Marginal
 from selection.ml import profile
-from selection.ml.profile import RidgePoint
+from selection.ml.profile import ProfilePoint
 from twopart.base.types import Array
 
 
-def _log_marginal(point: RidgePoint) -> float:
+def _log_marginal(point: ProfilePoint) -> float:
     """Laplace's approximation at one t: the log posterior at the mode, less log det(-H) / 2."""
     return point.value - float(np.log(np.diag(point.root)).sum())
 
 
-def _refine(target: Target, points: list[RidgePoint]) -> list[RidgePoint]:
+def _refine(target: Target, points: list[ProfilePoint]) -> list[ProfilePoint]:
     """Halve the intervals of t that hold probability until each is about a standard deviation."""
     while len(points) < 70:
         floor = max(map(_log_marginal, points)) - 9
@@ -47,13 +47,13 @@ def _refine(target: Target, points: list[RidgePoint]) -> list[RidgePoint]:
     return points
 
 
-def follow_ridge(
+def profile_posterior(
     target: Target, start: Array, rho: float | None
-) -> tuple[list[RidgePoint], Marginal | Pinned]:
+) -> tuple[list[ProfilePoint], Marginal | FixedProposal]:
     """Points of the profile in order, and a proposal for t. If `rho` is held there is one point."""
     if rho is not None:
         t = math.atanh(rho)
-        return [profile.move(target, [profile.origin_of(target, start)], t)], Pinned(t)
+        return [profile.move(target, [profile.origin_of(target, start)], t)], FixedProposal(t)
     points = profile.scan(target, start)
     distinct = {round(p.t, 6): p for p in points + profile.profile_maxima(target, points)}
     points = _refine(target, [distinct[t] for t in sorted(distinct)])
@@ -91,7 +91,7 @@ class Map(ABC):
 
     target: Target
     size: int
-    proposals: list[Marginal | Pinned]
+    proposals: list[Marginal | FixedProposal]
     effects: Sequence[Array] = ()
     scales: Sequence[float] = ()
 
@@ -131,7 +131,7 @@ class Transport(Map):
     """The map for a posterior without random effects."""
 
     def __init__(self, target: Target, rho: float | None = None) -> None:
-        points, proposal = follow_ridge(target, first_guess(target.likelihood), rho)
+        points, proposal = profile_posterior(target, first_guess(target.likelihood), rho)
         self.target = target
         self.proposals = [proposal]
         self.knots = np.array([p.t for p in points])

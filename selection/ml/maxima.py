@@ -10,7 +10,15 @@ from scipy import optimize
 
 from selection.data.parameters import BUT_RHO, DF, DF_LIMIT, RHO
 from selection.likelihood.unconstrained import Target, first_guess
-from selection.ml.profile import LIMIT, RidgePoint, move, origin_of, profile_maxima, scan, settle
+from selection.ml.profile import (
+    LIMIT,
+    ProfilePoint,
+    maximize_given_rho,
+    move,
+    origin_of,
+    profile_maxima,
+    scan,
+)
 from twopart.base.numerics.optimize import Optimum, maximize
 from twopart.base.types import Array
 
@@ -55,7 +63,7 @@ def local_maximum(target: Target, start: Array, maxiter: int) -> Optimum:
     )
     if abs(optimum.params[RHO]) > 2 and not optimum.at_bound[RHO] and optimum.iterations < maxiter:
         # Towards |rho| = 1 the likelihood can level off, so that the search stops short.
-        here = settle(target, optimum.params)
+        here = maximize_given_rho(target, optimum.params)
         if here is not None:
             edge = move(target, [here], math.copysign(LIMIT, here.t), tolerance=1e-7)
             if abs(edge.value - optimum.value) < _TIE:
@@ -63,7 +71,7 @@ def local_maximum(target: Target, start: Array, maxiter: int) -> Optimum:
     return optimum
 
 
-def _apart(ridge: list[RidgePoint], lower: Optimum, higher: Optimum) -> bool:
+def _apart(ridge: list[ProfilePoint], lower: Optimum, higher: Optimum) -> bool:
     """Whether the profile likelihood dips between two maxima, so that they are distinct."""
     left, right = sorted((lower.params[RHO], higher.params[RHO]))
     return any(left < p.t < right and p.value < higher.value - 0.05 for p in ridge)
@@ -93,24 +101,24 @@ def all_maxima(target: Target, origin: Array, maxiter: int) -> list[Optimum]:
     return distinct
 
 
-def ridge_through(target: Target, estimate: Array) -> list[RidgePoint]:
+def profile_through(target: Target, estimate: Array) -> list[ProfilePoint]:
     """A scan of the profile that includes the estimate and every other local maximum."""
     ridge = scan(target, first_guess(target.likelihood))
-    at_estimate = settle(target, estimate)
+    at_estimate = maximize_given_rho(target, estimate)
     return sorted(
         ridge + profile_maxima(target, ridge) + ([at_estimate] if at_estimate else []),
         key=lambda p: p.t,
     )
 
 
-def interval(target: Target, ridge: list[RidgePoint], height: float) -> tuple[float, float, bool]:
+def interval(target: Target, ridge: list[ProfilePoint], height: float) -> tuple[float, float, bool]:
     """The least and greatest rho whose profile reaches `height`, and whether all between do."""
     inside = [j for j, point in enumerate(ridge) if point.value >= height]
 
     def excess(t: float) -> float:
         return max(move(target, ridge, t, tolerance=1e-8).value - height, -1e9)
 
-    def dummies(j: int, direction: int) -> float:
+    def endpoint(j: int, direction: int) -> float:
         while 0 <= j + direction < len(ridge):
             if excess(ridge[j + direction].t) < 0:
                 if excess(ridge[j].t) <= 0:
@@ -120,4 +128,4 @@ def interval(target: Target, ridge: list[RidgePoint], height: float) -> tuple[fl
             j += direction
         return float(direction)
 
-    return dummies(inside[0], -1), dummies(inside[-1], 1), len(inside) > inside[-1] - inside[0]
+    return endpoint(inside[0], -1), endpoint(inside[-1], 1), len(inside) > inside[-1] - inside[0]

@@ -25,7 +25,7 @@ _EDGE = (4.5, 5.3, LIMIT)  # visited only while the profile is near its maximum
 
 
 @dataclass(frozen=True)
-class RidgePoint:
+class ProfilePoint:
     """A point of the profile: the maximum over the other parameters, b, at one t.
 
     With H the Hessian, `tangent` is db/dt = -H_bb⁻¹ H_bt. `slope` and `curvature` are the profile's
@@ -61,14 +61,14 @@ def root_of(information: Array) -> Array:
     return np.sqrt(diagonal)
 
 
-def settle(
+def maximize_given_rho(
     target: Target,
     start: Array,
     *,
     tolerance: float = 1e-3,
     best: float = -math.inf,
     maxiter: int = 60,
-) -> RidgePoint | None:
+) -> ProfilePoint | None:
     """Maximize by Newton's method with t held fixed; None if the start has no likelihood.
 
     It stops when the predicted gain is at most `tolerance`, or more where the profile is far below
@@ -91,7 +91,7 @@ def settle(
             slope = gradient[RHO] + hessian[RHO, BUT_RHO] @ step
             curvature = hessian[RHO, RHO] + hessian[RHO, BUT_RHO] @ tangent
             point = point + np.append(step, 0)
-            return RidgePoint(point, value + gain, slope, curvature, tangent, root, True)
+            return ProfilePoint(point, value + gain, slope, curvature, tangent, root, True)
         for length in 0.4 ** np.arange(25 if iteration < maxiter else 0):
             trial = point + length * np.append(step, 0)
             current = target(trial)
@@ -101,17 +101,17 @@ def settle(
         else:
             break
     curvature = hessian[RHO, RHO] + hessian[RHO, BUT_RHO] @ tangent
-    return RidgePoint(point, value, gradient[RHO], curvature, tangent, root, gain < 1e-6)
+    return ProfilePoint(point, value, gradient[RHO], curvature, tangent, root, gain < 1e-6)
 
 
 def move(
     target: Target,
-    known: list[RidgePoint],
+    known: list[ProfilePoint],
     t: float,
     *,
     tolerance: float = 1e-3,
     best: float = -math.inf,
-) -> RidgePoint:
+) -> ProfilePoint:
     """The profile's point at t, starting from the nearest known one."""
     near = min(known, key=lambda p: abs(p.t - t))
     while abs(t - near.t) > 1.0:
@@ -119,22 +119,22 @@ def move(
     for start in (near.towards(t), np.append(near.point[BUT_RHO], t)):
         if target.likelihood.layout.student:
             start[DF] = min(start[DF], _STEEP)
-        settled = settle(target, start, tolerance=tolerance, best=best)
+        settled = maximize_given_rho(target, start, tolerance=tolerance, best=best)
         if settled is not None:
             return settled
     nowhere = np.append(near.point[BUT_RHO], t)
-    return RidgePoint(nowhere, -math.inf, near.t - t, 0.0, 0 * near.tangent, near.root, False)
+    return ProfilePoint(nowhere, -math.inf, near.t - t, 0.0, 0 * near.tangent, near.root, False)
 
 
-def origin_of(target: Target, start: Array) -> RidgePoint:
+def origin_of(target: Target, start: Array) -> ProfilePoint:
     """The profile's point at the t of `start`."""
-    origin = settle(target, start, tolerance=1e-4)
+    origin = maximize_given_rho(target, start, tolerance=1e-4)
     if origin is None:
         raise FloatingPointError("The likelihood overflows. Rescale the largest variables.")
     return origin
 
 
-def scan(target: Target, start: Array) -> list[RidgePoint]:
+def scan(target: Target, start: Array) -> list[ProfilePoint]:
     """Points of the profile across the whole range of rho, in order; `start` has t = 0."""
     origin = origin_of(target, start)
     points = [origin]
@@ -152,16 +152,16 @@ def scan(target: Target, start: Array) -> list[RidgePoint]:
     return sorted(points, key=lambda p: p.t)
 
 
-def profile_maxima(target: Target, points: list[RidgePoint]) -> list[RidgePoint]:
+def profile_maxima(target: Target, points: list[ProfilePoint]) -> list[ProfilePoint]:
     """A point close to each maximum that lies between two points of a scan."""
     return [
-        _peak(target, left, right)
+        _profile_maximum(target, left, right)
         for left, right in itertools.pairwise(points)
         if left.slope > 0 >= right.slope
     ]
 
 
-def _peak(target: Target, left: RidgePoint, right: RidgePoint) -> RidgePoint:
+def _profile_maximum(target: Target, left: ProfilePoint, right: ProfilePoint) -> ProfilePoint:
     """Newton's method on the profile's derivative, kept inside the bracket."""
     here = max(left, right, key=lambda p: p.value)
     for _ in range(30):

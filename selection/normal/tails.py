@@ -45,7 +45,7 @@ def _log_integrand(w: float, lines: Lines) -> float:
 
 
 @kernel
-def _peak(start: float, stop: float, lines: Lines) -> tuple[float, float]:
+def _mode(start: float, stop: float, lines: Lines) -> tuple[float, float]:
     """The approximate mode of the log integrand and its value there, by golden section."""
     margin = min(1.0, 0.5 * (stop - start))
     best = min(max(0.0, start + margin), stop - margin)
@@ -79,7 +79,7 @@ def _log_integral(start: float, stop: float, lines: Lines) -> float:
     """log of the integral of φ(w) (Φ(upper) - Φ(lower)), by Gauss-Legendre around the mode."""
     if not start < stop:
         return -np.inf
-    centre, height = _peak(start, stop, lines)
+    centre, height = _mode(start, stop, lines)
     if not height > -np.inf:
         return -np.inf
     total = 0.0

@@ -113,7 +113,7 @@ class Legalization(Estimates):
 
 
 @dataclass(frozen=True)
-class Law:
+class LegalRegime:
     """Legal access for everyone, with the `changes` that lift the illegality term."""
 
     problem: SelectionProblem
@@ -129,7 +129,7 @@ class Law:
         stays_illegal: Condition | None,
         price: Label,
         purpose: str,
-    ) -> Law:
+    ) -> LegalRegime:
         price = scenarios.price_variable(problem, price, purpose)
         sample = problem.sample
         if illegal is None:
@@ -201,7 +201,7 @@ def _amounts(problem: SelectionProblem, value: Column, role: str) -> Array:
 
 def table(
     fit: Fit[SelectionProblem],
-    law: Law,
+    law: LegalRegime,
     increase: float,
     comparison_price: PriceSetting,
     marginal_cost: PriceSetting,
@@ -249,7 +249,7 @@ def table(
 
 
 def revenue(
-    law: Law,
+    law: LegalRegime,
     quantity: Quantities | None,
     tax: Taxes,
     tax_share: Taxes,
@@ -295,9 +295,11 @@ def revenue(
             raise SpecificationError(
                 "tax_share is the tax's share of the price paid, from 0 to 1: a 25% tax is 0.2."
             )
-        takings = nodes.weights * amount * sizes[codes] * (1 if tax_share is None else nodes.prices)
+        revenue_weights = (
+            nodes.weights * amount * sizes[codes] * (1 if tax_share is None else nodes.prices)
+        )
         surface = state.surface(payoffs, exact)
-        surfaces.append(replace(surface, extras={**surface.extras, "mass": takings.T}))
+        surfaces.append(replace(surface, extras={**surface.extras, "mass": revenue_weights.T}))
     given_units = "" if problem.log else ", the quantities"
     notes = [
         f"Everyone has access. price_increase: current prices {100 * increase:+g}%"

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from selection.data.inputs import any_of, unknown_regressors
-from selection.data.problem import SelectionProblem, lenders
+from selection.data.problem import SelectionProblem, donor_rows
 from selection.data.units import unit_notes
 from selection.predict.responses import OF_SELECTION, Payoffs, Response
 from selection.predict.rows import describe, on_sample, usable
@@ -133,7 +133,7 @@ def _nodes(
     price = mixture.variable
     markets = sample.column(mixture.market, "market")
     mixture.codes(markets[needed])
-    nodes = Nodes.of(mixture, markets.iloc[lenders(needed)])
+    nodes = Nodes.of(mixture, markets.iloc[donor_rows(needed)])
     if change is None:
         return nodes
 
@@ -227,7 +227,7 @@ def scenario(
         )
         frame = problem.fill(frame, known)
         rebuilt = design.variables
-        nodes = nodes and nodes.take(lenders(known))
+        nodes = nodes and nodes.take(donor_rows(known))
     if rebuilt:
         matrix = matrix.replaced(design.columns_of(rebuilt), design.rebuild(frame, rebuilt))
     return Scenario(problem, frame, {**problem.matrices, "outcome": matrix}, nodes, side)

@@ -14,7 +14,7 @@ from typing import Literal
 
 import numpy as np
 
-from selection.likelihood.normal import strip_slopes
+from selection.likelihood.normal import strip_derivatives
 from selection.normal import bivariate, univariate
 from selection.predict import amounts
 from selection.prices.nodes import over_nodes
@@ -43,7 +43,7 @@ def _joint(u: Array, index: Array, rho: float, slopes: bool) -> Parts:
     value = bivariate.cdf(u, index, rho)
     if not slopes:
         return [value]
-    by_u, (by_v,), (by_rho,) = strip_slopes(u, [index], rho, np.zeros_like(index))
+    by_u, (by_v,), (by_rho,) = strip_derivatives(u, [index], rho, np.zeros_like(index))
     return [value, by_u, by_v, by_rho]
 
 
@@ -63,7 +63,7 @@ def _given(u: Array, index: Array, rho: float, exact: bool, slopes: bool) -> Par
         value[:, rare] = np.exp(logs - log_share[rare])
     if not slopes:
         return [value]
-    by_u, (by_k,), (by_r,) = strip_slopes(u, [k], r, np.tile(-log_share, (len(k), 1)))
+    by_u, (by_k,), (by_r,) = strip_derivatives(u, [k], r, np.tile(-log_share, (len(k), 1)))
     by_rho = by_r if exact else shrink**3 * (by_r - rho * index * by_k)
     return [value, by_u - value * univariate.mills(u), by_k * shrink, by_rho]
 

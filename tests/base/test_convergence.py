@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from statsmodels.tools.sm_exceptions import ModelWarning
 
 import counts
 import selection
@@ -99,3 +100,23 @@ def test_an_exact_fit_has_converged(formula):
     results = OnePart.from_formula(formula, exact).fit()
     assert results.converged
     assert_allclose(results.params["x"], 0.3, rtol=1e-10)
+
+
+@pytest.mark.parametrize(
+    "question",
+    [lambda fit: fit.elasticity("UPOL"), lambda fit: fit.overidentification_test()],
+    ids=["a method's refit", "the refit with instruments as controls"],
+)
+def test_refits_are_checked_too(question, monkeypatch):
+    data = DATA.eval("price = price + 5")
+    model = TwoPart.from_formula("y ~ price + x", data, family="gamma", instruments="tax + freight")
+    question(model.fit())
+    results, at = model.fit(), Fit.at.__func__
+
+    def missing(cls, problem, optimum, notes=()):
+        return at(cls, problem, replace(optimum, params=1.01 * optimum.params), notes)
+
+    monkeypatch.setattr(Fit, "at", classmethod(missing))
+    with pytest.warns(ModelWarning) as heard:
+        question(results)
+    assert any("did not converge" in str(warning.message) for warning in heard)

@@ -244,7 +244,7 @@ class Fit(Cached, Generic[P_co]):
         if self.kept.covariance is not None:
             return self.kept.covariance
         covariance = self.uncertainty.covariance(len(self.params))
-        lacks = self.replicates.gaps_note(self.problem.names) if self.replicates else ""
+        lacks = self.replicates.unidentified_note(self.problem.names) if self.replicates else ""
         return replace(covariance, description=covariance.description + lacks)
 
     @property

@@ -52,7 +52,7 @@ def redundant_columns(problem: Problem) -> dict[str, Aliases]:
     return {name: aliases for name, aliases in by_equation.items() if aliases is not None}
 
 
-def unseen_rows(problem: Problem) -> Array:
+def unpredictable_rows(problem: Problem) -> Array:
     """A mask of the rows whose prediction the rows with positive weight do not identify."""
     rows = np.zeros(len(problem.sample), bool) | problem.unidentified_rows()
     for name, aliases in redundant_columns(problem).items():

@@ -295,7 +295,7 @@ class Results(Coefficients[F_co]):
         of_refit = partial(_statistic_of, type(self), type(self.model), statistic, undefined)
         replicates = fit.replicate(spec, of_refit, len(point))
         note = f"Standard errors and percentile intervals are {spec.description}. {replicates.note}"
-        note += replicates.gaps_note(list(point.index))
+        note += replicates.unidentified_note(list(point.index))
         out = from_draws(
             np.where(undefined, np.nan, replicates.identified),
             list(point.index),
@@ -309,7 +309,7 @@ class Results(Coefficients[F_co]):
         if mostly_failed(replicates.values):
             out = with_covariance(out, np.full((len(point),) * 2, np.nan))
         elif groups is None and fit.spec is not None and fit.spec.clusters:
-            out = _without_gaps(out, fit, value if statistic else None)
+            out = _withhold_unestimable(out, fit, value if statistic else None)
         return traced_bootstrap(out, fit.problem, spec, replicates, value)
 
     # Rows
@@ -398,10 +398,10 @@ class Results(Coefficients[F_co]):
     def llr_pvalue(self) -> float:
         """The chi-squared p-value of `llr`."""
         statistic = self.llr
-        self._doubt_ratio([])
+        self._warn_if_overstated([])
         return float(stats.chi2.sf(statistic, len(self.params) - self._null[1]))
 
-    def _doubt_ratio(self, tested: list[int]) -> None:
+    def _warn_if_overstated(self, tested: list[int]) -> None:
         """Warn if a likelihood-ratio test overstates the evidence against some parameters.
 
         `tested` holds their positions. If it is empty, they are all coefficients but the constants.
@@ -433,7 +433,9 @@ class Results(Coefficients[F_co]):
             results._require_ratio("A likelihood-ratio test")
         lr_tests.check_nested(self._fit, restricted._fit)
         kept = set(restricted.model.exog_names)
-        self._doubt_ratio([j for j, name in enumerate(self.model.exog_names) if name not in kept])
+        self._warn_if_overstated(
+            [j for j, name in enumerate(self.model.exog_names) if name not in kept]
+        )
         statistic = max(2 * (self.llf - restricted.llf), 0.0)
         df = self._fit.problem.n_free - restricted._fit.problem.n_free
         return statistic, float(stats.chi2.sf(statistic, df)), df
@@ -465,7 +467,7 @@ def announced(results: R, disp: bool, advice: str = "") -> R:
     return wrapped(results)
 
 
-def _without_gaps(drawn: Estimates, fit: Fit[Problem], value: Numbers | None) -> Estimates:
+def _withhold_unestimable(drawn: Estimates, fit: Fit[Problem], value: Numbers | None) -> Estimates:
     """Give no bootstrap standard error where the clustered one cannot be estimated."""
     withheld = fit.covariance.withheld if value is None else None
     if isinstance(value, Estimates):

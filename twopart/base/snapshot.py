@@ -55,7 +55,7 @@ class PublicClass:
             )
         return resolved
 
-    def dress(self, instance: object) -> None:
+    def restore_attributes(self, instance: object) -> None:
         for name, value in self.attributes.items():
             if isinstance(value, Unavailable):
                 warn(f"The attribute {name!r} is left out: {value.reason}.", SavingWarning)
@@ -79,9 +79,9 @@ class Snapshot:
         for factor in records.find(self.fit.problem, Factor):
             factor.supply(names)
         model: Model = model_of(self.model_class.kind(), self.fit.problem)
-        self.model_class.dress(model)
+        self.model_class.restore_attributes(model)
         results = self.results_class.kind()(model, self.fit, use_t=self.use_t)
-        self.results_class.dress(results)
+        self.results_class.restore_attributes(results)
         return results
 
 

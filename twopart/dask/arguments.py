@@ -126,7 +126,7 @@ def query_of(condition: str, role: str) -> Query:
     return query
 
 
-class _Spy:
+class _ColumnRecorder:
     """A frame that notes which columns are taken by name, and allows nothing else."""
 
     def __init__(self, frame: pd.DataFrame) -> None:
@@ -167,7 +167,7 @@ def columns_of(spec: Column, role: str, probe: pd.DataFrame) -> list[Label]:
             if is_named.search(spec.condition)
         ]
     with suppress(Exception), collected_warnings(), np.errstate(all="ignore"):
-        return _Spy(probe)(spec)
+        return _ColumnRecorder(probe)(spec)
     return list(probe.columns)
 
 

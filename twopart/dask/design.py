@@ -34,7 +34,13 @@ from twopart.base.exceptions import (
     warn,
 )
 from twopart.base.formulas.copying import Copier
-from twopart.base.formulas.factors import learn_factor, outcome_of, syllabus, unboxed, with_state
+from twopart.base.formulas.factors import (
+    learn_factor,
+    outcome_of,
+    transform_plan,
+    unboxed,
+    with_state,
+)
 from twopart.base.formulas.formula import Expression, Formula, parse_formula
 from twopart.base.formulas.splines import Spline
 from twopart.base.saving.unpickling import load_function
@@ -70,13 +76,13 @@ Note = tuple[list[Array], dict[str, object]]  # what a partition tells of it, an
 
 
 def check_transforms(term: Expression) -> None:
-    for transform in syllabus(term)["transforms"].values():
+    for transform in transform_plan(term)["transforms"].values():
         if type(transform) not in (Center, Standardize, *Spline.KINDS):
             refuse(f"The stateful transform in {term.code!r}", AS_A_COLUMN)
 
 
-class _Pupil:
-    """Stands in for a transform, and keeps a summary of what one partition would teach it."""
+class _TransformSummary:
+    """Stands in for a transform, and keeps a summary of one partition's values."""
 
     def __init__(self, kind: type, term: str, rows: int) -> None:
         self.kind = kind
@@ -176,9 +182,9 @@ def _notes(
         return None
     notes = {}
     for code, name in lessons:
-        plan = syllabus(terms[code])
+        plan = transform_plan(terms[code])
         factor = with_state(terms[code], sample.frame)
-        pupil = _Pupil(type(plan["transforms"][name]), code, len(sample))
+        pupil = _TransformSummary(type(plan["transforms"][name]), code, len(sample))
         factor.run(plan["memorize_code"][name], sample.frame, {**factor.scope(), name: pupil})
         if (bad := pupil.undefined).any():
             raise DataError(
@@ -194,7 +200,7 @@ def teach(
     passes: Passes, columns: Sequence[Label], reader: Reader, terms: Mapping[str, Expression]
 ) -> dict[str, Expression]:
     """The terms with their transforms taught, in a pass for each depth to which those nest."""
-    plans = {code: syllabus(term) for code, term in terms.items()}
+    plans = {code: transform_plan(term) for code, term in terms.items()}
     taught = {code: replace(term, taught={}) for code, term in terms.items()}
     for depth in range(max((len(plan["pass_bins"]) for plan in plans.values()), default=0)):
         lessons = [

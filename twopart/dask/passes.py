@@ -60,9 +60,9 @@ def counts_rows(raised: Exception) -> bool:
 
 
 def merged(messages: Sequence[PartitionMessage], located: bool) -> str:
-    """The first complaint, with the rows of all that are like it.
+    """The first message, with the rows of all that are like it.
 
-    A partition stops at its first complaint, so with others the count is a lower bound. If the
+    A partition stops at its first error, so with others the count is a lower bound. If the
     labels can repeat, `located` says where to look for them.
     """
     first = messages[0]

@@ -160,7 +160,7 @@ class Pilot:
         return Splitter(self.reader, self.unit, frame.iloc[rows].copy(), self.cells)
 
     def total(self, task: Callable[[Piece], T], warns: bool = False) -> T:
-        """The sum of `task` over the pieces: one pass."""
+        """The sum of `task` over the partitions, in one pass."""
         counted = partial(self.splitter.counted, task)
         nobs, amount, total = self.passes.total(self.columns, counted, warns=warns)
         self._check_same_sample(nobs, amount)

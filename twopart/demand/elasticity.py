@@ -110,8 +110,8 @@ def elasticity_of_mean(
 ) -> Statistic:
     """The response of a mean to the same proportional or absolute rise in every price.
 
-    Proportional: mean(p dE/dp) / mean(E). Absolute: mean(p) mean(dE/dp) / mean(E). The elasticity
-    of a ratio of two means is the numerator's less the denominator's.
+    Proportional (PO, UPOL): mean(p dE/dp) / mean(E). Absolute (UPO): mean(p) mean(dE/dp) / mean(E).
+    The elasticity of a ratio of two means is the numerator's less the denominator's.
     """
     sample = problem.sample
     target = Target.of(problem, which, price)
@@ -129,6 +129,7 @@ def elasticity_of_mean(
             yield RowValues(price.nominal(sample.frame))
 
     def combine(means: Array) -> Array:
+        # In the order of `rows`: each margin's derivative, E, the same of any denominator, and p.
         parts = means[..., :count] / means[..., count, None]
         if target.per is not None:
             parts = parts - means[..., 2:3] / means[..., 3:4]

@@ -35,7 +35,7 @@ from twopart.base.formulas.factors import Factor
 from twopart.base.formulas.formula import Formula
 from twopart.base.formulas.products import Product
 from twopart.base.types import Label, is_single
-from twopart.demand.iv_checks import check_controls, heap_notes
+from twopart.demand.iv_checks import check_controls, mass_point_notes
 from twopart.demand.price import Price
 
 
@@ -70,7 +70,7 @@ def control_function(
     equation, columns = learn_first_stage(excluded, formulas, column, effects, sample)
     first = FirstStage(column, logged, observed_form(column, designs, frame, logged), columns)
     control = ControlFunction(first, {**equations, FIRST: equation}, frame).solved(sample)
-    for note in heap_notes(column, control.instrument_variables, sample):
+    for note in mass_point_notes(column, control.instrument_variables, sample):
         warn(note, SpecificationWarning)
     return control
 

@@ -19,7 +19,9 @@ from twopart.base.numerics.threads import on_serial_blas
 from twopart.base.types import Array, Label
 
 _ROWS = 20_000  # enough to see that one column is a function of another
-_HEAP = 0.2  # with a larger share of rows at a price floor, intervals undercover in simulations
+_MASS_POINT_SHARE = (
+    0.2  # with a larger share of rows at a price floor, intervals undercover in simulations
+)
 
 
 @on_serial_blas
@@ -125,7 +127,7 @@ def _derived_columns(
                 yield other.column, f"I({form.spelling} * ({quote(other.column)} != 0))"
 
 
-def heap_notes(column: Label, instruments: Sequence[Label], sample: Sample) -> list[str]:
+def mass_point_notes(column: Label, instruments: Sequence[Label], sample: Sample) -> list[str]:
     """A note if many rows have the endogenous column at a floor or ceiling (a mass point).
 
     A mass point counts only if the instruments vary among its rows. The floor may differ by year or
@@ -134,7 +136,7 @@ def heap_notes(column: Label, instruments: Sequence[Label], sample: Sample) -> l
     values, codes = np.unique(sample.frame[column].to_numpy(np.float32), return_inverse=True)
     shares = np.bincount(codes, sample.weights) / sample.weights.sum()
     heaps = shares >= max(0.005, 10 / len(codes))
-    if shares[heaps].sum() < _HEAP:
+    if shares[heaps].sum() < _MASS_POINT_SHARE:
         return []
     # One market has a single price too, but also a single value of its instruments.
     rows = heaps[codes]
@@ -150,7 +152,7 @@ def heap_notes(column: Label, instruments: Sequence[Label], sample: Sample) -> l
         else:
             following = np.append(share[1:], 0.0)
             at = heap & (np.cumsum(share) - share < 0.02) & (share > 2 * following)
-        if share[at].sum() >= _HEAP:
+        if share[at].sum() >= _MASS_POINT_SHARE:
             limits = " to ".join(f"{v:.6g}" for v in dict.fromkeys(np.sort(value[at])[[0, -1]]))
             notes.append(
                 f"{share[at].sum():.0%} of the rows have {column!r} at a {name} of {limits}. "

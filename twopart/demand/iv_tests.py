@@ -14,10 +14,11 @@ from typing import cast
 import numpy as np
 import pandas as pd
 
+from twopart.base.convergence import verified
 from twopart.base.design.equation import Equation
 from twopart.base.effects.surface import Patch, Surface
 from twopart.base.estimation.control_function import FIRST
-from twopart.base.exceptions import SpecificationError
+from twopart.base.exceptions import ConvergenceWarning, SpecificationError, warn
 from twopart.base.fit import Fit
 from twopart.base.formulas.factors import Factor
 from twopart.base.formulas.products import Product
@@ -49,7 +50,15 @@ def saturated(fit: DemandFit) -> tuple[DemandFit, list[str]]:
         wider = {name: _with_columns(e, z, others) for name, e in problem.structural.items()}
         varied = replace(problem, first=replace(first, columns=(strongest,))).with_structural(wider)
         fit.related[key] = Fit.at(varied, varied.solve(None))
-    fit.related[key] = saturated_fit = cast(DemandFit, fit.related[key]).under(fit.spec)
+    saturated_fit = cast(DemandFit, fit.related[key]).under(fit.spec)
+    if fit.spec is not None and not (saturated_fit := verified(saturated_fit)).converged:
+        warn(
+            "The refit with the other instruments as controls did not converge, so the robust set "
+            "and the overidentification test are not valid. Remove instruments that nearly repeat "
+            "each other.",
+            ConvergenceWarning,
+        )
+    fit.related[key] = saturated_fit
     return saturated_fit, [z.design.names[j] for j in others]
 
 

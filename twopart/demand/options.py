@@ -66,8 +66,8 @@ class Analysis(Generic[D_co]):
         self._designs = list(fit.problem.designs.values())
         for note in self.price.doubts(self._designs, self.sample):
             self.warn(note)
-        self._twins = derived_column_notes(self._designs, self.sample, [self.price.column])
-        self.notes += self._twins
+        self._derived_notes = derived_column_notes(self._designs, self.sample, [self.price.column])
+        self.notes += self._derived_notes
 
     def _find_price(self, price: Label, log_price: Label) -> Price:
         fitted_price = self.problem.price
@@ -114,7 +114,7 @@ class Analysis(Generic[D_co]):
         if by is None:
             return None
         groups = self.sample.groups(by, "by")
-        if not self._twins:
+        if not self._derived_notes:
             self.notes += by_notes(self._designs, [self.price.column], by)
         return groups
 

@@ -70,7 +70,7 @@ class TaxSlope:
 
 
 @dataclass(frozen=True)
-class Passage:
+class PriceResponse:
     """How prices follow a `rise` in the tax, with each row's first-stage residual held.
 
     The new price is p + pi rise, or p exp(pi rise) if the first stage is in logs. p is `today`,

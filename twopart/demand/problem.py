@@ -23,7 +23,7 @@ from twopart.base.problem import Problem
 from twopart.base.types import Array, CovOptions, CovType, NewData
 from twopart.base.vcov.options import CovSpec
 from twopart.demand.first_stage import Instruments, control_function, observed_form
-from twopart.demand.iv_checks import heap_notes, warn_of_changed_values
+from twopart.demand.iv_checks import mass_point_notes, warn_of_changed_values
 from twopart.demand.price import Price, few_prices_note
 
 _ENOUGH_LEVELS = 10  # a dummy with fewer, such as a region, is nothing to cluster on
@@ -109,7 +109,7 @@ class DemandProblem(IndexProblem):
     def remarks(self, optimum: Optimum, spec: CovSpec | None) -> list[str]:
         notes = super().remarks(optimum, spec)
         if self.first is not None:
-            notes[:0] = heap_notes(
+            notes[:0] = mass_point_notes(
                 self.first.column, self.control.instrument_variables, self.sample
             )
         if self.price is None or self.market is not None:

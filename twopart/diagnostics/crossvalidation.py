@@ -20,7 +20,7 @@ from twopart.base.exceptions import (
 )
 from twopart.base.fit import Fit
 from twopart.base.problem import P, Problem
-from twopart.base.refit import solve_present, unseen_rows
+from twopart.base.refit import solve_present, unpredictable_rows
 from twopart.base.types import Array, Columns, Seed
 from twopart.base.vcov.bootstrap import MOST_COPIES
 from twopart.base.vcov.sandwich import combine
@@ -50,7 +50,7 @@ class _FoldShares:
     shares: Array
 
 
-def _deal(sample: Sample, units: Groups | None, folds: int, seed: Seed) -> _FoldShares:
+def _assign_folds(sample: Sample, units: Groups | None, folds: int, seed: Seed) -> _FoldShares:
     """Assign whole `units` to folds at random or, without them, each repetition of each row."""
     rows = np.arange(len(sample))
     copies = sample.frequencies
@@ -87,11 +87,11 @@ def _choose_folds(
     unless the user `asked` for those groups.
     """
     sample = problems[0].sample
-    fold_shares = _deal(sample, units, folds, seed)
+    fold_shares = _assign_folds(sample, units, folds, seed)
     unscored = np.zeros(len(fold_shares.rows), bool)
     for problem in problems:
         for held_out, rest in _training(problem, fold_shares):
-            unscored |= held_out & unseen_rows(rest)[fold_shares.rows]
+            unscored |= held_out & unpredictable_rows(rest)[fold_shares.rows]
     if unscored.mean() <= 0.5:
         return fold_shares, unscored
     index = sample.index[fold_shares.rows]

@@ -71,10 +71,11 @@ def method_name(method: str) -> Method:
 def _statistic(method: Method, fit: Fit[Problem], which: Which, price: Price) -> Statistic:
     if method == "MBM":
         return fit.problem.statistic(partial(mean_of_elasticities, price))
-    return fit.problem.statistic(partial(elasticity_of_mean, which, price, method != "UPO"))
+    proportional = method != "UPO"
+    return fit.problem.statistic(partial(elasticity_of_mean, which, price, proportional))
 
 
-class Protocols:
+class ElasticityMethods:
     """The methods, applied to one analysis."""
 
     def __init__(self, analysis: Analysis[TwoPartProblem]) -> None:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from typing import cast
 
+from twopart.base.convergence import verified
 from twopart.base.design.equation import Equation
 from twopart.base.vcov.options import CovSpec
 from twopart.demand.price import Form, Price
@@ -41,7 +42,8 @@ def prescribed_fit(fit: TwoPartFit, wanted: Prescription, spec: CovSpec | None) 
     refit = cast(TwoPartFit | None, fit.related[wanted])
     if refit is None:
         return fit
-    fit.related[wanted] = refit = refit.under(spec)
+    refit = refit.under(spec)
+    fit.related[wanted] = refit = refit if spec is None else verified(refit)
     return refit
 
 
@@ -71,7 +73,7 @@ def _in_form(fit: TwoPartFit, wanted: Prescription) -> TwoPartProblem:
     problem = fit.problem
     old = problem.structural
     shared = {id(e.design): e for e in old.values()}
-    new = {key: _reformed(e, problem, wanted) for key, e in shared.items()}
+    new = {key: _with_price_form(e, problem, wanted) for key, e in shared.items()}
     if all(new[key] is e for key, e in shared.items()):
         return problem
     pairs = {name: (e, new[id(e.design)]) for name, e in old.items()}
@@ -80,7 +82,7 @@ def _in_form(fit: TwoPartFit, wanted: Prescription) -> TwoPartProblem:
     )
 
 
-def _reformed(equation: Equation, problem: TwoPartProblem, wanted: Prescription) -> Equation:
+def _with_price_form(equation: Equation, problem: TwoPartProblem, wanted: Prescription) -> Equation:
     frame = problem.sample.frame
     design = wanted.price.in_form(equation.design, wanted.form, frame)
     if design is equation.design:

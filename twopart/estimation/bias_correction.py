@@ -66,6 +66,11 @@ def mbm_notes(problem: TwoPartProblem) -> list[str]:
 
 
 def _bias(fit: Fit[TwoPartProblem], part: Absorbed) -> Array:
+    """The leading bias of part one's k coefficients, -(X'HX)^-1 X' (H c f' / f).
+
+    X (n, k) is net of the effects, f is the link's density, and H holds each row's expected
+    information. A row's c is the sum over its levels of 1 / (2 * the level's total of H).
+    """
     problem = fit.problem
     eta = problem.index("extensive").unshifted(fit.extended)[part.rows]
     index_terms = LINKS[problem.link].index_terms
@@ -86,7 +91,7 @@ def _bias(fit: Fit[TwoPartProblem], part: Absorbed) -> Array:
 
 
 def bias_corrected(fit: Fit[TwoPartProblem]) -> Estimates:
-    """Part one's coefficients less their bias, with errors from the effects refitted there."""
+    """Part one's coefficients less their bias, with standard errors at the corrected values."""
     problem = fit.problem
     part = problem.absorbed.get("extensive")
     if not problem.effect_slices:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from twopart.base.data.frames import as_numbers
-from twopart.base.data.missing_codes import warn_of_heaps
+from twopart.base.data.missing_codes import warn_of_missing_codes
 from twopart.base.design.collinearity import absent_levels
 from twopart.base.design.design import Design
 from twopart.base.estimation.family import Family
@@ -52,7 +52,7 @@ def checked_amounts(outcome: pd.Series) -> Array:
     if outcome.dtype.kind in "biuf":
         _refuse_yes_no(outcome)
     check_positive(y, outcome.name)
-    warn_of_heaps(y, outcome.name, outcome.index)
+    warn_of_missing_codes(y, outcome.name, outcome.index)
     return y
 
 

@@ -23,7 +23,7 @@ from twopart.families.glm import LeastSquares, Poisson
 
 # docs/validation.md has the fits on either side of these limits.
 MEAN_LIMIT = 0.1  # how far least squares may miss the mean of the positive amounts, as a share
-ERROR_LIMIT = 3.0  # how many times Poisson's its errors may be
+ERROR_LIMIT = 3.0  # how many times Poisson's its standard errors may be
 _CLOSE_CALL = 1.75  # beyond this ratio, Poisson is fitted to all the rows and not to a part
 PREDICTION_LIMIT = 1.25  # the factor by which any family may miss the mean outcome
 
@@ -96,7 +96,7 @@ def mean_ratio(y: Array, x: Matrix, weights: Array, params: Array) -> float:
 
 
 def error_ratio(y: Array, x: Matrix, weights: Array, params: Array) -> float:
-    """The robust errors of least squares at `params`, over those of a Poisson fit.
+    """The robust standard errors of least squares at `params`, over those of a Poisson fit.
 
     Each is the root of the mean variance of the rows' log means, weighted by Poisson's means.
     """
@@ -105,7 +105,7 @@ def error_ratio(y: Array, x: Matrix, weights: Array, params: Array) -> float:
 
 def _error_ratio(sums: Sums) -> float:
     if sums["squares"][0] < 1e-10 * sums["squares"][1]:
-        return 1.0  # an exact fit, whose errors are rounding
+        return 1.0  # an exact fit, whose standard errors are rounding
 
     def variance(name: str) -> float:
         inverse = pseudo_inverse(sums[f"{name} bread"])
@@ -130,12 +130,12 @@ def least_squares_problem(
     if not converged:
         return "it does not converge"
 
-    def judged(yardstick: Array) -> Sums:
+    def withheld_by_share(yardstick: Array) -> Sums:
         task = partial(evidence, params, yardstick)
         return task(y, x, weights, repeats) if whole is None else whole.total(task)
 
     rough = _rough_poisson(y, x, weights)
-    sums = judged(_poisson(y, x, weights) if rough is None else rough)
+    sums = withheld_by_share(_poisson(y, x, weights) if rough is None else rough)
     mass, observed, fitted = sums["means"]
     # Without a constant no family need match the mean, and Poisson would be no remedy.
     if not abs(fitted / observed - 1) <= MEAN_LIMIT:
@@ -147,7 +147,9 @@ def least_squares_problem(
             )
     ratio = _error_ratio(sums)
     if ratio > _CLOSE_CALL and (rough is not None or whole is not None):
-        ratio = _error_ratio(judged(_poisson(y, x, weights) if whole is None else whole.poisson()))
+        ratio = _error_ratio(
+            withheld_by_share(_poisson(y, x, weights) if whole is None else whole.poisson())
+        )
     return f"its errors are {ratio:.1f} times Poisson's" if ratio > ERROR_LIMIT else ""
 
 

@@ -2,7 +2,7 @@
 
 The mean is m = exp(index), unless the family is linear, and the variance is the dispersion times
 m ** power. A row's term is minus half its deviance. The coefficients maximize the sum of the terms
-whatever the dispersion is, and are consistent if only the mean is right.
+whatever the dispersion is, and are consistent if only the mean is right. Every array is (n,).
 """
 
 from __future__ import annotations
@@ -80,6 +80,8 @@ class GLM(Family):
 
 
 class Poisson(GLM):
+    """Variance m. A row's term is y log(m / y) + y - m, and its score y - m."""
+
     name = "poisson"
     description = "Poisson quasi-likelihood"
     measure = "quasi"
@@ -97,6 +99,8 @@ class Poisson(GLM):
 
 
 class LeastSquares(GLM):
+    """Constant variance. A row's term is -(y - m)² / 2, and its score (y - m) m."""
+
     name = "nls"
     description = "nonlinear least squares"
     is_concave = False
@@ -111,6 +115,8 @@ class LeastSquares(GLM):
 
 
 class Gamma(GLM):
+    """Variance m². A row's term is log(y / m) + 1 - y / m, and its score y / m - 1."""
+
     name = "gamma"
     description = "gamma quasi-likelihood"
     power = 2
@@ -144,6 +150,8 @@ class Gamma(GLM):
 
 
 class InverseGaussian(GLM):
+    """Variance m³. A row's term is -(y / m - 1)² / (2 y), and its score (y - m) / m²."""
+
     name = "inverse_gaussian"
     description = "inverse Gaussian quasi-likelihood"
     is_concave = False
@@ -169,7 +177,7 @@ class InverseGaussian(GLM):
 class Tweedie(GLM):
     """Any power from 0 to 2, for outcomes with zeros. It has a deviance, but no likelihood.
 
-    The power 1 has Poisson's.
+    The score is (y - m) m ** (1 - power). The power 1 has Poisson's likelihood.
     """
 
     def __init__(self, power: float) -> None:
@@ -236,6 +244,8 @@ class LogNormal(GLM):
 
 
 class Linear(GLM):
+    """The mean is the index itself. A row's term is -(y - m)² / 2, and its score y - m."""
+
     name = "linear"
     description = "least squares, linear mean"
     log_link = False

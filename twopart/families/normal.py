@@ -45,6 +45,7 @@ class Moments(NamedTuple):
 
 
 def moments(z: Array) -> Moments:
+    """Each is (n,). E[W] = z + phi(z) / Phi(z), and E[W^k] = z E[W^(k-1)] + (k - 1) E[W^(k-2)]."""
     mean = z + np.sqrt(2 / np.pi) / special.erfcx(-np.minimum(z, 30) / np.sqrt(2))
     square = 1 + z * mean
     variance = 1 - (mean - z) * mean
@@ -158,6 +159,8 @@ class _Normal(Family):
 
 
 class CensoredNormal(_Normal):
+    """Tobit: a zero has the probability Phi(-e / sigma), and any other y the normal density."""
+
     description = "a normal outcome censored at zero"
     exponent = 1
 
@@ -202,6 +205,8 @@ class CensoredNormal(_Normal):
 
 
 class TruncatedNormal(_Normal):
+    """Cragg: the density of y > 0 is phi((y - e) / sigma) / (sigma Phi(e / sigma))."""
+
     name = "truncated_normal"
     description = "a normal amount truncated at zero (Cragg)"
     exponent = 2
@@ -287,7 +292,7 @@ def _exponential_limit(rows: Positives) -> Optimum | None:
 
 
 def _above(limit: Optimum, value: Callable[[Array], float], first: Array) -> Array:
-    """A start that beats the limit, so that no climb from it can stall against tau = 0."""
+    """A start that beats the limit, so that no search from it can stall against tau = 0."""
     for trial in (first, *(np.append(limit.params, first[-1] / 4**j) for j in range(25))):
         if value(trial) > limit.value:
             return trial

@@ -25,7 +25,11 @@ UNCONVERGED = "The heteroskedastic smearing factor did not converge. Use retrans
 
 
 def estimate(kind: Retransform, resid: Array, x: Matrix, weights: Array, inflation: float) -> Array:
-    """c, from the residuals of log y in the positive rows. `inflation` is n / (n - k)."""
+    """c, from the residuals e (n,) of log y in the positive rows. `inflation` is n / (n - k).
+
+    It is log mean(exp(e)) for "duan" (Duan 1983), inflation * mean(e²) / 2 for "normal", and the
+    coefficients of a gamma regression of exp(e) on `x` (n, k) for "heteroskedastic".
+    """
     if kind == "duan":
         return np.array([logsumexp(resid, b=weights / weights.sum())])
     if kind == "normal":

@@ -25,7 +25,7 @@ from twopart.base.problem import Problem
 from twopart.base.types import Array, Columns, Label
 from twopart.base.vcov.influence import RowValues, Statistic
 from twopart.demand.options import Analysis
-from twopart.demand.passthrough import Passage, TaxSlope
+from twopart.demand.passthrough import PriceResponse, TaxSlope
 from twopart.demand.price import Price
 from twopart.tax.reform_results import MEASURES, QUANTITIES, TaxReform, is_summed
 from twopart.tax.revenue import check_number
@@ -60,22 +60,22 @@ class _Regime:
 class _EstimatedRegime(_Regime):
     """A regime under estimated pass-through, whose prices depend on the parameters.
 
-    Its surfaces are at today's prices, and `passage` moves them to the new ones.
+    Its surfaces are at today's prices, and `response` moves them to the new ones.
     """
 
-    passage: Passage
+    response: PriceResponse
 
     def rows(self, params: Array) -> Iterator[RowValues]:
-        passage = self.passage
-        prices = passage.prices(params)
-        yield passage.through(params, RowValues(prices), 1.0)
+        response = self.response
+        prices = response.prices(params)
+        yield response.through(params, RowValues(prices), 1.0)
         if self.prob is not None:
-            yield passage.predicted(self.prob, params)
-        bought = passage.predicted(self.mean, params)
+            yield response.predicted(self.prob, params)
+        bought = response.predicted(self.mean, params)
         yield bought
         for levy in (self.schedule.excise, self.schedule.vat):
             per_price = levy(prices + 1) - levy(prices)
-            yield passage.through(params, bought.scaled(levy(prices)), bought.values * per_price)
+            yield response.through(params, bought.scaled(levy(prices)), bought.values * per_price)
 
 
 @dataclass(frozen=True)
@@ -88,7 +88,9 @@ class _Reform:
     passthrough: float | TaxSlope
     params: Array
 
-    def _priced(self, sample: Sample) -> tuple[Schedule, Schedule, Array, Array, Passage | None]:
+    def _priced(
+        self, sample: Sample
+    ) -> tuple[Schedule, Schedule, Array, Array, PriceResponse | None]:
         """Both schedules and both prices in each row, and any estimated pass-through."""
         price = self.price
         old = Schedule.of(self.before, sample, "before")
@@ -102,22 +104,22 @@ class _Reform:
                 rows=sample.index[excess],
             )
         shift = PriceShift.between(old, new, today)
-        passage = None
+        response = None
         if isinstance(self.passthrough, TaxSlope):
             # The coefficient on the specific tax already includes the VAT on that tax.
-            passage = Passage(self.passthrough, price, today, shift.full / old.gross_up)
-            prices = passage.prices(self.params)
+            response = PriceResponse(self.passthrough, price, today, shift.full / old.gross_up)
+            prices = response.prices(self.params)
         else:
             prices = shift.prices(self.passthrough)
         if (excess := new.exceeds(prices)).any():
-            shown = "'estimated'" if passage else f"{self.passthrough:g}"
+            shown = "'estimated'" if response else f"{self.passthrough:g}"
             raise DataError(
                 f"With passthrough={shown} the tax after the reform is larger than the new "
                 f"price in {describe_rows(sample.index, excess)}, so sellers would pay to sell. "
                 "Bring passthrough nearer to 1, or make a smaller change.",
                 rows=sample.index[excess],
             )
-        return old, new, today, prices, passage
+        return old, new, today, prices, response
 
     def reach(self, low: float, high: float, problem: Problem) -> tuple[float, list[float], float]:
         """Check the new prices for extrapolation, and for tax rates that depend on the price.
@@ -135,15 +137,15 @@ class _Reform:
 
     def quantities(self, sized: bool, problem: Problem) -> Statistic:
         """Both regimes' rows; if `sized`, after a column of ones."""
-        old, new, today, prices, passage = self._priced(problem.sample)
+        old, new, today, prices, response = self._priced(problem.sample)
         mean = problem.surface("mean")
         prob = problem.surface("prob") if mean.margins else None
         baseline = _Regime(old, today, mean, prob)
-        if passage is None:
+        if response is None:
             moved = None if prob is None else self.price.moved(prob, prices)
             reform = _Regime(new, prices, self.price.moved(mean, prices), moved)
         else:
-            reform = _EstimatedRegime(new, prices, mean, prob, passage)
+            reform = _EstimatedRegime(new, prices, mean, prob, response)
 
         def rows(params: Array, gradients: bool) -> Iterator[RowValues]:
             if sized:
@@ -154,16 +156,16 @@ class _Reform:
         return Statistic((), rows, problem.weights)
 
 
-def _table(heads: Array, means: Array) -> Array:
+def _table(population_sizes: Array, means: Array) -> Array:
     """Both regimes' means, (..., group, quantity), as the rows of the table.
 
     The last axis holds the baseline's quantities, then the reform's. Consumption and taxes are
-    multiplied by `heads`, and revenue = excise + VAT. Each quantity then gets its baseline, reform,
-    change and 100 change / baseline.
+    multiplied by `population_sizes`, and revenue = excise + VAT. Each quantity then gets its
+    baseline, reform, change and 100 change / baseline.
     """
     regimes = []
     for regime_means in np.split(means, 2, axis=-1):
-        summed = regime_means[..., -_SUMMED:] * heads[..., None]
+        summed = regime_means[..., -_SUMMED:] * population_sizes[..., None]
         revenue = summed[..., 1:].sum(axis=-1, keepdims=True)
         regimes.append(np.concatenate([regime_means[..., :-_SUMMED], summed, revenue], axis=-1))
     baseline, reform = regimes
@@ -200,7 +202,7 @@ def _key(label: Label) -> Label:
     return ", ".join(map(str, label)) if isinstance(label, tuple) else label
 
 
-def _shared_out(analysis: Analysis, per_head: Statistic, population: float) -> Estimates:
+def _group_totals(analysis: Analysis, per_head: Statistic, population: float) -> Estimates:
     """Totals by group, with each group's share of `population` estimated from the sample.
 
     The first quantity in `per_head` is a column of ones, whose sums give the groups' sizes.
@@ -309,7 +311,7 @@ def tax_reform(
             raise SpecificationError(f"passthrough={passthrough!r} must be zero or more.")
         passed = f"Pass-through {passthrough:g}, taken as known."
     groups = analysis.groups(by)
-    heads = _heads(population, groups)
+    population_sizes = _heads(population, groups)
     reform = _Reform(analysis.price, before, after, passthrough, analysis.fit.extended)
     has_prevalence = bool(analysis.fit.surface().margins)
     quantities = [q for q in QUANTITIES if q != "prevalence" or has_prevalence]
@@ -318,19 +320,23 @@ def tax_reform(
         _unit_note(population, quantities),
         *_price_notes(analysis, reform),
     ]
-    shared = groups is not None and population is not None and len(heads) < len(groups)
+    shared = groups is not None and population is not None and len(population_sizes) < len(groups)
     if shared and groups is not None and _fills_a_cluster(analysis, groups):
         mass = np.bincount(groups.codes, analysis.sample.weights)
-        heads = heads[0] * mass / mass.sum()
+        population_sizes = population_sizes[0] * mass / mass.sum()
         notes.append("Each group's share of the population is the sample's, and is taken as known.")
         shared = False
     statistic = replace(
         analysis.problem.statistic(partial(reform.quantities, shared)),
         names=[f"{quantity}.{measure}" for quantity in quantities for measure in MEASURES],
         groups=groups,
-        combine=partial(_table, heads),
+        combine=partial(_table, population_sizes),
         title=f"Tax reform for {analysis.problem.outcome}, through {analysis.price.label}",
         notes=notes,
     )
-    out = _shared_out(analysis, statistic, heads[0]) if shared else analysis.estimate(statistic)
+    out = (
+        _group_totals(analysis, statistic, population_sizes[0])
+        if shared
+        else analysis.estimate(statistic)
+    )
     return TaxReform(_tidied(out), quantities, groups, per_head=population is None)

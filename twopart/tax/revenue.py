@@ -22,7 +22,7 @@ from twopart.demand.curve import Demand
 from twopart.demand.elasticity import EXTENSIVE_NOTE
 from twopart.demand.iv_tests import parameter
 from twopart.demand.options import Analysis
-from twopart.demand.passthrough import Passage, TaxSlope
+from twopart.demand.passthrough import PriceResponse, TaxSlope
 
 N = TypeVar("N", float, Array)
 _LINEAR_LIMIT = 0.1  # how far the linear change may be from the predicted one, as a share
@@ -135,10 +135,12 @@ def linear_revenue(
         title=f"Revenue from raising the tax by {increase:g}, by the linear formula and {method}",
         notes=[str(market), analysis.price.note, *notes],
     )
-    return _with_doubts(out, analysis, market, increase)
+    return _with_linearity_warnings(out, analysis, market, increase)
 
 
-def _with_doubts(out: Estimates, analysis: Analysis, market: Market, increase: float) -> Estimates:
+def _with_linearity_warnings(
+    out: Estimates, analysis: Analysis, market: Market, increase: float
+) -> Estimates:
     """The linear formula's answer, with a warning if it cannot be right."""
     _warn_if_negative(out.params["quantity"])
     for note in _curvature_notes(analysis, market, increase, out.estimate):
@@ -224,7 +226,7 @@ def estimated_linear_revenue(
         notes=[*notes, *(note for note in estimates.notes if note != EXTENSIVE_NOTE)],
     )
     known = replace(market, passthrough=max(float(out.params["passthrough"]), 0.0))
-    return _with_doubts(out, analysis, known, increase)
+    return _with_linearity_warnings(out, analysis, known, increase)
 
 
 def estimated_revenue(
@@ -233,13 +235,13 @@ def estimated_revenue(
     """Revenue along the model's demand curve, with pass-through estimated by the first stage."""
     demand = Demand(analysis)
     rise = increase * demand.mean_price / market.price
-    passage = Passage(slope, analysis.price, demand.prices, rise)
+    response = PriceResponse(slope, analysis.price, demand.prices, rise)
     direction = analysis.price.direction(demand.surface, slope.in_logs, analysis.sample.frame)
     pi = parameter(slope.position, len(demand.prices))
 
     def rows(params: Array, gradients: bool) -> list[RowValues]:
         today = Slopes(demand.surface, params, gradients)
-        after = passage.predicted(demand.surface, params)
+        after = response.predicted(demand.surface, params)
         return [today.level, today.along(direction), after, pi(params)]
 
     def combine(means: Array) -> Array:
@@ -249,7 +251,7 @@ def estimated_revenue(
         passthrough = pi * demand.mean_price if slope.in_logs else pi
         return np.stack([*predicted, linear, predicted[0] - linear, passthrough], axis=-1)
 
-    moved = np.average(passage.prices(analysis.fit.extended), weights=demand.weights)
+    moved = np.average(response.prices(analysis.fit.extended), weights=demand.weights)
     taxes = np.array([market.tax + increase])
     notes = [f"{market.today}.", slope.note, analysis.price.note]
     notes += demand.extrapolation(taxes, np.array([moved / demand.mean_price - 1]))

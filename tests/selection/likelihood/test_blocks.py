@@ -38,10 +38,10 @@ def test_derivatives_match_numerical_ones(categories, nodes, t):
 def test_blocks_do_not_change_the_sums(monkeypatch):
     whole = arrays.likelihood(400, 3, nodes=2, weighted=True)
     monkeypatch.setattr(sample, "_PART", 32)
-    index_terms = arrays.likelihood(400, 3, nodes=2, weighted=True)
+    chunked = arrays.likelihood(400, 3, nodes=2, weighted=True)
     params = to_params(whole.layout, first_guess(whole))
-    assert len(index_terms.parts) > len(whole.parts)
-    for a, b in zip(whole.evaluate(params), index_terms.evaluate(params), strict=True):
+    assert len(chunked.parts) > len(whole.parts)
+    for a, b in zip(whole.evaluate(params), chunked.evaluate(params), strict=True):
         assert_allclose(a, b, rtol=1e-11, atol=1e-11)
 
 

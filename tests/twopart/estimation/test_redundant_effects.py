@@ -25,7 +25,7 @@ from twopart.base.numerics.matrix_blocks import Categorical
 DATA = state_panel(1200)
 
 
-def crossing_of(*columns):
+def dummies_of(*columns):
     return EffectDummies([Categorical(codes, codes.max() + 1) for codes in columns])
 
 
@@ -47,7 +47,7 @@ def test_rounding_alone_gives_no_effects(factorised, monkeypatch):
         rng = np.random.default_rng(seed)
         household, state = rng.integers(60, size=600), rng.integers(20, size=600)
         others = [[household // 6], [state, state // 5]][seed % 2]
-        dummies = crossing_of(household, *others)
+        dummies = dummies_of(household, *others)
         noise = 1e-16 * rng.normal(size=dummies.matrix.width)
         assert np.abs(dummies.solver(rng.uniform(0.1, 3, 600))(noise)).max() < 1e-4
 
@@ -59,7 +59,7 @@ def test_the_rank_is_that_of_the_dummies(exact, monkeypatch):
     a, b, c = rng.integers(6, size=(3, 900))
     designs = [(rng.integers(40, size=900), a, a // 2), (a, a // 2, a // 4), (a, b, c)]
     for columns in designs + [(6 * a + b, 6 * b + c, 6 * a + c)] * exact:
-        dummies = crossing_of(*columns)
+        dummies = dummies_of(*columns)
         assert dummies.rank() == np.linalg.matrix_rank(dummies.matrix.dense())
 
 
@@ -86,7 +86,7 @@ def trade(seed, tied):
     origin, destination, year = np.indices((9, 9, 4)).reshape(3, -1)
     index = rng.normal(size=(9, 4))[origin, year] + rng.normal(size=(9, 9))[origin, destination]
     yes = rng.logistic(size=len(index)) < index - (2 if tied else 0.5)
-    return crossing_of(4 * origin + year, 4 * destination + year, 9 * origin + destination), yes
+    return dummies_of(4 * origin + year, 4 * destination + year, 9 * origin + destination), yes
 
 
 @pytest.mark.parametrize("tied", [False, True])

@@ -28,7 +28,7 @@ def results():
     return fitted()
 
 
-def by_hand(results, frame, passthrough, heads=1.0):
+def by_hand(results, frame, passthrough, population_sizes=1.0):
     net = (frame.price / 1.1 - frame.excise) / 1.05
     target = frame.price
     for _ in range(30):
@@ -40,7 +40,7 @@ def by_hand(results, frame, passthrough, heads=1.0):
         (new, frame.excise + 0.02 + 0.04 * new, new * 0.12 / 1.12),
     ):
         there = frame.assign(price=price)
-        q = heads * results.predict(there)
+        q = population_sizes * results.predict(there)
         rows = [price, results.predict(there, "prob"), q, q * excise, q * vat, q * (excise + vat)]
         columns.append(np.average(rows, axis=1, weights=frame.w))
     a, b = columns
@@ -57,9 +57,15 @@ def test_a_reform_is_the_sum_done_by_hand(results, passthrough):
 
 def test_groups_share_a_population_or_have_their_own(results):
     shares = DATA.groupby("female").w.sum() / DATA.w.sum()
-    for population, heads in ((None, [1, 1]), (1e6, 1e6 * shares), ({1: 5, 0: 7}, [7, 5])):
+    for population, population_sizes in (
+        (None, [1, 1]),
+        (1e6, 1e6 * shares),
+        ({1: 5, 0: 7}, [7, 5]),
+    ):
         reform = results.tax_reform(BEFORE, AFTER, by="female", population=population)
-        expected = [by_hand(results, DATA[DATA.female == g], 1, heads[g]) for g in (0, 1)]
+        expected = [
+            by_hand(results, DATA[DATA.female == g], 1, population_sizes[g]) for g in (0, 1)
+        ]
         assert_allclose(reform.params, np.concatenate(expected), rtol=1e-9)
         assert reform.params.index[-2] == "revenue.change[1]"
     sizes = DATA.groupby(["female", "region"]).size()

@@ -27,8 +27,8 @@ def price_notes(results, rate):
 @pytest.mark.parametrize("data", [APPLES, dd.from_pandas(APPLES, 2)], ids=["pandas", "dask"])
 def test_a_tier_that_the_new_price_leaves_is_noted(data):
     (note,) = price_notes(fitted(data=data), lambda d: 0.05 * (d.ecoprc < 1))
-    dummies = (APPLES.ecoprc < 1) & (APPLES.ecoprc + 0.05 >= 1)
-    assert f"For {100 * dummies.mean():.3g}% of people" in note
+    crossing = (APPLES.ecoprc < 1) & (APPLES.ecoprc + 0.05 >= 1)
+    assert f"For {100 * crossing.mean():.3g}% of people" in note
 
 
 def test_only_rates_that_would_differ_are_noted():

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
-from twopart.base.data.conditions import Query, callers_variables, query, warn_if_idle
+from twopart.base.data.conditions import Query, callers_variables, query, warn_if_always_true
 from twopart.base.data.frames import (
     COPY_ON_WRITE,
     aligned,
@@ -49,7 +49,7 @@ class Intake:
             subset = Query(subset, "subset", callers_variables(subset, "subset"))
         self.gaps: dict[Label, Array] = {}
         if isinstance(subset, Query):
-            self.gaps = subset.failing_for_gaps(self.source, self.keep)
+            self.gaps = subset.failing_for_missing(self.source, self.keep)
         self._weighting = Weighting()
         self._columns: dict[Label, pd.Series] = {}
         self._reasons: list[tuple[str, Array]] = []
@@ -64,7 +64,7 @@ class Intake:
         else:
             if callable(subset):
                 subset = subset(as_expected_by(subset, self.source.copy(), self.source))
-            warn_if_idle(subset, self.source, "subset")
+            warn_if_always_true(subset, self.source, "subset")
         if normalize(pd.Series(subset).dropna()).dtype.kind == "b":
             column = aligned(subset, "subset", self.source, np.arange(len(index)))
             return normalize(column).fillna(0).to_numpy(bool, copy=True)

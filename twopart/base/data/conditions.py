@@ -42,7 +42,7 @@ class Query:
     def __call__(self, frame: pd.DataFrame) -> Column:
         return cast(Column, evaluated(self.condition, self.role, self.variables, frame))
 
-    def failing_for_gaps(self, frame: pd.DataFrame, holds: Array) -> dict[Label, Array]:
+    def failing_for_missing(self, frame: pd.DataFrame, holds: Array) -> dict[Label, Array]:
         """For each column, the rows that fail the condition only because they lack its value.
 
         A comparison with a missing value is false, so 'price < 100' also leaves out every row
@@ -196,7 +196,7 @@ def _check_value(column: pd.Series, value: object, matching: bool, opening: str)
         warn(message, SpecificationWarning)
 
 
-def warn_if_idle(mask: object, source: pd.DataFrame, role: str) -> None:
+def warn_if_always_true(mask: object, source: pd.DataFrame, role: str) -> None:
     """Warn if a mask from a labelled column is true in every row, as when compared with a code."""
     if not isinstance(mask, pd.Series) or mask.dtype.kind != "b" or not mask.all():
         return

@@ -69,19 +69,19 @@ class CodeCounts:
         return codes
 
 
-def heaped_codes(values: Array) -> list[float]:
+def missing_value_codes(values: Array) -> list[float]:
     """The values, such as 77, 99 or 999, that look like codes and lie apart from the real ones."""
     return CodeCounts.of(values).codes() if is_coded(values[values > 0]).any() else []
 
 
-def warn_of_heaps(values: Array, name: Hashable, index: pd.Index) -> None:
-    """Warn of `heaped_codes` in the outcome `name`, whose rows are labelled by `index`.
+def warn_of_missing_codes(values: Array, name: Hashable, index: pd.Index) -> None:
+    """Warn of `missing_value_codes` in the outcome `name`, whose rows are labelled by `index`.
 
     It does nothing on a part of the data, where a code cannot be told from a real value.
     """
     if not is_among_some_rows():
         with np.errstate(invalid="ignore"):
-            warn_of_codes(heaped_codes(np.asarray(values, dtype=float)), values, name, index)
+            warn_of_codes(missing_value_codes(np.asarray(values, dtype=float)), values, name, index)
 
 
 def warn_of_codes(codes: list[float], values: Array, name: Hashable, index: pd.Index) -> None:

@@ -10,7 +10,7 @@ from typing import TypeVar
 import numpy as np
 import pandas as pd
 
-from twopart.base.data.conditions import query, warn_if_idle
+from twopart.base.data.conditions import query, warn_if_always_true
 from twopart.base.data.frames import (
     COPY_ON_WRITE,
     aligned,
@@ -239,7 +239,7 @@ class Sample:
             column = self.complete(where, role)
         else:
             column = self.complete(where, role)
-            warn_if_idle(column, self.source, role)
+            warn_if_always_true(column, self.source, role)
         mask = _as_mask(column, role)
         if not mask.any() and not self.is_part:
             raise DataError(f"{role}= picks no row of the sample. Widen the condition.")

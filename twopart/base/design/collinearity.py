@@ -30,7 +30,7 @@ _ENOUGH_ROWS = 50_000  # a part of a design this large nearly always shows its f
 CERTAIN = 1e-7  # a fitted probability this close to the outcome carries no information
 
 
-def _triangle(x: Matrix) -> Array:
+def _qr_factor(x: Matrix) -> Array:
     """R (k, k) of the QR decomposition of `x` (n, k), built a block of rows at a time."""
 
     def part(rows: slice) -> Array:
@@ -51,7 +51,7 @@ def _is_well_conditioned(x: Matrix, least: float = 1e-6) -> bool:
 def dependent_columns(x: Matrix | Array) -> dict[int, list[int]]:
     """Each column that is a combination of earlier ones, with the columns in that combination."""
     x = Matrix.of(x)
-    return {} if _is_well_conditioned(x) else _dependent(*_relations(_triangle(x), len(x)))
+    return {} if _is_well_conditioned(x) else _dependent(*_relations(_qr_factor(x), len(x)))
 
 
 def _dependent(omitted: Array, relations: Array) -> dict[int, list[int]]:
@@ -111,7 +111,7 @@ def find_aliases(
     x = x if rows is None else x.take(rows)
     if _is_well_conditioned(x):
         return None
-    omitted, relations = _relations(_triangle(x), len(x), rounding)
+    omitted, relations = _relations(_qr_factor(x), len(x), rounding)
     return Aliases.of(list(names), x, omitted, relations) if len(omitted) else None
 
 
@@ -143,7 +143,7 @@ def check_rank(
         )
     if _is_well_conditioned(x):
         return None
-    r = _triangle(x)
+    r = _qr_factor(x)
     problems = [
         f"{names[j]!r} is a linear combination of {listing([names[k] for k in others], 8)}"
         if others

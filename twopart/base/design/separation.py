@@ -31,7 +31,7 @@ _LENGTHS = 0.5 ** np.arange(20)
 class Separation:
     """`informative` marks the rows that are left to fit.
 
-    Each of `pushes` pairs some separated rows with a direction of the effects, (levels,). The
+    Each of `directions` pairs some separated rows with a direction of the effects, (levels,). The
     direction leaves the informative rows' indexes unchanged, and moves those of the separated rows
     at least one unit towards their outcomes.
     """
@@ -39,12 +39,12 @@ class Separation:
     informative: Array
     yes: Array
     tied: bool
-    pushes: list[tuple[Array, Array]]
+    directions: list[tuple[Array, Array]]
 
     def limit(self, dummies: EffectDummies, index: Array) -> Array:
         """What to add to the effects behind `index`, so that every separated row is certain."""
         shift = np.zeros(dummies.matrix.width)
-        for rows, direction in reversed(self.pushes):
+        for rows, direction in reversed(self.directions):
             now = index[rows] + dummies.matrix.take(rows) @ shift
             shift += direction * (
                 2 * CERTAIN_INDEX + np.where(self.yes[rows], -now, now).max(initial=0)
@@ -60,7 +60,7 @@ def find_separation(
     With `tied`, a yes must keep a finite index, as a positive count does.
     """
     informative = used.copy()
-    pushes = []
+    directions = []
     pairs = list(itertools.combinations(range(len(dummies.factors)), 2)) or [(0, 0)]
     unchanged = 0
     for i, j in itertools.cycle(pairs):
@@ -69,7 +69,7 @@ def find_separation(
         unchanged = 1 if separated.any() else unchanged + 1
         if separated.any():
             informative[rows[separated]] = False
-            pushes.append((rows[separated], direction))
+            directions.append((rows[separated], direction))
         if unchanged == len(pairs):
             break
     while len(dummies.factors) > 2 and informative.any():
@@ -79,8 +79,8 @@ def find_separation(
             break
         separated, direction = joint
         informative[rows[separated]] = False
-        pushes.append((rows[separated], direction))
-    return Separation(informative, yes, tied, pushes)
+        directions.append((rows[separated], direction))
+    return Separation(informative, yes, tied, directions)
 
 
 def _jointly(dummies: EffectDummies, signs: Array) -> tuple[Array, Array] | None:

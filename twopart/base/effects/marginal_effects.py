@@ -188,7 +188,7 @@ def _settings(atexog: Changes | None) -> list[tuple[str, dict[Label, Column]]]:
     return settings
 
 
-def _objection(surface: Surface, build: Callable[..., object], *arguments: object) -> str:
+def _why_not_estimable(surface: Surface, build: Callable[..., object], *arguments: object) -> str:
     """Why a change to the surface is not estimable without the omitted columns, if it is not."""
     try:
         if any(design.aliases for design in surface.designs):
@@ -208,9 +208,11 @@ def _estimable(
     for variable in chosen:
         name = variable.name
         if variable.levels is None:
-            reasons = [_objection(surface, surface.direction, name, variable.span)]
+            reasons = [_why_not_estimable(surface, surface.direction, name, variable.span)]
         else:
-            base, *others = (_objection(surface, place.at_level, name, v) for v in variable.levels)
+            base, *others = (
+                _why_not_estimable(surface, place.at_level, name, v) for v in variable.levels
+            )
             reasons = [base or other for other in others]
         lost |= {label: why for label, why in zip(variable.labels, reasons, strict=True) if why}
         if not all(reasons):
@@ -248,7 +250,7 @@ def _place(
         name
         for name, kind in kinds.items()
         if kind.levels is None and not kind.flat and name not in setting
-        if not _objection(surface, surface.direction, name, kind.span)
+        if not _why_not_estimable(surface, surface.direction, name, kind.span)
     ]
     centres = sample.centres(continuous, at, groups)
     shares = sample.weights / np.bincount(codes, sample.weights)[codes]

@@ -238,7 +238,7 @@ def _of_two(terms: Sequence[Term], x: Array, wanted: Array) -> Iterator[Relation
                 yield relation
 
 
-def _backwardness(relation: Relation, terms: Sequence[Term]) -> tuple[int, int, bool, int]:
+def _preference_key(relation: Relation, terms: Sequence[Term]) -> tuple[int, int, bool, int]:
     """Sorts first the simplest relations, and of x = sqrt(z) and z = x**2 the one that was meant.
 
     A made column tends to have its source in its name, and to follow it in the formula.
@@ -271,7 +271,7 @@ def find_relations(
         sources = relations[term.column].sources if term.column in relations else ()
         return term.column == column or any(rests_on(source, column) for source in sources)
 
-    for relation in sorted(candidates, key=lambda r: _backwardness(r, terms)):
+    for relation in sorted(candidates, key=lambda r: _preference_key(r, terms)):
         made = relation.made
         new = made.plain and made.column not in relations
         circular = any(rests_on(source, made.column) for source in relation.sources)

@@ -286,7 +286,7 @@ class Estimator(Cached):
         return self.weighted(expected / (self.dispersion(indexes) if self.family.quasi else 1.0))
 
     def derivatives(self, indexes: Sequence[Array]) -> tuple[RowMatrix, Array]:
-        """The scores (rows by parameters) and the Hessian of `loglikeobs`.
+        """The scores (n, k) and the Hessian (k, k) of `loglikeobs`.
 
         The absorbed effects and any precision stay at their maximum as the parameters move. So the
         index moves as the regressors less their Hessian-weighted fit on the effects, and with a

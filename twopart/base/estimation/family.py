@@ -51,7 +51,7 @@ class Family(ABC):
     takes_effects : bool
         Whether it can have absorbed effects and instruments.
     limit : {"none", "zero", "binary"}
-        The outcomes that an infinite index predicts without error: none, a zero, or both of two.
+        The outcomes that an infinite index predicts perfectly: none, a zero, or both of two.
     limit_event : str
         That outcome in words, with {} for the name of the column.
     """
@@ -165,7 +165,7 @@ class Family(ABC):
         return Coordinates(self.terms, np.asarray)
 
     def distance_from_limit(self, y: Array, indexes: Sequence[Array]) -> Array | None:
-        """How far each row is from being predicted without error, from 0 to about 1.
+        """How far each row is from being predicted perfectly, from 0 to about 1.
 
         It is None if no row can be. The separation check looks at the rows where it is near 0.
         """

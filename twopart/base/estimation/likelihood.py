@@ -2,6 +2,8 @@
 
 A model gives each row's value and its derivatives in the indexes. A scalar parameter is an index
 whose design is a column of ones. The scores, the Hessian and the Hessians by cluster follow here.
+With X_j (n, k_j) the design of index j, and l_j and l_ij the rows' derivatives (n,) in the indexes,
+the gradient's blocks are X_j' l_j and the Hessian's are X_i' diag(l_ij) X_j.
 """
 
 from __future__ import annotations
@@ -172,7 +174,7 @@ class IndexLikelihood:
         return (optimum.params, stride * thinned(optimum.params)[2]) if optimum.converged else None
 
     def maximize(self, start: Array | None, maxiter: int, guess: Guess | None = None) -> Optimum:
-        """Climb from `start`; or else from the `pilot`, the rows' `guess`, or indexes near 0."""
+        """Maximize from `start`; or else from the `pilot`, the rows' `guess`, or indexes near 0."""
         foresee = start is not None and len(self.outcome) > _MANY_ROWS
         if start is None and (pilot := self.pilot(guess)) is not None:
             start = pilot[0]

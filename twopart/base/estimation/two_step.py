@@ -99,7 +99,7 @@ class Controlled:
         )
 
     def leave_out(self, codes: Array, count: int, without: Without) -> Array:
-        """The change in every coordinate when each cluster is left out."""
+        """The change in every coordinate when each cluster is left out, (count, coordinates)."""
         wide = self.wide
         assert wide.hessian_by is not None
         hessians = without(wide.hessian_by(codes, count))

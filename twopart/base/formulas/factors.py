@@ -339,7 +339,7 @@ def _as_matrix(value: Evaluated, factor: Factor, frame: pd.DataFrame) -> Array:
     return numbers[:, None] if numbers.ndim == 1 else numbers
 
 
-def syllabus(expression: Expression) -> dict[str, Any]:
+def transform_plan(expression: Expression) -> dict[str, Any]:
     """patsy's plan for the stateful transforms: their objects, their passes and their code."""
     state: dict[str, Any] = {}
     environment = patsy.EvalEnvironment([expression.namespace])
@@ -359,7 +359,7 @@ def with_state(expression: Expression, frame: pd.DataFrame, repeats: Array | Non
         if isinstance(dtype := frame[column].dtype, pd.CategoricalDtype):
             factor.orders[column] = (dtype.categories.tolist(), bool(dtype.ordered))
     refuse_bitwise(name, lambda operand: factor.run(operand, frame, {}))
-    state = syllabus(expression)
+    state = transform_plan(expression)
     factor.code = state["eval_code"]
     if expression.taught is not None:
         factor.transforms.update(expression.taught)
@@ -418,7 +418,7 @@ def learn_factor(
         if np.ndim(unboxed(value)) != 1 or len(unboxed(value)) != len(frame):
             raise SpecificationError(f"The term {factor.name!r} must give one value per row.")
         if not _is_boxed(value) and kind != "b":
-            _question_categories(factor, pd.Series(value), frame)
+            _check_categories(factor, pd.Series(value), frame)
         observed = categories_of(unboxed(value))[1]
         declared = value.levels if _is_boxed(value) else None
         factor.levels = observed if declared is None else [v for v in declared if v in observed]
@@ -444,7 +444,7 @@ def learn_factor(
     return factor, values, value.contrast if _is_boxed(value) else None
 
 
-def _question_categories(factor: Factor, value: pd.Series, frame: pd.DataFrame) -> None:
+def _check_categories(factor: Factor, value: pd.Series, frame: pd.DataFrame) -> None:
     """Check that a term without C() is not numbers that were read as labels or text."""
     if is_text(value):
         refuse = refuse_non_numbers if is_partly_labelled(value) else refuse_numeric_text

@@ -36,7 +36,7 @@ class Ratio:
     df: float | None
 
     @property
-    def _has_errors(self) -> bool:
+    def _has_valid_cov(self) -> bool:
         """Whether `cov` is finite and positive semidefinite. Two-way clustering can break that."""
         if not np.isfinite(self.cov).all():
             return False
@@ -54,7 +54,7 @@ class Ratio:
     def accepted(self, alpha: float = 0.05) -> list[Interval]:
         """The set, as intervals in order. Their ends may be infinite, and there may be none."""
         critical = self._critical(alpha)
-        if not self._has_errors:
+        if not self._has_valid_cov:
             return [(np.nan, np.nan)]
         if np.isinf(critical):
             return [(-np.inf, np.inf)]
@@ -79,8 +79,8 @@ class Ratio:
                 intervals.append((float(low * unit), float(high * unit)))
         return intervals
 
-    def sentence(self, subject: str, alpha: float = 0.05) -> str:
-        if not self._has_errors:
+    def sentence(self, subject: str) -> str:
+        if not self._has_valid_cov:
             return (
                 "There is no set that is robust to weak instruments: under these clusters the "
                 "instruments' effects have no valid covariance. Cluster one way, on more clusters."
@@ -88,7 +88,7 @@ class Ratio:
         intervals = [
             f"{'(-inf' if low == -np.inf else '[' + number(low)}, "
             f"{'inf)' if high == np.inf else number(high) + ']'}"
-            for low, high in self.accepted(alpha)
+            for low, high in self.accepted(0.05)
         ]
         shown = " and ".join(intervals) or "empty, so the instruments disagree"
-        return f"The {1 - alpha:.0%} set for {subject} that is robust to weak instruments: {shown}."
+        return f"The 95% set for {subject} that is robust to weak instruments: {shown}."

@@ -31,7 +31,7 @@ def _matched(first: pd.Index, second: pd.Index) -> Matches:
     return present, positions[present]
 
 
-def _same_people(first: pd.DataFrame, second: pd.DataFrame, rows: Matches) -> None:
+def _check_same_rows(first: pd.DataFrame, second: pd.DataFrame, rows: Matches) -> None:
     """Refuse frames in which equal row labels hold different data, as after reset_index."""
     step = len(rows[0]) // _CHECKED_ROWS + 1
     single = [frame.columns[~frame.columns.duplicated(keep=False)] for frame in (first, second)]
@@ -61,7 +61,7 @@ def shared_rows(first: Sample, second: Sample) -> Matches:
     right = second.source
     if left.index.equals(right.index):
         if left is not right:
-            _same_people(left, right, (np.arange(len(left)),) * 2)
+            _check_same_rows(left, right, (np.arange(len(left)),) * 2)
         return _matched(pd.Index(first.positions), pd.Index(second.positions))
     if left.index.names != right.index.names:
         raise UnjoinableError(f"their frames have different kinds of row label. {_ONE_FRAME}")
@@ -69,7 +69,7 @@ def shared_rows(first: Sample, second: Sample) -> Matches:
         raise UnjoinableError(f"their row labels repeat, so rows cannot be matched. {_ONE_FRAME}")
     common = _matched(left.index, right.index)
     if len(common[0]):
-        _same_people(left, right, common)
+        _check_same_rows(left, right, common)
     return _matched(left.index[first.positions], right.index[second.positions])
 
 
@@ -109,14 +109,14 @@ def shared_units(first: Source, second: Source) -> list[Matches]:
             raise _mismatch(first, second)
         return []
     if first.spec is None or second.spec is None:
-        matches = [_shared_people(a, b)]
+        matches = [_shared_observations(a, b)]
     else:
         pairs = zip(first.spec.partitions, second.spec.partitions, strict=True)
         matches = [_shared_in(a, b, *pair) for pair in pairs]
     return matches if any(len(positions) for positions, _ in matches) else []
 
 
-def _shared_people(first: Sample, second: Sample) -> Matches:
+def _shared_observations(first: Sample, second: Sample) -> Matches:
     rows = shared_rows(first, second)
     a, b = (np.ones(len(s)) if s.frequencies is None else s.frequencies for s in (first, second))
     if not np.array_equal(a[rows[0]], b[rows[1]]):
@@ -139,7 +139,9 @@ def _shared_in(first: Sample, second: Sample, a: Partition, b: Partition) -> Mat
             raise UnjoinableError("their replicate weights differ. Give both one SurveyDesign.")
         return (np.arange(len(a.replicates.factors)),) * 2
     clustered = a.groups is not None
-    matches = _shared_clusters(first, second, a, b) if clustered else _shared_people(first, second)
+    matches = (
+        _shared_clusters(first, second, a, b) if clustered else _shared_observations(first, second)
+    )
     if a.strata is None or b.strata is None:
         return matches
     # A design's units are those of its whole frame, whichever of them hold rows of the sample.

@@ -27,7 +27,7 @@ class Counted(Protocol):
     def nobs(self) -> int: ...
 
 
-class Posed(Protocol):
+class ProblemLike(Protocol):
     """What tracing reads of a `Problem`."""
 
     @property
@@ -44,7 +44,7 @@ class Solved(Protocol):
     """What tracing reads of a `Fit`."""
 
     @property
-    def problem(self) -> Posed: ...
+    def problem(self) -> ProblemLike: ...
     @property
     def spec(self) -> CovSpec | None: ...
     @property
@@ -65,7 +65,9 @@ def parameters(names: Sequence[str]) -> Statistic:
     return Statistic(names, rows, np.ones(1), guarded=False)
 
 
-def described(out: Estimates, problem: Posed, statistic: Statistic | None = None) -> Estimates:
+def described(
+    out: Estimates, problem: ProblemLike, statistic: Statistic | None = None
+) -> Estimates:
     """`out` with its outcome, its number of rows and what each of its rows is of."""
     nobs = out.nobs = problem.census.nobs
     names = out.params.index if statistic is None else statistic.names
@@ -102,7 +104,7 @@ def traced_join(out: Estimates, fit: Solved, parts: Sequence[Variation]) -> Esti
 
 
 def traced_bootstrap(
-    out: Estimates, problem: Posed, spec: CovSpec, replicates: Replicates, original: object
+    out: Estimates, problem: ProblemLike, spec: CovSpec, replicates: Replicates, original: object
 ) -> Estimates:
     """The same for the bootstrap of what a user's statistic returned, the `original`."""
     assert out.draws is not None

@@ -18,8 +18,8 @@ from twopart.base.types import Array, Covariates
 from twopart.base.vcov.bootstrap import (
     Replicates,
     Resamples,
-    completed,
     dependence,
+    imputed,
     incomplete_deviations,
     mostly_failed,
 )
@@ -247,8 +247,8 @@ class Replicated(Linearised):
             plain = slice(
                 equations.nuisance and equations.nuisance.plain
             )  # not the absorbed effects
-            withholding = replicates.null_changes[:, plain] != 0
-            self._changes[:, plain] = completed(self._changes[:, plain], withholding, equations)
+            unidentified = replicates.null_changes[:, plain] != 0
+            self._changes[:, plain] = imputed(self._changes[:, plain], unidentified, equations)
         changes = self._changes[:, : None if self._surveyed else size]
         super().__init__(params, equations, spec, self.resamples.deviations(changes), few_clusters)
 

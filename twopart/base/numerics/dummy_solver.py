@@ -27,7 +27,9 @@ _RIDGE = 1e-9  # makes the singular system factorisable; the iterations take its
 _SINGULAR = 1e-13  # a curvature below this share of the diagonal's is only rounding
 _EXACT_RANK = 2000  # levels beside the largest factor's, up to which their rank is computed
 _SMALL_SYSTEM = 600  # levels that are linked to each other, up to which factorising is cheap
-_PATIENCE = 200  # iterations from the diagonal, after which a factorisation is worth its cost
+_DIAGONAL_ITERATIONS = (
+    200  # iterations from the diagonal, after which a factorisation is worth its cost
+)
 
 
 @dataclass(frozen=True)
@@ -272,7 +274,7 @@ class Solver:
         least = diagonal @ residual**2
         direction = np.zeros_like(right)
         before = np.full(right.shape[1], np.inf)
-        for step in range(_PATIENCE if self.factorised is None else 14):
+        for step in range(_DIAGONAL_ITERATIONS if self.factorised is None else 14):
             if (least <= enough).all():
                 return best
             guess = self.factorised(residual) if self.factorised else diagonal[:, None] * residual

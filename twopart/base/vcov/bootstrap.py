@@ -156,7 +156,7 @@ class Replicates:
             np.isfinite(self.values).all(axis=1)
         ]
 
-    def gaps_note(self, names: Sequence[Label]) -> str:
+    def unidentified_note(self, names: Sequence[Label]) -> str:
         """Count the rank-deficient replicates, and name the estimates concerned."""
         if self.null_changes is None:
             return ""
@@ -188,22 +188,22 @@ def dependence(values: Array, shifted: Array) -> Array:
     return np.where(same, 0.0, np.nan_to_num(shifted - values, nan=1.0))
 
 
-def completed(changes: Array, gaps: Array, equations: ScoreEquations) -> Array:
+def imputed(changes: Array, unidentified: Array, equations: ScoreEquations) -> Array:
     """Replicates' changes in the parameters, with the unidentified entries imputed.
 
-    `changes` and the mask `gaps` of those entries are (replicates, parameters). Let a be the
-    parameters that every replicate identifies, b the others, and V = (-H)^-1. Then change_b = V_ba
-    V_aa^-1 change_a + residual. The residual is set to 0 where unidentified, and elsewhere
+    `changes` and the mask `unidentified` of those entries are (replicates, parameters). Let a be
+    the parameters that every replicate identifies, b the others, and V = (-H)^-1. Then change_b =
+    V_ba V_aa^-1 change_a + residual. The residual is set to 0 where unidentified, and elsewhere
     multiplied by sqrt(fitted replicates / those that identify it), to keep its variance.
     """
-    some = np.asarray(gaps.any(axis=0))
+    some = np.asarray(unidentified.any(axis=0))
     hessian = np.where(equations.hessian.T != 0, equations.hessian, 0.0)  # without later stages
     basis = np.eye(len(hessian)) if equations.basis is None else equations.basis[: len(some)]
     cov = basis @ pseudo_inverse(-hessian) @ basis.T
     slopes = pseudo_inverse(cov[np.ix_(~some, ~some)]) @ cov[np.ix_(~some, some)]
     following = changes[:, ~some] @ slopes
     fitted = np.asarray(np.isfinite(changes).all(axis=1))
-    known = ~gaps[:, some] & fitted[:, None]
+    known = ~unidentified[:, some] & fitted[:, None]
     inflation = np.sqrt(fitted.sum() / known.sum(axis=0).clip(1))
     out = changes.copy()
     out[:, some] = following + known * inflation * (changes[:, some] - following)

@@ -79,9 +79,9 @@ def cluster_subspaces(
     def among(rows: Array) -> tuple[list[ClusterSubspace], bool]:
         factors = [replace(factor, codes=factor.codes[rows]) for factor in absorbed]
         full = _with_effects(x.take(rows), clusters[rows], factors)
-        white, silent, free = _silent(full, clusters[rows])
-        subspaces = _subspaces(full, clusters[rows], white, silent, pairs)
-        return _cleaned(subspaces, white, x.width), not free[: x.width].any()
+        whitener, null_spaces, free = _null_spaces(full, clusters[rows])
+        subspaces = _subspaces(full, clusters[rows], whitener, null_spaces, pairs)
+        return _cleaned(subspaces, whitener, x.width), not free[: x.width].any()
 
     if len(rows) >= 2 * _FIRST_ROWS:
         subspaces, identified = among(_first_rows(rows, absorbed))
@@ -111,51 +111,57 @@ def _hold(
 
 
 def _subspaces(
-    x: Matrix, clusters: Array, white: Array, silent: Sequence[Array], pairs: bool
+    x: Matrix, clusters: Array, whitener: Array, null_spaces: Sequence[Array], pairs: bool
 ) -> list[ClusterSubspace]:
-    """The subspaces, given for each fold of clusters the directions v with X v = 0 (`silent`)."""
-    if not any(directions.size for directions in silent):
+    """The subspaces, given the `null_spaces` of X in each fold of the clusters."""
+    if not any(directions.size for directions in null_spaces):
         return []
     sizes = np.bincount(clusters)
     mixed = [
         directions @ np.sqrt(np.arange(2.0, directions.shape[1] + 2))
-        for directions in silent
+        for directions in null_spaces
         if directions.size
     ]
     moved = np.abs(x @ np.column_stack(mixed))
-    suspects = np.unique(clusters[(moved > 1e-7 * moved.max(axis=0)).any(axis=1)])
-    ones = x.sums(np.ones(len(x)), clusters, len(sizes))[suspects] @ white
-    ones /= np.sqrt(sizes[suspects, None])
+    candidates = np.unique(clusters[(moved > 1e-7 * moved.max(axis=0)).any(axis=1)])
+    ones = x.sums(np.ones(len(x)), clusters, len(sizes))[candidates] @ whitener
+    ones /= np.sqrt(sizes[candidates, None])
     spanned = np.einsum("ij,ij->i", ones, ones) > 1 - 1e-7
-    levels = [white @ unit[:, None][:, : int(has)] for unit, has in zip(ones, spanned, strict=True)]
-    folds = suspects[spanned] % _FOLDS
-    if all(directions.shape[1] == (folds != fold).sum() for fold, directions in enumerate(silent)):
+    levels = [
+        whitener @ unit[:, None][:, : int(has)] for unit, has in zip(ones, spanned, strict=True)
+    ]
+    folds = candidates[spanned] % _FOLDS
+    if all(
+        directions.shape[1] == (folds != fold).sum() for fold, directions in enumerate(null_spaces)
+    ):
         # The clusters' own dummies account for everything.
         return [
             ClusterSubspace((c,), v, v[:, :0])
-            for c, v in zip(suspects.tolist(), levels, strict=True)
+            for c, v in zip(candidates.tolist(), levels, strict=True)
         ]
     order = np.argsort(clusters.astype(np.min_scalar_type(len(sizes))), kind="stable")
     starts = np.cumsum(sizes) - sizes
     subspaces = []
     partial: dict[int, Array] = {}
-    for cluster, level, constant in zip(suspects.tolist(), levels, ones, strict=True):
+    for cluster, level, constant in zip(candidates.tolist(), levels, ones, strict=True):
         part = x.take(order[starts[cluster] :][: sizes[cluster]])
-        vectors, shares = _leverage(part.gram(), white)
+        vectors, shares = _leverage(part.gram(), whitener)
         whole = shares > 1 - _EXACT
         partial[cluster] = vectors[:, ~whole] * np.sqrt(shares[~whole])
         others = vectors[:, whole]
         if level.size and others.size:
             others = others @ np.linalg.qr((constant @ others)[:, None], mode="complete")[0][:, 1:]
-        subspaces.append(ClusterSubspace((cluster,), level, white @ others))
-    return subspaces + _paired(partial, white) if pairs else subspaces
+        subspaces.append(ClusterSubspace((cluster,), level, whitener @ others))
+    return subspaces + _paired(partial, whitener) if pairs else subspaces
 
 
 def _cleaned(
-    subspaces: Sequence[ClusterSubspace], white: Array, width: int
+    subspaces: Sequence[ClusterSubspace], whitener: Array, width: int
 ) -> list[ClusterSubspace]:
     """The subspaces in the first `width` coefficients, without what is only rounding."""
-    noise = 1e-6 * np.linalg.norm(white, axis=1, keepdims=True)  # of each one's standard deviation
+    noise = 1e-6 * np.linalg.norm(
+        whitener, axis=1, keepdims=True
+    )  # of each one's standard deviation
 
     def clean(directions: Array) -> Array:
         kept = np.where(np.abs(directions) > noise, directions, 0.0)[:width]
@@ -186,32 +192,32 @@ def _with_effects(x: Matrix, clusters: Array, absorbed: Sequence[Groups]) -> Mat
     return Matrix.of(within)
 
 
-def _silent(x: Matrix, clusters: Array) -> tuple[Array, list[Array], Array]:
+def _null_spaces(x: Matrix, clusters: Array) -> tuple[Array, list[Array], Array]:
     """W with W'X'XW = I, the null space of X in each fold, and a mask of unidentified columns."""
     grams = x.grams(np.ones(len(x)), clusters % _FOLDS, _FOLDS)
     total = grams.sum(axis=0)
     scale = unit_scale(total)
     values, vectors = np.linalg.eigh(total / np.outer(scale, scale))
     kept = values > 1e-11
-    white = vectors[:, kept] / np.sqrt(values[kept]) / scale[:, None]
-    folds = zip(*np.linalg.eigh(white.T @ grams @ white), strict=True)
-    silent = [white @ vectors[:, shares < _EXACT] for shares, vectors in folds]
-    return white, silent, np.linalg.norm(vectors[:, ~kept], axis=1) > 1e-6
+    whitener = vectors[:, kept] / np.sqrt(values[kept]) / scale[:, None]
+    folds = zip(*np.linalg.eigh(whitener.T @ grams @ whitener), strict=True)
+    null_spaces = [whitener @ vectors[:, shares < _EXACT] for shares, vectors in folds]
+    return whitener, null_spaces, np.linalg.norm(vectors[:, ~kept], axis=1) > 1e-6
 
 
-def _leverage(cross: Array, white: Array) -> tuple[Array, Array]:
+def _leverage(cross: Array, whitener: Array) -> tuple[Array, Array]:
     """Eigenvectors and eigenvalues of a cluster's leverage W' X_g'X_g W; `cross` is X_g'X_g."""
     active = np.flatnonzero(np.diag(cross))
     cross = cross[np.ix_(active, active)]
     scale = unit_scale(cross)
     values, vectors = np.linalg.eigh(cross / np.outer(scale, scale))
     kept = values > 1e-12
-    root = white[active].T @ (scale[:, None] * vectors[:, kept] * np.sqrt(values[kept]))
+    root = whitener[active].T @ (scale[:, None] * vectors[:, kept] * np.sqrt(values[kept]))
     left, singular, _ = np.linalg.svd(root, full_matrices=False)
     return left, singular**2
 
 
-def _paired(roots: dict[int, Array], white: Array) -> list[ClusterSubspace]:
+def _paired(roots: dict[int, Array], whitener: Array) -> list[ClusterSubspace]:
     """The directions in which two clusters' leverages sum to 1. A leverage is root @ root.T."""
     most = {c: float(root[:, 0] @ root[:, 0]) for c, root in roots.items() if root.size}
     ranked = sorted(most, key=most.__getitem__, reverse=True)
@@ -222,7 +228,7 @@ def _paired(roots: dict[int, Array], white: Array) -> list[ClusterSubspace]:
                 break
             both = np.hstack([roots[first], roots[second]])
             shares, mixes = np.linalg.eigh(both.T @ both)
-            if (directions := white @ (both @ mixes[:, shares > 1 - _EXACT])).size:
+            if (directions := whitener @ (both @ mixes[:, shares > 1 - _EXACT])).size:
                 subspaces.append(
                     ClusterSubspace(
                         (min(first, second), max(first, second)), directions[:, :0], directions

@@ -27,7 +27,7 @@ from twopart.base.vcov.sandwich import Inference
 
 # Thresholds for the share of an estimate's HC0 variance that clustering misses.
 WITHHELD = 0.4  # its standard error would be nearly a quarter too small, or worse
-DOUBTED = 0.19  # a tenth too small
+FLAGGED = 0.19  # a tenth too small
 _SAMPLE = "An average with covariates='sampled' may have one; or use cov_type='HC0'"
 
 
@@ -85,8 +85,8 @@ class CancelledVariance:
     def withholding(
         self, whole: Array, hidden: Array, names: Sequence[object] | pd.Index
     ) -> Withholding:
-        """`judged` for estimates with those two variances, each (r,), and fixed covariates."""
-        return judged(_ratio(hidden, whole), names, self.reason, _SAMPLE)
+        """`withheld_by_share` for fixed covariates, given those two variances, each (r,)."""
+        return withheld_by_share(_ratio(hidden, whole), names, self.reason, _SAMPLE)
 
     def of(self, jacobian: Array, names: Sequence[object] | pd.Index) -> Withholding:
         """`withholding` from the estimates' derivatives in the parameters."""
@@ -105,12 +105,12 @@ class CancelledVariance:
         return self.withholding(whole, hidden, names)
 
 
-def judged(
+def withheld_by_share(
     shares: Array, names: Sequence[object] | pd.Index, reason: str, remedy: str
 ) -> Withholding:
     """Withhold or flag standard errors, by the `shares` (r,) of variance that clustering misses."""
     withheld = shares > WITHHELD
-    doubted = (shares > DOUBTED) & ~withheld
+    doubted = (shares > FLAGGED) & ~withheld
     notes = []
     if withheld.any():
         notes.append(
@@ -172,7 +172,7 @@ def withheld_for_effects(influence: Influence, clusterings: Sequence[Groups]) ->
                 "ij,ij->i", influence.jacobian @ inference.row_sandwich, influence.jacobian
             )
             reason = f"absorbed levels that each lie inside one cluster of {clusters.name!r}"
-            withholding |= judged(
+            withholding |= withheld_by_share(
                 _ratio(hidden, whole), influence.statistic.labels, reason, _SAMPLE
             )
     return withholding
@@ -240,7 +240,7 @@ class FewClusterCheck:
         if not hidden.any():  # which spares the usual mean a pass over the rows
             return Withholding()
         whole = _squares(influence.jacobian @ self._whole)
-        return judged(_ratio(hidden, whole), names, self.reason, "Use cov_type='HC0'")
+        return withheld_by_share(_ratio(hidden, whole), names, self.reason, "Use cov_type='HC0'")
 
     def _sampled(self, entry: FewClusterTerms, influence: Influence) -> Array:
         """The variance that clustering misses even when the covariates are taken as sampled.
