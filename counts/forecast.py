@@ -18,7 +18,7 @@ from counts.effects.simulated_forecasts import (
     parameter_shares,
     simulate_future,
 )
-from counts.effects.simulated_paths import Chain
+from counts.effects.simulated_paths import PathSimulator
 from counts.fit import EntryExitFit
 from counts.panel.future import Future
 from counts.panel.lags import handmade_notes
@@ -210,7 +210,7 @@ def forecast(
     shocks = problem.shocks(params)
     options = Options(method, _MOST_PATHS if draws is None else draws, seed, problem.n_threads)
     runs = future.order, future.first, future.start[future.order], future.elapsed
-    chain = Chain(problem.surface("mean"), (future.frame, future.frame), layout.lag, *runs)
+    chain = PathSimulator(problem.surface("mean"), (future.frame, future.frame), layout.lag, *runs)
     entry, exit = rates_over(chain.mean.on(future.frame).etas(params)[:2], future.elapsed)
     spread = fit.spread
     root = covariance_root(spread) if np.isfinite(spread.cov).all() else None

@@ -440,11 +440,11 @@ class EntryExitResults(Results[EntryExitFit]):
             moments.notes.append("To test a variance, use heterogeneity_test().")
         return moments
 
-    def _comparison(self) -> heterogeneity_tests.Comparison:
+    def _comparison(self) -> heterogeneity_tests.NestedFits:
         fit = self._fit
         problem = fit.problem
         lagged = problem.layout.lag is not None or bool(problem.layout.handmade)
-        return heterogeneity_tests.Comparison(
+        return heterogeneity_tests.NestedFits(
             problem.objective, fit.params, problem.transitions, fit.spec, problem.census, lagged
         )
 

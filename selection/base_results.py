@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from statsmodels.stats.contrast import ContrastResults
 
 from selection.hypotheses import NamedTest
-from selection.ml.normality import Comparison
+from selection.ml.normality import TwoStepComparison
 from selection.ml.problem import LikelihoodProblem
 from selection.policy import legalization, offsetting, scenarios
 from selection.policy.legalization import Legalization, LegalRegime, PriceSetting, Taxes
@@ -112,7 +112,7 @@ class FittedSelection(Results[F_co]):
         ContrastResults
             With `statistic` (chi-squared on 2 degrees of freedom) and `pvalue`.
         """
-        return NamedTest("Test of normality", Comparison(self._fit).normality, 2)
+        return NamedTest("Test of normality", TwoStepComparison(self._fit).normality, 2)
 
     def _holding(self, rho: float) -> Fit[LikelihoodProblem]:
         """The same fit with rho held."""

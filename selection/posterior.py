@@ -13,7 +13,7 @@ from selection import plots
 from selection.base_results import FittedSelection
 from selection.mcmc import arviz, chains
 from selection.mcmc.fit import LEAST_ESS, MOST_RHAT, Mixing, PosteriorFit, Sampler
-from selection.ml.normality import Comparison
+from selection.ml.normality import TwoStepComparison
 from selection.ml.problem import LikelihoodProblem
 from selection.ml.twostep import recast
 from selection.priors import Priors
@@ -240,7 +240,7 @@ class PosteriorResults(FittedSelection[PosteriorFit]):
 
     def compare_twostep(self) -> Estimates:
         """The posterior means of `Heckman` less the two-step estimates, as for `fit`."""
-        return Comparison(self._fit).differences()
+        return TwoStepComparison(self._fit).differences()
 
     def _holding(self, rho: float) -> PosteriorFit:
         fit = chains.holding(self._fit, rho)

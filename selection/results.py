@@ -18,7 +18,7 @@ from selection.hypotheses import NamedTest
 from selection.likelihood.unconstrained import Target
 from selection.ml import maxima
 from selection.ml.fit import SelectionFit, independent_fit, maximum_likelihood
-from selection.ml.normality import Comparison
+from selection.ml.normality import TwoStepComparison
 from selection.ml.profile import move
 from twopart.base.exceptions import (
     ConvergenceWarning,
@@ -125,7 +125,7 @@ class SelectionResults(FittedSelection[SelectionFit]):
         Two steps need only the selection error to be normal, so a difference of several standard
         errors points to non-normal errors in the outcome. The table shows both estimates.
         """
-        return Comparison(self._fit).differences()
+        return TwoStepComparison(self._fit).differences()
 
     @property
     def _trusts_likelihood(self) -> bool:

@@ -136,3 +136,18 @@ def test_the_contributors_pages_name_files_that_exist(page):
     roots = [ROOT, ROOT / "twopart", ROOT / "twopart" / "base"]
     assert paths
     assert [path for path in paths if not any((root / path).exists() for root in roots)] == []
+
+
+def test_one_name_means_one_class():
+    names = [n.name for tree in TREES.values() for n in tree.body if isinstance(n, ast.ClassDef)]
+    repeated = {name for name in names if names.count(name) > 1}
+    assert repeated == {"Layout"}  # in selection and in counts, and released pickles name both
+
+
+def test_kernels_use_nothing_of_another_package():
+    """Their cache is renewed only when their own package changes."""
+    with_kernels = [name for name in SOURCES if "twopart.base.numerics.jit" in imports(name)]
+    assert with_kernels
+    for name in with_kernels:
+        foreign = {module for module in imports(name) if owner(module) != owner(name)}
+        assert foreign <= {"twopart.base.numerics.jit", "twopart.base.types"}, name

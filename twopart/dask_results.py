@@ -16,7 +16,7 @@ from twopart.base.model import Model, model_of
 from twopart.base.results import wrapped
 from twopart.base.types import CovOptions, CovType, NewData
 from twopart.dask.arguments import refuse
-from twopart.dask.predict import LazyPrediction, Source
+from twopart.dask.predict import LazyPrediction, RowsToPredict
 from twopart.dask.problem import Needs, PilotFit, PilotProblem
 from twopart.results import TwoPartResults
 
@@ -112,10 +112,10 @@ class PartitionedResults(TwoPartResults):
 
     # Rows
 
-    def _sample(self) -> Source:
+    def _sample(self) -> RowsToPredict:
         if self._pilot_fit is None:
             raise self._fit.problem.census.removed_error()
-        return Source(self._fit, self._pilot_fit.pilot)
+        return RowsToPredict(self._fit, self._pilot_fit.pilot)
 
     def predict(self, exog: NewData | None = None, which: str = "mean") -> pd.Series:
         return self._sample().predict(which) if exog is None else super().predict(exog, which)

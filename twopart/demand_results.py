@@ -27,7 +27,7 @@ from twopart.base.vcov.influence import Statistic
 from twopart.demand.curve import demand_curve
 from twopart.demand.elasticity import (
     QUESTIONS,
-    Target,
+    ElasticityOf,
     Which,
     elasticity_of_mean,
     finite_elasticity,
@@ -154,7 +154,7 @@ class DemandResults(Results[Fit[D_co]]):
         change = "proportional" if change is None else change
         check_choice("change", change, Change)
         problem = analysis.problem
-        target = Target.of(analysis.fit, which, analysis.price)
+        target = ElasticityOf.of(analysis.fit, which, analysis.price)
         groups = analysis.groups(by)
         subject = target.subject(problem.outcome)
         title = f"Elasticity of {subject} with respect to {analysis.price.label}"

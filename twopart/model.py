@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
+from functools import cached_property, partial
 from typing import cast
 
 from numpy.typing import ArrayLike
 
 from twopart.base.convergence import verified
 from twopart.base.data.frames import is_partitioned
-from twopart.base.data.survey import SurveyDesign, Weighting
+from twopart.base.data.survey import SurveyDesign
 from twopart.base.exceptions import (
     InferenceWarning,
     SpecificationError,
@@ -40,10 +40,10 @@ from twopart.base.types import (
     Params,
 )
 from twopart.dask.arguments import refuse_given
-from twopart.dask.design import Order, pilot_problem
+from twopart.dask.design import FormulaCall, pilot_problem
 from twopart.dask.problem import Needs, PilotFit, PilotProblem
 from twopart.dask_results import PartitionedResults
-from twopart.demand.inputs import Reading, Request
+from twopart.demand.inputs import DemandInputs, DemandOptions
 from twopart.estimation.checks import checked_outcome, refuse_effects
 from twopart.estimation.fit import estimate, family_notes
 from twopart.estimation.two_part import TwoPartProblem
@@ -104,11 +104,12 @@ class TwoPart(Model[TwoPartProblem]):
         missing: Missing = "none",
         collinear: Collinear = "raise",
     ) -> None:
-        options = _Options(link, family, retransform, collinear)
-        request = Request(
-            price, log_price, market, Weighting(weights, freq_weights, survey), missing
+        _check_choices(link, family, retransform)
+        options = DemandOptions(
+            price, log_price, market, weights, freq_weights, survey, missing, collinear
         )
-        self._attach(options.problem(request.arrays(endog, exog, exog_extensive=exog_extensive)))
+        inputs = options.arrays(endog, exog, exog_extensive=exog_extensive)
+        self._attach(_problem(link, family, retransform, inputs))
 
     @classmethod
     def from_formula(
@@ -185,19 +186,20 @@ class TwoPart(Model[TwoPartProblem]):
             Show a bar for each pass over a Dask frame. By default only in a terminal or notebook.
         """
         env = capture_environment(eval_env)
-        options = _Options(link, family, retransform, collinear)
-        request = Request(
-            price, log_price, market, Weighting(weights, freq_weights, survey), missing
+        _check_choices(link, family, retransform)
+        options = DemandOptions(
+            price, log_price, market, weights, freq_weights, survey, missing, collinear
         )
+        make = partial(_problem, link, family, retransform)
         if is_partitioned(data):
             refuse_given({"instruments": instruments, "endogenous": endogenous})
-            makers = options.problem, options.check_absorbing
-            order = Order(formula, extensive, subset, request, env, family, collinear, *makers)
-            return cls._of_pilot(pilot_problem(order, data, progress))
-        reading = request.formulas(
+            check = partial(_check_absorbing, family, retransform)
+            call = FormulaCall(formula, extensive, subset, options, env, family, make, check)
+            return cls._of_pilot(pilot_problem(call, data, progress))
+        inputs = options.formulas(
             formula, [extensive], data, subset, env, instruments=instruments, endogenous=endogenous
         )
-        return model_of(cls, options.problem(reading))
+        return model_of(cls, make(inputs))
 
     @classmethod
     def _of_pilot(cls, pilot: PilotProblem) -> TwoPart:
@@ -299,48 +301,48 @@ def _fitted(
     return verified(replace(fit, notes=(*fit.notes, *notes)).under(spec))
 
 
-@dataclass(frozen=True)
-class _Options:
-    """What both constructors take, checked before any data are read."""
+def _check_choices(
+    link: LinkName, family: FamilyName | None, retransform: Retransform | None
+) -> None:
+    """Refuse unknown or contradictory choices before any data are read."""
+    check_choice("link", link, LinkName)
+    if family is not None:
+        check_family(family)
+    if retransform is not None:
+        check_choice("retransform", retransform, Retransform)
+    if retransform not in (None, "duan") and family != "lognormal":
+        raise SpecificationError(
+            f"retransform={retransform!r} applies to family='lognormal'; "
+            f"{family or 'nls'!r} already estimates the mean in levels."
+        )
 
-    link: LinkName
-    family: FamilyName | None
-    retransform: Retransform | None
-    collinear: Collinear
 
-    def __post_init__(self) -> None:
-        check_choice("link", self.link, LinkName)
-        if self.family is not None:
-            check_family(self.family)
-        if self.retransform is not None:
-            check_choice("retransform", self.retransform, Retransform)
-        if self.retransform not in (None, "duan") and self.family != "lognormal":
-            raise SpecificationError(
-                f"retransform={self.retransform!r} applies to family='lognormal'; "
-                f"{self.family or 'nls'!r} already estimates the mean in levels."
-            )
+def _check_absorbing(
+    family: FamilyName | None, retransform: Retransform | None, what: str = "absorbed effects"
+) -> None:
+    """Refuse the choices that take no absorbed effects, and so no instruments either."""
+    if family is not None and not check_family(family).takes_effects:
+        refuse_effects(f"family={family!r}", "family='poisson'")
+    if retransform == "heteroskedastic":
+        other = "'duan', or " if what == "instruments" else ""
+        raise SpecificationError(
+            f"retransform='heteroskedastic' is not available with {what}. Use {other}"
+            "family='poisson', which needs no retransformation."
+        )
 
-    def check_absorbing(self, what: str = "absorbed effects") -> None:
-        """Refuse the options that take no absorbed effects, and so no instruments either."""
-        if self.family is not None and not check_family(self.family).takes_effects:
-            refuse_effects(f"family={self.family!r}", "family='poisson'")
-        if self.retransform == "heteroskedastic":
-            other = "'duan', or " if what == "instruments" else ""
-            raise SpecificationError(
-                f"retransform='heteroskedastic' is not available with {what}. Use {other}"
-                "family='poisson', which needs no retransformation."
-            )
 
-    def problem(self, reading: Reading, collinear: Collinear | None = None) -> TwoPartProblem:
-        if reading.absorbs or reading.instruments is not None:
-            self.check_absorbing("absorbed effects" if reading.absorbs else "instruments")
-        reading.refuse_dropped_zeros()
-        y = checked_outcome(reading.outcome)
-        two, one = reading.equations
-        fields = reading.fields(y, {"extensive": one, "intensive": two})
-        problem = TwoPartProblem(**fields, link=self.link, family="nls", retransform=None)
-        problem = problem.with_family(self.family)
-        if self.family == "lognormal" and self.retransform is not None:
-            problem = replace(problem, retransform=self.retransform)
-        problem = problem.checked(collinear or self.collinear)
-        return problem.with_instruments(reading.instruments) if reading.instruments else problem
+def _problem(
+    link: LinkName, family: FamilyName | None, retransform: Retransform | None, inputs: DemandInputs
+) -> TwoPartProblem:
+    if inputs.absorbs or inputs.instruments is not None:
+        what = "absorbed effects" if inputs.absorbs else "instruments"
+        _check_absorbing(family, retransform, what)
+    inputs.refuse_dropped_zeros()
+    y = checked_outcome(inputs.outcome)
+    two, one = inputs.equations
+    make = partial(TwoPartProblem, link=link, family="nls", retransform=None)
+    problem = inputs.problem(make, y, {"extensive": one, "intensive": two}).with_family(family)
+    if family == "lognormal" and retransform is not None:
+        problem = replace(problem, retransform=retransform)
+    problem = problem.checked(inputs.options.collinear)
+    return problem.with_instruments(inputs.instruments) if inputs.instruments else problem

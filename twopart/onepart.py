@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from twopart.base.data.survey import SurveyDesign, Weighting
+from twopart.base.data.survey import SurveyDesign
 from twopart.base.effects.surface import Surface
 from twopart.base.exceptions import SpecificationError, check_choice
 from twopart.base.formulas.formula import capture_environment
@@ -25,7 +27,7 @@ from twopart.base.types import (
     NewData,
     Seed,
 )
-from twopart.demand.inputs import Reading, Request
+from twopart.demand.inputs import DemandInputs, DemandOptions
 from twopart.estimation.checks import checked_amounts
 from twopart.estimation.one_equation import OUTCOME, OnePartProblem
 from twopart.estimation.simulate import USE_RESIDUALS, DrawMethod, draw_ratios
@@ -141,10 +143,10 @@ class OnePart(SingleModel[OnePartProblem, OnePartResults]):
         missing: Missing = "none",
         collinear: Collinear = "raise",
     ) -> None:
-        request = Request(
-            price, log_price, market, Weighting(weights, freq_weights, survey), missing
+        options = DemandOptions(
+            price, log_price, market, weights, freq_weights, survey, missing, collinear
         )
-        self._attach(_problem(request.arrays(endog, exog), power, collinear))
+        self._attach(_problem(options.arrays(endog, exog), power))
 
     @classmethod
     def from_formula(
@@ -177,27 +179,27 @@ class OnePart(SingleModel[OnePartProblem, OnePartResults]):
         >>> results.elasticity()
         """
         env = capture_environment(eval_env)
-        request = Request(
-            price, log_price, market, Weighting(weights, freq_weights, survey), missing
+        options = DemandOptions(
+            price, log_price, market, weights, freq_weights, survey, missing, collinear
         )
-        reading = request.formulas(
+        inputs = options.formulas(
             formula, [], data, subset, env, instruments=instruments, endogenous=endogenous
         )
-        return model_of(cls, _problem(reading, power, collinear))
+        return model_of(cls, _problem(inputs, power))
 
     @property
     def power(self) -> float:
         return self._problem.power
 
 
-def _problem(reading: Reading, power: float, collinear: Collinear) -> OnePartProblem:
+def _problem(inputs: DemandInputs, power: float) -> OnePartProblem:
     check_number("power", power)
     if not 0 <= power <= 2:
         raise SpecificationError(
             f"power={power!r} must lie from 0 to 2: 1 for Poisson, or between 1 and 2 for Tweedie."
         )
-    y = checked_amounts(reading.outcome)
-    (given,) = reading.equations
-    problem = OnePartProblem(**reading.fields(y, {OUTCOME: given}), power=float(power))
-    problem = problem.checked(collinear)
-    return problem.with_instruments(reading.instruments) if reading.instruments else problem
+    y = checked_amounts(inputs.outcome)
+    (given,) = inputs.equations
+    problem = inputs.problem(partial(OnePartProblem, power=float(power)), y, {OUTCOME: given})
+    problem = problem.checked(inputs.options.collinear)
+    return problem.with_instruments(inputs.instruments) if inputs.instruments else problem

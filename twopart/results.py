@@ -16,7 +16,7 @@ from twopart.base.inference.estimates import Estimates
 from twopart.base.report.summary import Fact
 from twopart.base.types import Axes, Columns, Covariates, Label, NewData, Seed
 from twopart.dask.arguments import refuse
-from twopart.dask.predict import LazyPrediction, Source
+from twopart.dask.predict import LazyPrediction, RowsToPredict
 from twopart.demand.elasticity import Which
 from twopart.demand.options import Analysis, PriceOptions
 from twopart.demand_results import DemandResults, no_methods
@@ -135,8 +135,8 @@ class TwoPartResults(DemandResults[TwoPartProblem]):
             raise SpecificationError(no_methods(asked, analysis.problem))
         return ElasticityMethods(analysis)
 
-    def _lazily(self, exog: object) -> Source:
-        return Source(self._fit.without_rows(), cast("DataFrame", exog))
+    def _lazily(self, exog: object) -> RowsToPredict:
+        return RowsToPredict(self._fit.without_rows(), cast("DataFrame", exog))
 
     def predict(self, exog: NewData | None = None, which: str = "mean") -> pd.Series:
         """Predictions for the sample or for new rows, under their row labels.

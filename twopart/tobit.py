@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import ArrayLike
 
-from twopart.base.data.survey import SurveyDesign, Weighting
+from twopart.base.data.survey import SurveyDesign
 from twopart.base.effects.surface import Surface
 from twopart.base.exceptions import DataError
 from twopart.base.fit import Fit
@@ -22,7 +22,7 @@ from twopart.base.types import (
     Label,
     Missing,
 )
-from twopart.demand.inputs import Reading, Request
+from twopart.demand.inputs import DemandInputs, DemandOptions
 from twopart.diagnostics.nested_tests import NestedTest, cragg_test
 from twopart.estimation.checks import checked_amounts, refuse_effects
 from twopart.estimation.family_checks import mean_notes
@@ -91,10 +91,10 @@ class Tobit(SingleModel[TobitProblem, TobitResults]):
         missing: Missing = "none",
         collinear: Collinear = "raise",
     ) -> None:
-        request = Request(
-            price, log_price, market, Weighting(weights, freq_weights, survey), missing
+        options = DemandOptions(
+            price, log_price, market, weights, freq_weights, survey, missing, collinear
         )
-        self._attach(_problem(request.arrays(endog, exog), collinear))
+        self._attach(_problem(options.arrays(endog, exog)))
 
     def _misfit_notes(self, fit: Fit[TobitProblem]) -> list[str]:
         problem = fit.problem
@@ -132,21 +132,21 @@ class Tobit(SingleModel[TobitProblem, TobitResults]):
         >>> results.cragg_test()
         """
         env = capture_environment(eval_env)
-        request = Request(
-            price, log_price, market, Weighting(weights, freq_weights, survey), missing
+        options = DemandOptions(
+            price, log_price, market, weights, freq_weights, survey, missing, collinear
         )
-        reading = request.formulas(
+        inputs = options.formulas(
             formula, [], data, subset, env, instruments=instruments, endogenous=endogenous
         )
-        return model_of(cls, _problem(reading, collinear))
+        return model_of(cls, _problem(inputs))
 
 
-def _problem(reading: Reading, collinear: Collinear) -> TobitProblem:
-    if reading.absorbs or reading.instruments is not None:
+def _problem(inputs: DemandInputs) -> TobitProblem:
+    if inputs.absorbs or inputs.instruments is not None:
         refuse_effects("Tobit", "TwoPart or OnePart")
-    reading.refuse_dropped_zeros()
-    y = checked_amounts(reading.outcome)
-    name = reading.outcome.name
+    inputs.refuse_dropped_zeros()
+    y = checked_amounts(inputs.outcome)
+    name = inputs.outcome.name
     if y.all():
         raise DataError(
             f"The outcome {name!r} is positive in all {len(y):,} rows, so nothing is censored. If "
@@ -157,9 +157,9 @@ def _problem(reading: Reading, collinear: Collinear) -> TobitProblem:
             f"Every positive value of the outcome {name!r} is {y.max():g}, so it is no amount. Use "
             "a binary model, such as statsmodels' Probit."
         )
-    (given,) = reading.equations
+    (given,) = inputs.equations
     if "sigma" in given.design.names:
         raise DataError(
             "A regressor is called 'sigma', as the model's scale is. Rename the column."
         )
-    return TobitProblem(**reading.fields(y, {OUTCOME: given})).checked(collinear)
+    return inputs.problem(TobitProblem, y, {OUTCOME: given}).checked(inputs.options.collinear)

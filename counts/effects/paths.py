@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from counts.effects.simulated_paths import Chain, drawn_path, expected_path
+from counts.effects.simulated_paths import PathSimulator, drawn_path, expected_path
 from counts.likelihood.objective import Objective
 from counts.panel.lags import handmade_notes
 from counts.panel.panel import Layout
@@ -79,7 +79,7 @@ def _linear_path(
 
 
 def _simulated_paths(
-    chains: Sequence[Chain], params: Array, shocks: Shocks, draws: int, seed: Seed
+    chains: Sequence[PathSimulator], params: Array, shocks: Shocks, draws: int, seed: Seed
 ) -> Callable[[Array, bool], Iterator[RowValues]]:
     """The chains' expected paths on common random numbers, linearized in the parameters."""
     entropy = int(np.random.default_rng(seed).integers(2**63))
@@ -137,7 +137,7 @@ def counterfactual(
         old = mean.frame
         new = after.frame
         pairs = (old, old), (new, new), (new, old), (old, new)
-        chains = [Chain(mean, frames, layout.lag, *runs) for frames in pairs]
+        chains = [PathSimulator(mean, frames, layout.lag, *runs) for frames in pairs]
         rows = _simulated_paths(chains, fit.params, shocks(fit.params), draws, feedback.seed)
         reading.append(
             f"Feedback reading: {layout.lag} follows the path, in {draws:,} simulations of each "
@@ -189,6 +189,6 @@ def simulate(
         entry, exit = (rate[order] for rate in replace(objective, elapsed=elapsed).rates(params))
         counts[rows], _ = draw_paths(first, start, entry, exit, shocks, rng)
     else:
-        chain = Chain(mean, (mean.frame, mean.frame), lag, order, first, start, elapsed)
+        chain = PathSimulator(mean, (mean.frame, mean.frame), lag, order, first, start, elapsed)
         counts[steps.rows] = drawn_path(chain, params, shocks, rng)
     return counts

@@ -9,7 +9,7 @@ from itertools import pairwise
 import numpy as np
 from scipy import special
 
-from counts.effects.simulated_paths import EXPLODED, Chain, Step
+from counts.effects.simulated_paths import EXPLODED, PathSimulator, Period
 from counts.fitting.boundary import UNINFORMED
 from counts.fitting.search import LIMITS
 from counts.process import moments
@@ -52,7 +52,7 @@ def _collected(levels: Array) -> Iterator[Distribution]:
 
 
 def simulate_future(
-    chain: Chain,
+    chain: PathSimulator,
     params: Array,
     kind: Heterogeneity,
     root: Array | None,
@@ -69,7 +69,7 @@ def simulate_future(
     mean, variance = np.empty((2, len(chain.order)))
     distributions: dict[int, Distribution] = {}
 
-    def advance(step: Step) -> Array:
+    def advance(step: Period) -> Array:
         if errors is None:
             rates = step.rates(params)
             entry, exit = (rate[step.states] for rate in rates)
@@ -131,7 +131,9 @@ class _ParameterDraws:
         ]
         return cls(moves, blocks)
 
-    def advance(self, step: Step, params: Array, shocks: Shocks, rng: np.random.Generator) -> Array:
+    def advance(
+        self, step: Period, params: Array, shocks: Shocks, rng: np.random.Generator
+    ) -> Array:
         """The next counts, each path under its own parameters."""
         etas = step.mean.etas(params)
         mean, slopes = step.mean.respond(etas)
@@ -154,7 +156,7 @@ class _ParameterDraws:
             levels[:, paths] = _next(step.levels[:, paths], *rates, block_shocks, rng)
         return levels
 
-    def _indexes(self, step: Step) -> Iterator[Array]:
+    def _indexes(self, step: Period) -> Iterator[Array]:
         """The estimation error in each of the mean's linear indexes, (entities, paths)."""
         anchors = step.states[:, 0]
         for index in step.mean.indexes:
@@ -181,7 +183,7 @@ def _moved(shocks: Shocks, names: tuple[str, ...], moves: Array) -> Shocks:
 
 
 def parameter_shares(
-    chain: Chain, params: Array, shocks: Shocks, root: Array, variance: Array
+    chain: PathSimulator, params: Array, shocks: Shocks, root: Array, variance: Array
 ) -> Array:
     """g' R R' g / `variance` in a subsample of runs: what estimation error adds to a forecast.
 

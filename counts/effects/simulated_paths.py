@@ -23,7 +23,7 @@ EXPLODED = 1e12
 
 
 @dataclass(frozen=True)
-class Step:
+class Period:
     """One period of some entities' paths.
 
     `levels` are the previous counts, (entities, paths), and `rows` the entities' rows. A state is
@@ -69,7 +69,7 @@ class Step:
 
 
 @dataclass(frozen=True)
-class Chain:
+class PathSimulator:
     """Rows that follow one another in runs.
 
     `mean` is the one-step mean on any rows. `frames` hold the covariates of the entry rate and of
@@ -85,7 +85,7 @@ class Chain:
     start: Array
     elapsed: Array
 
-    def walk(self, paths: int, advance: Callable[[Step], Array]) -> None:
+    def walk(self, paths: int, advance: Callable[[Period], Array]) -> None:
         """Run `paths` paths of each entity, with `advance` giving the counts after each step."""
         continues = np.append(~self.first[1:], False)
         for at in self._batches(paths):
@@ -105,13 +105,13 @@ class Chain:
         size = max(AT_ONCE // paths, 1)
         return (starts[i : i + size] for i in range(0, len(starts), size))
 
-    def _step(self, rows: Array, before: Array | None, levels: Array) -> Step:
+    def _step(self, rows: Array, before: Array | None, levels: Array) -> Period:
         states, owners, counts, shares = _states(levels)
         entry = self.on(self.frames[0], rows[owners], counts)
         if self.frames[1] is not self.frames[0]:
             exit = self.on(self.frames[1], rows[owners], counts)
             entry = replace(entry, indexes=[entry.indexes[0], *exit.indexes[1:]])
-        return Step(rows, before, levels, entry, states, owners, shares, self.lag)
+        return Period(rows, before, levels, entry, states, owners, shares, self.lag)
 
     def on(self, frame: pd.DataFrame, rows: Array, counts: Array) -> Surface:
         """The mean in some rows of a frame, after the given counts."""
@@ -152,7 +152,7 @@ def _states(levels: Array) -> tuple[Array, Array, Array, Array]:
 
 
 def expected_path(
-    chain: Chain, params: Array, shocks: Shocks, paths: int, seed: int
+    chain: PathSimulator, params: Array, shocks: Shocks, paths: int, seed: int
 ) -> tuple[Array, Array]:
     """The mean count m in each row, (n,), and its gradient in the parameters, (n, k).
 
@@ -167,7 +167,7 @@ def expected_path(
     gradient = np.empty((len(path), len(params)))
     rng = np.random.default_rng(seed)
 
-    def advance(step: Step) -> Array:
+    def advance(step: Period) -> Array:
         one = step.mean.rows(params)
         assert one.gradient is not None
         path[step.rows] = step.average(one.values)
@@ -186,11 +186,13 @@ def expected_path(
     return path, gradient
 
 
-def drawn_path(chain: Chain, params: Array, shocks: Shocks, rng: np.random.Generator) -> Array:
+def drawn_path(
+    chain: PathSimulator, params: Array, shocks: Shocks, rng: np.random.Generator
+) -> Array:
     """One simulated count for each row."""
     counts = np.empty(len(chain.order), dtype=np.int64)
 
-    def advance(step: Step) -> Array:
+    def advance(step: Period) -> Array:
         levels = step.drawn(params, shocks, rng)
         counts[step.rows] = levels[:, 0]
         return levels

@@ -30,7 +30,7 @@ SPAN_THE_GAP = ("mean", "exits", "entries")
 
 
 @dataclass(frozen=True)
-class Response:
+class CountResponse:
     """A prediction and its derivatives, each (n,): analytic in the log rates, numerical otherwise.
 
     With N the previous count, and survival and entrants as in `process.moments`:
@@ -125,7 +125,7 @@ def surface(
     declared = any(name.startswith("exit.") and value == NEVER for name, value in fixed.items())
     surface = Surface(
         [indexes[name] for name in arguments],
-        Response(which, arguments, declared),
+        CountResponse(which, arguments, declared),
         frame,
         label,
         steps if which in SPAN_THE_GAP else {},

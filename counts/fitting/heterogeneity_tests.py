@@ -145,7 +145,7 @@ class _Solution(NamedTuple):
     edge: boundary.Boundary
 
 
-class Comparison:
+class NestedFits:
     """Fits of several kinds to one sample, made as they are needed."""
 
     def __init__(

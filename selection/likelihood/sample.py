@@ -37,7 +37,7 @@ _LOWER = 3
 _DF = 2
 
 
-class Evaluation(NamedTuple):
+class LogLikelihood(NamedTuple):
     value: float
     gradient: Array
     hessian: Array
@@ -229,7 +229,7 @@ class Likelihood:
                 array *= weights
         return Terms(value, list(first) if order else [], second)
 
-    def evaluate(self, params: Array, order: int = 2) -> Evaluation:
+    def evaluate(self, params: Array, order: int = 2) -> LogLikelihood:
         """The weighted log-likelihood, gradient (k,) and Hessian (k, k); empty beyond `order`.
 
         With X_j the design of index j and l the rows' log-likelihoods, the gradient's blocks are
@@ -239,7 +239,7 @@ class Likelihood:
         gradient = np.zeros(size if order else 0)
         hessian = np.zeros((size, size) if order == 2 else (0, 0))
         if not self.layout.admits(params):
-            return Evaluation(-math.inf, gradient + np.nan, hessian + np.nan)
+            return LogLikelihood(-math.inf, gradient + np.nan, hessian + np.nan)
         value = 0.0
         with serial_blas() if order == 2 else nullcontext():  # once for all the products
             for part in self.parts:
@@ -249,7 +249,7 @@ class Likelihood:
                     gradient[part.indexes.places[j]] += slope @ part.indexes.matrices[j]
                 if order == 2:
                     hessian += part.indexes.hessian(terms.second).total()
-        return Evaluation(float(value), gradient, hessian)
+        return LogLikelihood(float(value), gradient, hessian)
 
     def rows(self, params: Array) -> Array:
         """Each person's weighted log-likelihood, (n,)."""

@@ -14,7 +14,7 @@ from scipy import special
 
 from selection.data.parameters import DF, RHO, SIGMA, Layout
 from selection.likelihood.prior import Prior
-from selection.likelihood.sample import Evaluation, Likelihood
+from selection.likelihood.sample import Likelihood, LogLikelihood
 from twopart.base.numerics.linalg import unit_scale
 from twopart.base.numerics.matrix import Matrix
 from twopart.base.types import Array
@@ -54,19 +54,19 @@ class Target:
     likelihood: Likelihood
     prior: Prior | None = None
 
-    def __call__(self, point: Array, order: int = 2) -> Evaluation:
+    def __call__(self, point: Array, order: int = 2) -> LogLikelihood:
         """A point so extreme that the value or the gradient overflows gets -inf."""
         with np.errstate(all="ignore"):
             value, gradient, hessian = self._evaluate(point, order)
         finite = math.isfinite(value) and np.isfinite(gradient).all()
-        return Evaluation(value if finite else -math.inf, gradient, hessian)
+        return LogLikelihood(value if finite else -math.inf, gradient, hessian)
 
-    def _evaluate(self, point: Array, order: int) -> Evaluation:
+    def _evaluate(self, point: Array, order: int) -> LogLikelihood:
         layout = self.likelihood.layout
         params = to_params(layout, point)
         value, gradient, hessian = self.likelihood.evaluate(params, order)
         if not (math.isfinite(value) and np.isfinite(gradient).all()):
-            return Evaluation(-math.inf, gradient, hessian)
+            return LogLikelihood(-math.inf, gradient, hessian)
         scales = layout.scales
         rho = params[RHO]
         if self.prior is not None:
@@ -77,7 +77,7 @@ class Target:
             if order == 2:
                 hessian += self.prior.hessian(params)
         if order == 0:
-            return Evaluation(value, gradient, hessian)
+            return LogLikelihood(value, gradient, hessian)
         gaps = np.exp(point[scales])
         shrink = (1 - rho) * (1 + rho)
         gradient[scales] = gaps * (gradient[scales] @ layout.accumulation)
@@ -93,7 +93,7 @@ class Target:
         if self.prior is not None:
             gradient[scales] += 1
             gradient[RHO] -= 2 * rho
-        return Evaluation(value, gradient, hessian)
+        return LogLikelihood(value, gradient, hessian)
 
 
 def first_guess(likelihood: Likelihood) -> Array:

@@ -16,7 +16,7 @@ import numpy as np
 from scipy import linalg
 
 from selection.data.parameters import BUT_RHO, RHO, SIGMA
-from selection.mcmc.metropolis import Chain, Tally
+from selection.mcmc.metropolis import AcceptanceRates, Chain
 from selection.mcmc.transport import Map
 from selection.normal import univariate
 from twopart.base.numerics.matrix import Matrix
@@ -51,7 +51,7 @@ class _Gibbs:
         self.params = params = start[: self.layout.size]
         self.deviations = start[self.layout.size :]
         self.rng = rng
-        self.tally = Tally()
+        self.tally = AcceptanceRates()
         members = likelihood.members
         self.h0 = _by_column(likelihood.selection.take(~likelihood.selected))
         self.h = _by_column(likelihood.selection.take(members))
@@ -318,7 +318,7 @@ def run(
     out = np.empty((draws, len(chain.params) + len(chain.deviations)))
     for i in range(-burn, draws):
         if i == 0:
-            chain.tally = Tally()
+            chain.tally = AcceptanceRates()
         chain.sweep(price_update)
         if i >= 0:
             out[i] = np.append(chain.params, chain.deviations)

@@ -39,7 +39,7 @@ class _State(NamedTuple):
     force: Array | None  # its gradient in z, less the standard normal's
 
 
-class Tally:
+class AcceptanceRates:
     """Running acceptance rates by move."""
 
     def __init__(self) -> None:
@@ -60,7 +60,7 @@ class _Sampler:
     def __init__(self, transport: Map, rng: np.random.Generator) -> None:
         self.transport = transport
         self.rng = rng
-        self.tally = Tally()
+        self.tally = AcceptanceRates()
         self.step = 0.8
         outer, z = transport.dispersed(rng)
         # When |rho| is near 1 a dispersed start can have almost no likelihood, so shrink it.
@@ -187,7 +187,7 @@ def run(
     orbits = 0
     for i in range(-burn, draws):
         if i == 0:
-            sampler.tally = Tally()
+            sampler.tally = AcceptanceRates()
         jumps += sampler.jump()
         if rng.random() < local:
             accepted = sampler.orbit()

@@ -146,7 +146,7 @@ def _moment_test(steps: SelectionFit) -> float:
 
 
 @dataclass(frozen=True)
-class Comparison:
+class TwoStepComparison:
     """A fit of Heckman's model, beside two steps on the same rows."""
 
     fit: Fit[LikelihoodProblem]
@@ -253,7 +253,7 @@ def check_normality(fit: Fit[LikelihoodProblem]) -> list[str]:
     problem = fit.problem
     if not problem.layout.continuous or problem.fixed_rho is not None:
         return []
-    comparison = Comparison(fit)
+    comparison = TwoStepComparison(fit)
     try:
         return _check_estimates(comparison) + _check_levels(comparison)
     except (DataError, np.linalg.LinAlgError):  # two steps are not identified
@@ -266,7 +266,7 @@ def checked(fit: SelectionFit) -> SelectionFit:
     return replace(fit, notes=(*fit.notes, *notes)) if notes else fit
 
 
-def _check_levels(comparison: Comparison) -> list[str]:
+def _check_levels(comparison: TwoStepComparison) -> list[str]:
     """A mean in levels rests on the whole distribution of the log, even if rho is right."""
     fit = comparison.fit
     problem = fit.problem
@@ -288,7 +288,7 @@ def _check_levels(comparison: Comparison) -> list[str]:
     )
 
 
-def _check_estimates(comparison: Comparison) -> list[str]:
+def _check_estimates(comparison: TwoStepComparison) -> list[str]:
     fit = comparison.fit
     problem = fit.problem
     if isinstance(problem, TwoStepProblem) or not comparison.disagree():

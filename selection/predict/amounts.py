@@ -17,7 +17,7 @@ from twopart.base.exceptions import DataError
 from twopart.base.types import Array
 
 
-class Slopes(NamedTuple):
+class AmountDerivatives(NamedTuple):
     """A prediction, and its derivatives in u, in v and in each scalar."""
 
     value: Array
@@ -71,7 +71,9 @@ def of_selection(kind: str, u: Array, df: float | None, slopes: bool) -> tuple[A
     return here.mills, [-here.hazard * (u + here.mills), *(moved.mills for moved in by_df)]
 
 
-def level(kind: str, u: Array, v: Array, scalars: list[float], sign: Array, slopes: bool) -> Slopes:
+def level(
+    kind: str, u: Array, v: Array, scalars: list[float], sign: Array, slopes: bool
+) -> AmountDerivatives:
     """The mean of v + sigma e. `sign` is 1 if selected, -1 if not, and 0 to count as zero.
 
     It is v for the `kind` "mean", P(selected) (v + rho sigma m(u)) for "joint", and otherwise v +
@@ -82,7 +84,7 @@ def level(kind: str, u: Array, v: Array, scalars: list[float], sign: Array, slop
     _require_mean(df)
     one = np.ones_like(v)
     if kind == "mean":
-        return Slopes(v, 0 * one, one, [0 * one for _ in scalars])
+        return AmountDerivatives(v, 0 * one, one, [0 * one for _ in scalars])
     here = tail(sign * u, df)
     moved = _tail_by_df(sign * u, df) if slopes and df is not None else None
     by_df = []
@@ -101,10 +103,12 @@ def level(kind: str, u: Array, v: Array, scalars: list[float], sign: Array, slop
         if moved is not None:
             by_df = [rho * sigma * sign * moved.mills * one]
     by_scalars = [*by_df, rho * eta * one, sigma * eta * one]
-    return Slopes(v * share + rho * sigma * eta, by_u, share * one, by_scalars)
+    return AmountDerivatives(v * share + rho * sigma * eta, by_u, share * one, by_scalars)
 
 
-def exponential(kind: str, u: Array, v: Array, scalars: list[float], sign: Array) -> Slopes:
+def exponential(
+    kind: str, u: Array, v: Array, scalars: list[float], sign: Array
+) -> AmountDerivatives:
     """The mean of exp(v + sigma e) under normal errors, with `sign` as in `level`.
 
     It is exp(v + sigma² / 2) for the `kind` "mean". That is multiplied by Φ(u + rho sigma) for
@@ -114,7 +118,7 @@ def exponential(kind: str, u: Array, v: Array, scalars: list[float], sign: Array
     log = v + sigma**2 / 2
     if kind == "mean":
         value = np.exp(log)
-        return Slopes(value, 0 * value, value, [sigma * value, 0 * value])
+        return AmountDerivatives(value, 0 * value, value, [sigma * value, 0 * value])
     moved = sign * (u + rho * sigma)
     log = log + special.log_ndtr(moved)
     pull = sign * univariate.mills(moved)
@@ -123,4 +127,6 @@ def exponential(kind: str, u: Array, v: Array, scalars: list[float], sign: Array
         log = log - special.log_ndtr(sign * u)
         by_u = pull - sign * univariate.mills(sign * u)
     value = np.exp(log) * np.abs(sign)
-    return Slopes(value, value * by_u, value, [value * (sigma + rho * pull), value * sigma * pull])
+    return AmountDerivatives(
+        value, value * by_u, value, [value * (sigma + rho * pull), value * sigma * pull]
+    )

@@ -144,7 +144,7 @@ class Response:
 
     def _continuous(
         self, u: Array, v: Array, scalars: list[float], side: Array | None, slopes: bool
-    ) -> amounts.Slopes:
+    ) -> amounts.AmountDerivatives:
         sign = np.ones(len(u)) if side is None else side
         if self.log:
             return amounts.exponential(self.kind, u, v, scalars, sign)

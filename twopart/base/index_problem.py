@@ -31,7 +31,7 @@ from twopart.base.estimation.control_function import FIRST, ControlFunction, Fir
 from twopart.base.estimation.estimator import Estimator
 from twopart.base.estimation.family import Family
 from twopart.base.estimation.fixed_effects import Absorbed, Known
-from twopart.base.estimation.projection import Stage, Stages
+from twopart.base.estimation.projection import IndexStage, Stages
 from twopart.base.exceptions import (
     DataError,
     SpecificationError,
@@ -270,7 +270,7 @@ class IndexProblem(Problem):
 
         A scalar that is `at_bound` has none.
         """
-        stages: list[Stage] = []
+        stages: list[IndexStage] = []
         first: list[Array] = []
         second = {}
         information = []
@@ -285,8 +285,8 @@ class IndexProblem(Problem):
             for j, scalar in enumerate(scalars, 1):
                 free += [j] * (at_bound is None or not at_bound[self.position(scalar)])
             place = {j: len(stages) + k for k, j in enumerate(free)}
-            stages.append(Stage.of(estimator.equation, self.effect_slices.get(name)))
-            stages += [Stage.of(Equation.constant(len(self.endog)))] * (len(free) - 1)
+            stages.append(IndexStage.of(estimator.equation, self.effect_slices.get(name)))
+            stages += [IndexStage.of(Equation.constant(len(self.endog)))] * (len(free) - 1)
             first += [terms.first[j] for j in free]
             for (i, j), values in terms.second.items():
                 if i in place and j in place:

@@ -65,7 +65,7 @@ from twopart.dask.pilot_rows import PilotPlan, evenly
 from twopart.dask.problem import PilotProblem, piloted
 from twopart.dask.reading import Reader
 from twopart.dask.sums import Key, added
-from twopart.demand.inputs import Reading, Request
+from twopart.demand.inputs import DemandInputs, DemandOptions
 from twopart.estimation.two_part import TwoPartProblem
 from twopart.families.names import check_family
 
@@ -224,7 +224,7 @@ _BREAKING = 200  # rows that a partition gives against the pilot's collinearity
 
 
 @dataclass(frozen=True)
-class Order:
+class FormulaCall:
     """The arguments of `from_formula`. `make` builds the problem in memory.
 
     `check_absorbing` refuses the options that take no absorbed effects.
@@ -233,11 +233,10 @@ class Order:
     formula: str
     extensive: str | None
     subset: Condition | None
-    request: Request
+    options: DemandOptions
     env: patsy.EvalEnvironment
     family: str | None
-    collinear: Collinear
-    make: Callable[[Reading, Collinear], TwoPartProblem]
+    make: Callable[[DemandInputs], TwoPartProblem]
     check_absorbing: Callable[[], None]
 
 
@@ -249,18 +248,18 @@ def _assigned(data: DataFrame, spec: Column, role: str) -> tuple[DataFrame, Colu
     return data.assign(**{name: spec}), name
 
 
-def _parsed(order: Order, probe: pd.DataFrame) -> tuple[list[Formula], list[Term]]:
+def _parsed(call: FormulaCall, probe: pd.DataFrame) -> tuple[list[Formula], list[Term]]:
     """The formulas, and all the terms that they absorb."""
     empty = pd.DataFrame(columns=probe.columns, index=probe.index[:0], dtype=object)
     formulas: list[Formula] = []
     absorbed: list[Term] = []
-    for text in (order.formula, order.extensive):
+    for text in (call.formula, call.extensive):
         if text is not None:
             text, bar = split_bar(text, empty)
-            formulas.append(parse_formula(text, empty, order.env, outcome=not formulas))
+            formulas.append(parse_formula(text, empty, call.env, outcome=not formulas))
             absorbed += bar or ()
     if absorbed:
-        order.check_absorbing()
+        call.check_absorbing()
     return formulas, absorbed
 
 
@@ -304,27 +303,27 @@ def _breaking(designs: Sequence[Design], sample: Sample, y: Array) -> Array:
 
 
 def _problem(
-    order: Order, pilot: Pilot, taught: Mapping[str, Expression], collinear: Collinear
+    call: FormulaCall, pilot: Pilot, taught: Mapping[str, Expression], collinear: Collinear
 ) -> TwoPartProblem:
-    reading = order.request.formulas(
-        order.formula, [order.extensive], pilot.rows, order.subset, order.env, taught=taught
+    inputs = replace(call.options, collinear=collinear).formulas(
+        call.formula, [call.extensive], pilot.rows, call.subset, call.env, taught=taught
     )
-    for factor in (f for e in reading.equations for f in e.design.factors.values()):
+    for factor in (f for e in inputs.equations for f in e.design.factors.values()):
         if not factor.rowwise:
             _refuse_term(factor.name)
-    if adopted := reading.sample.source.columns.difference(pilot.rows.columns).tolist():
+    if adopted := inputs.sample.source.columns.difference(pilot.rows.columns).tolist():
         refuse(f"The vector {adopted[0]!r} in a formula", AS_A_COLUMN)
-    reading = replace(reading, dropped=pilot.first_pass.dropped_outcomes)
-    problem = order.make(replace(reading, sample=pilot.sample), collinear)
+    inputs = replace(inputs, dropped=pilot.first_pass.dropped_outcomes)
+    problem = call.make(replace(inputs, sample=pilot.sample))
     return replace(problem, mean_amount=pilot.first_pass.amount / pilot.sample.count(pilot.y > 0))
 
 
-def _identified(order: Order, pilot: Pilot, taught: Mapping[str, Expression]) -> Pilot:
+def _identified(call: FormulaCall, pilot: Pilot, taught: Mapping[str, Expression]) -> Pilot:
     """A pilot in which columns are collinear only if they are so in all the rows."""
     omitted: list[str] = []
     while not pilot.is_whole:
         with collected_warnings():
-            loose = _problem(order, pilot, taught, "drop")
+            loose = _problem(call, pilot, taught, "drop")
         if loose.omitted in ([], omitted):
             break
         omitted = loose.omitted
@@ -332,34 +331,34 @@ def _identified(order: Order, pilot: Pilot, taught: Mapping[str, Expression]) ->
     return pilot
 
 
-def _announced(order: Order, pilot: Pilot, taught: Mapping[str, Expression]) -> TwoPartProblem:
+def _announced(call: FormulaCall, pilot: Pilot, taught: Mapping[str, Expression]) -> TwoPartProblem:
     """The problem, with its warnings unless it omits columns and may have to be built again."""
     with collected_warnings() as heard:
-        problem = _problem(order, pilot, taught, order.collinear)
+        problem = _problem(call, pilot, taught, call.options.collinear)
     for warning in [] if problem.omitted else heard:
         warn(str(warning), type(warning))
     return problem
 
 
-def pilot_problem(order: Order, frame: object, progress: bool | None) -> PilotProblem:
+def pilot_problem(call: FormulaCall, frame: object, progress: bool | None) -> PilotProblem:
     """One pass; more for stateful transforms, or a pilot that is too small or collinear."""
     if getattr(frame, "ndim", 2) != 2:
         raise DataError("data is a Dask Series. Give the frame that has the formula's columns.")
-    weighting = order.request.weighting
-    refuse_given({"freq_weights": weighting.freq_weights})
+    options = call.options
+    refuse_given({"freq_weights": options.freq_weights})
     refuse_given(
-        {"survey": weighting.survey}, "Give weights=, and cov_kwds={'groups': ..., 'strata': ...}."
+        {"survey": options.survey}, "Give weights=, and cov_kwds={'groups': ..., 'strata': ...}."
     )
     data = selectable(cast("DataFrame", frame)).copy()
-    data, weights = _assigned(data, weighting.weights, "weights")
-    data, subset = _assigned(data, order.subset, "subset")
+    data, weights = _assigned(data, options.weights, "weights")
+    data, subset = _assigned(data, call.subset, "subset")
     label = data.index.name
-    texts = f"{order.formula} {order.extensive or ''}"
+    texts = f"{call.formula} {call.extensive or ''}"
     if isinstance(label, str) and label not in data.columns and label in texts:
         data = data.assign(**{label: data.index})
     probe = probe_of(data)
     rule = cast("RowFunction | None", subset)
-    if is_partitioned(order.subset):
+    if is_partitioned(call.subset):
         rule = subset = itemgetter(subset)
     elif isinstance(subset, str):
         rule = query_of(subset, "subset")
@@ -369,17 +368,17 @@ def pilot_problem(order: Order, frame: object, progress: bool | None) -> PilotPr
     if rule is not None:  # it keeps the values that its names have now
         rule = cast(RowFunction, load_function(cloudpickle.dumps(Copier().copy(rule))))
     check_named(weights, "weights")
-    request = replace(order.request, weighting=replace(weighting, weights=weights))
-    order = replace(order, request=request, subset=cast("Condition | None", subset))
+    options = replace(options, weights=weights)
+    call = replace(call, options=options, subset=cast("Condition | None", subset))
 
-    formulas, absorbed = _parsed(order, probe)
+    formulas, absorbed = _parsed(call, probe)
     outcome = formulas[0].outcome
     assert outcome is not None
     terms = {code: term for formula in formulas for code, term in formula.factors.items()}
     for term in terms.values():
         _check_term(term, probe)
     check_rowwise(partial(outcome_of, outcome), "An outcome", probe)
-    markets = [] if request.market is None else column_specs(request.market)
+    markets = [] if options.market is None else column_specs(options.market)
     for spec in markets:
         check_named(spec, "market")
     keys = [Key(spec, "market") for spec in markets]
@@ -390,7 +389,7 @@ def pilot_problem(order: Order, frame: object, progress: bool | None) -> PilotPr
         *((market, "market=") for market in markets),
         *((name, "model's") for name in required),
     ]
-    required += [request.market] if markets and is_single(request.market) else []
+    required += [options.market] if markets and is_single(options.market) else []
     specs += [
         (spec, role)
         for spec, role in ((weights, "weights="), (rule, "subset="))
@@ -399,10 +398,10 @@ def pilot_problem(order: Order, frame: object, progress: bool | None) -> PilotPr
     columns = list(dict.fromkeys(c for spec, role in specs for c in columns_of(spec, role, probe)))
 
     passes = Passes(data, progress)
-    family = None if order.family is None else check_family(order.family)
-    reader = Reader(outcome, required, rule, cast(Label, weights), request.missing, family)
+    family = None if call.family is None else check_family(call.family)
+    reader = Reader(outcome, required, rule, cast(Label, weights), options.missing, family)
     taught = teach(passes, columns, reader, terms)
-    price = next(name for name in (request.price, request.log_price, "price") if name is not None)
+    price = next(name for name in (options.price, options.log_price, "price") if name is not None)
     quota = pilots.PILOT_ROWS // len(passes.partitions(columns)) + 1
     products = list({frozenset(term): term for f in formulas for term in f.terms}.values())
     plan = PilotPlan(reader, list(taught.values()), products, price, keys, quota)
@@ -417,6 +416,8 @@ def pilot_problem(order: Order, frame: object, progress: bool | None) -> PilotPr
             name = outcome_of(outcome, pilot.sample.frame).name
             warn_of_codes(code_counts.codes(), pilot.y, name, pilot.sample.index)
         with suppress(CollinearityError):
-            if not (problem := _announced(order, pilot, taught)).omitted:
+            if not (problem := _announced(call, pilot, taught)).omitted:
                 return piloted(problem)
-        return piloted(_problem(order, _identified(order, pilot, taught), taught, order.collinear))
+        return piloted(
+            _problem(call, _identified(call, pilot, taught), taught, call.options.collinear)
+        )

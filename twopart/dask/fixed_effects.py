@@ -18,7 +18,7 @@ from twopart.base.numerics.dummy_solver import EffectDummies, reciprocal
 from twopart.base.numerics.matrix import Matrix
 from twopart.base.numerics.optimize import Direction, Evaluation
 from twopart.base.types import Array
-from twopart.dask.newton import Search, Sums, precision_of
+from twopart.dask.newton import PartitionedSearch, Sums, precision_of
 from twopart.dask.pilot import Piece, Pilot
 from twopart.dask.sums import Keyed
 from twopart.estimation.two_part import ONE, TwoPartProblem
@@ -90,7 +90,7 @@ def _evaluate(dummies: EffectDummies, reach: float, sums: Sums) -> Evaluation:
 
 def within(
     pilot: Pilot, problem: TwoPartProblem, name: str, start: Array, effects: Array
-) -> Search:
+) -> PartitionedSearch:
     """The search for an equation's coefficients and scalars, followed by its effects."""
     estimator = problem.estimators[name]
     means = problem.absorbed[name].means
@@ -103,7 +103,7 @@ def within(
         return np.append(params, point[len(start) :] - means @ params[: means.shape[1]])
 
     point = np.append(estimator.to_working(start), effects + means @ start[: means.shape[1]])
-    return Search(point, task.sums, finish, partial(_evaluate, dummies, reach))
+    return PartitionedSearch(point, task.sums, finish, partial(_evaluate, dummies, reach))
 
 
 def cell_sums(stages: Stages, piece: Piece, cells: int) -> dict[object, Keyed]:

@@ -32,7 +32,7 @@ _FORESEEN = 1e-20  # a pass is spared if it would move nothing by 1e-10 standard
 
 
 @dataclass(frozen=True)
-class Search:
+class PartitionedSearch:
     """`sums` is a partition's share at a point, whose total is the evaluation.
 
     If it is not, `evaluate` reads it. `finish` turns the last point into the parameters.
@@ -54,7 +54,7 @@ def _shares(
 
 
 def maximize_together(
-    pilot: Pilot, template: TwoPartProblem, searches: Sequence[Search], maxiter: int
+    pilot: Pilot, template: TwoPartProblem, searches: Sequence[PartitionedSearch], maxiter: int
 ) -> list[Optimum]:
     """Where each search ends."""
     paths = [ascent(s.start, maxiter, _TOLERANCE, s.lower, foreseen=_FORESEEN) for s in searches]
@@ -84,7 +84,7 @@ def _built(name: str, build: Builder, point: Array, _: Piece, part: TwoPartProbl
     return build(y, x, weights)(point) if len(y) else (0.0, 0.0, 0.0)
 
 
-def search(pilot: TwoPartProblem, name: str, start: Array) -> Search:
+def search(pilot: TwoPartProblem, name: str, start: Array) -> PartitionedSearch:
     """For the coefficients and scalars of an equation without absorbed effects."""
     estimator = pilot.estimators[name]
     working = estimator.to_working(start)
@@ -100,7 +100,7 @@ def search(pilot: TwoPartProblem, name: str, start: Array) -> Search:
         return estimator.from_working(swap(point))
 
     lower = np.where(np.arange(len(start)) < len(start) - count, -np.inf, 0.0)
-    return Search(swap(working), partial(_built, name, build), finish, lower=lower)
+    return PartitionedSearch(swap(working), partial(_built, name, build), finish, lower=lower)
 
 
 @dataclass(frozen=True)
@@ -119,7 +119,7 @@ class AllPositives:
         return cast(float, self.pilot.total(partial(_shares, self.template, [share]))[0][0])
 
     def maximize(self, build: Builder, start: Array, maxiter: int) -> Optimum:
-        search = Search(start, partial(_built, TWO, build), np.asarray)
+        search = PartitionedSearch(start, partial(_built, TWO, build), np.asarray)
         return maximize_together(self.pilot, self.template, [search], maxiter)[0]
 
 
@@ -129,10 +129,12 @@ def _residuals(params: Array, point: Array, _: Piece, part: TwoPartProblem) -> S
     return IndexLikelihood.of(Gamma().index_terms, ratios, x.linear, weights)(point)
 
 
-def smearing(pilot: TwoPartProblem, params: Array, start: Array) -> Search:
+def smearing(pilot: TwoPartProblem, params: Array, start: Array) -> PartitionedSearch:
     """For the smearing factor that varies with the regressors."""
     two = pilot.equations["intensive"]
-    return Search(two.to_working(start), partial(_residuals, params), two.transform.__matmul__)
+    return PartitionedSearch(
+        two.to_working(start), partial(_residuals, params), two.transform.__matmul__
+    )
 
 
 _ROUNDS = 5

@@ -41,7 +41,7 @@ def _mapped(data: DataFrame, task: Callable[[pd.DataFrame], Rows | None], meta: 
     return data.map_partitions(partial(_run, cloudpickle.dumps(task), meta), meta=meta)
 
 
-class Source:
+class RowsToPredict:
     """The rows to predict: those of a pilot's whole sample, or all of a Dask frame."""
 
     def __init__(self, fit: Fit[TwoPartProblem], rows: Pilot | DataFrame) -> None:
@@ -95,7 +95,7 @@ class Source:
 class LazyPrediction:
     """What `get_prediction` gives for the rows of a Dask frame: `Prediction`'s columns, lazily."""
 
-    def __init__(self, source: Source, which: str) -> None:
+    def __init__(self, source: RowsToPredict, which: str) -> None:
         check_choice("which", which, Which)
         if source.fit.problem.absorbed_count:
             refuse("get_prediction() by row with absorbed effects", "Use predict(), or margins().")

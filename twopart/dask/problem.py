@@ -47,10 +47,10 @@ from twopart.dask.arguments import (
     refuse,
 )
 from twopart.dask.fixed_effects import on_rows, within
-from twopart.dask.newton import Search, maximize_together, start_of
+from twopart.dask.newton import PartitionedSearch, maximize_together, start_of
 from twopart.dask.pilot import Piece, Pilot, pilot_of
 from twopart.dask.reading import problem_on, recast
-from twopart.dask.scores import Layout, Solution, needs_hessians, totals
+from twopart.dask.scores import EquationShape, SharedSolution, needs_hessians, totals
 from twopart.dask.statistics import Portable, Wanted, condensed
 from twopart.dask.sums import Key, Keyed
 from twopart.demand.price import Price
@@ -68,7 +68,7 @@ class Piloted(Protocol):
     @property
     def signature(self) -> Hashable: ...
 
-    def solution(self, extended: Array, at_bound: Array) -> Solution: ...
+    def solution(self, extended: Array, at_bound: Array) -> SharedSolution: ...
 
     def on(self, pilot: Pilot) -> TwoPartProblem: ...
 
@@ -95,13 +95,13 @@ class PilotFit(Fit[TwoPartProblem]):
         return self._piloted.signature, self.extended.tobytes(), units, strata, projected
 
     @cached_property
-    def layout(self) -> Layout:
+    def layout(self) -> EquationShape:
         spec = self.spec
         assert spec is not None
         solution = self._piloted.solution(self.extended, self.optimum.at_bound)
         key = "layout", self._key, bool(self.problem.effect_slices) and self.pilot
         return self.pilot.passes.once(
-            key, lambda: Layout.of(self.pilot, self.problem, solution, spec)
+            key, lambda: EquationShape.of(self.pilot, self.problem, solution, spec)
         )
 
     @cached_property
@@ -297,9 +297,9 @@ class PilotProblem(TwoPartProblem):
     def mean_sums(self, extended: Array) -> Array:
         return cast(Array, self._figure_sums(extended)[1])
 
-    def solution(self, extended: Array, at_bound: Array) -> Solution:
+    def solution(self, extended: Array, at_bound: Array) -> SharedSolution:
         scales = self.estimators[TWO].summarize(self.sums(self._params(extended))[1:])[1]
-        return Solution(self.template, extended, at_bound, scales)
+        return SharedSolution(self.template, extended, at_bound, scales)
 
     def loglikeobs(self, params: Array) -> NoReturn:
         refuse("Each row's log-likelihood")
@@ -320,7 +320,7 @@ class PilotProblem(TwoPartProblem):
     def _start(self) -> Array:
         return self._once("start", partial(start_of, self.pilot, self.plain))
 
-    def _search(self, name: str, given: Array | None) -> Search:
+    def _search(self, name: str, given: Array | None) -> PartitionedSearch:
         start = self.params_of(name, self._start) if given is None else given
         if name not in self.absorbed:
             return newton.search(self.plain, name, start)

@@ -49,7 +49,7 @@ def units_of(spec: CovSpec, rows: int) -> Groups:
 
 
 @dataclass(frozen=True)
-class Solution:
+class SharedSolution:
     """What a partition needs to find its rows' share of a fit's equations."""
 
     template: TwoPartProblem
@@ -79,15 +79,17 @@ class Solution:
 
 
 @dataclass(frozen=True)
-class Layout:
+class EquationShape:
     """The shape of a fit's equations, and its `effects` on the cells if it absorbs any."""
 
-    solution: Solution
+    solution: SharedSolution
     shape: ScoreEquations
     effects: Projecting | None = None
 
     @classmethod
-    def of(cls, pilot: Pilot, problem: TwoPartProblem, solution: Solution, spec: CovSpec) -> Layout:
+    def of(
+        cls, pilot: Pilot, problem: TwoPartProblem, solution: SharedSolution, spec: CovSpec
+    ) -> EquationShape:
         """With effects it takes a pass."""
         if not problem.effect_slices:
             return cls(solution, solution.equations(problem))
@@ -103,7 +105,7 @@ class Layout:
 
 
 @dataclass(frozen=True)
-class Totals:
+class ScoreTotals:
     """The scores by unit, and the Hessians of the clusterings that the jackknife may need."""
 
     scores: Keyed | Array
@@ -142,7 +144,7 @@ def needs_hessians(shape: ScoreEquations, spec: CovSpec) -> tuple[bool, ...]:
     return tuple(p.groups is not None and (spec.jackknife or few(p)) for p in spec.partitions)
 
 
-def totals(pilot: Pilot, layout: Layout, spec: CovSpec, meat: bool) -> Totals:
+def totals(pilot: Pilot, layout: EquationShape, spec: CovSpec, meat: bool) -> ScoreTotals:
     """One pass. The `meat` of independent rows is summed only if it is wanted."""
     solution = layout.solution
     size = len(layout.shape.hessian)
@@ -181,4 +183,4 @@ def totals(pilot: Pilot, layout: Layout, spec: CovSpec, meat: bool) -> Totals:
             equations.information() if conventional and equations.information else None,
         )
 
-    return Totals(*pilot.total(sums))  # type: ignore[arg-type]
+    return ScoreTotals(*pilot.total(sums))  # type: ignore[arg-type]

@@ -31,7 +31,14 @@ from twopart.base.vcov.options import CovSpec, Partition
 from twopart.base.vcov.sandwich import Inference, ScoreEquations
 from twopart.dask.fixed_effects import Numbered, Traced
 from twopart.dask.pilot import Piece, Pilot
-from twopart.dask.scores import Layout, Solution, as_rows, looked_up, shared_out, units_of
+from twopart.dask.scores import (
+    EquationShape,
+    SharedSolution,
+    as_rows,
+    looked_up,
+    shared_out,
+    units_of,
+)
 from twopart.dask.sums import Keyed
 from twopart.estimation.two_part import TwoPartProblem
 
@@ -47,7 +54,7 @@ class Asked:
     is how the absorbed effects answer to each group's quantities, once that is known.
     """
 
-    solution: Solution
+    solution: SharedSolution
     question: Question
     names: Sequence[str]
     centres: Array
@@ -167,7 +174,7 @@ class Wanted:
 
     statistic: Statistic
     portable: Portable
-    layout: Layout
+    layout: EquationShape
     equations: ScoreEquations
     few_clusters: Sequence[FewClusterTerms]
 

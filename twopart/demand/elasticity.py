@@ -39,7 +39,7 @@ QUESTIONS = {
 
 
 @dataclass(frozen=True)
-class Target:
+class ElasticityOf:
     """What an elasticity is of: the mean of `surface`, over the mean of `per` if there is one."""
 
     which: Which
@@ -47,7 +47,7 @@ class Target:
     per: Surface | None = None
 
     @classmethod
-    def of(cls, fit: Fit[Problem] | Problem, which: Which, price: Price) -> Target:
+    def of(cls, fit: Fit[Problem] | Problem, which: Which, price: Price) -> ElasticityOf:
         check_choice("which", which, Which)
         if which == "mean":
             return cls(which, fit.surface("mean"))
@@ -114,7 +114,7 @@ def elasticity_of_mean(
     The elasticity of a ratio of two means is the numerator's less the denominator's.
     """
     sample = problem.sample
-    target = Target.of(problem, which, price)
+    target = ElasticityOf.of(problem, which, price)
     surfaces = target.surfaces
     directions = [price.direction(surface, proportional, sample.outline) for surface in surfaces]
     count = len(target.surface.margins) or 1
@@ -151,7 +151,7 @@ def finite_elasticity(
     Incremental: (dQ / Q) / (dP / P). Arc: (dQ / (Q + dQ / 2)) / (dP / (P + dP / 2)).
     """
     sample = problem.sample
-    target = Target.of(problem, which, price)
+    target = ElasticityOf.of(problem, which, price)
     size = percent if increase is None else increase
     if (increase is None) == (percent is None) or not size or not np.isfinite(size):
         raise SpecificationError(

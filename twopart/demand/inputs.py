@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import TypedDict
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
@@ -14,8 +14,8 @@ from numpy.typing import ArrayLike
 
 from twopart.base.data.complete_cases import Intake
 from twopart.base.data.dropped_outcomes import DroppedOutcomes, Wording, dropped_values, reported
-from twopart.base.data.sample import Groups, Sample
-from twopart.base.data.survey import Weighting
+from twopart.base.data.sample import Sample
+from twopart.base.data.survey import SurveyDesign, Weighting
 from twopart.base.design.absorb import Effects, split_bar
 from twopart.base.design.arrays import gather
 from twopart.base.design.design import variables_of
@@ -24,38 +24,39 @@ from twopart.base.estimation.fixed_effects import learn_equation
 from twopart.base.exceptions import DataError, SpecificationError, listing
 from twopart.base.formulas.factors import outcome_of
 from twopart.base.formulas.formula import Expression, parse_formula
-from twopart.base.types import Array, Columns, Condition, Data, Label, Missing, is_single
+from twopart.base.types import (
+    Array,
+    Collinear,
+    Column,
+    Columns,
+    Condition,
+    Data,
+    Label,
+    Missing,
+    is_single,
+)
 from twopart.demand.first_stage import Instruments
-from twopart.demand.price import Price, find_price
+from twopart.demand.price import find_price
+from twopart.demand.problem import DemandProblem
 
 _MISSING_OUTCOMES = 0.2  # above this share of the rows, missing outcomes may really be zeros
-
-
-class Fields(TypedDict):
-    """The fields that every problem of demand has."""
-
-    rows: Sample
-    outcome: str
-    endog: Array
-    equations: Mapping[str, Equation]
-    labelled: bool
-    formula: str | None
-    price: Price | None
-    market: Groups | None
-    mean_amount: float
+P = TypeVar("P", bound=DemandProblem)
 
 
 @dataclass(frozen=True)
-class Request:
+class DemandOptions:
     """The options that every model of demand takes."""
 
     price: Label
     log_price: Label
     market: Columns
-    weighting: Weighting
+    weights: Column
+    freq_weights: Column
+    survey: SurveyDesign | None
     missing: Missing
+    collinear: Collinear
 
-    def arrays(self, endog: ArrayLike, exog: ArrayLike, **others: ArrayLike | None) -> Reading:
+    def arrays(self, endog: ArrayLike, exog: ArrayLike, **others: ArrayLike | None) -> DemandInputs:
         """An equation for `exog`, and one for each of `others`, which default to it."""
         inputs = gather({"endog": endog}, {"exog": exog, **others})
         intake = Intake(inputs.frame, missing=self.missing)
@@ -65,7 +66,7 @@ class Request:
         equations = [built.get(name, built["exog"]) for name in ("exog", *others)]
         values = dropped_values(intake, [outcome], lambda frame: frame[outcome])
         dropped = DroppedOutcomes.count(intake, values)
-        return Reading(
+        return DemandInputs(
             self, sample, sample.frame[outcome], equations, inputs.labelled, dropped=dropped
         )
 
@@ -80,7 +81,7 @@ class Request:
         instruments: str | None = None,
         endogenous: Label = None,
         taught: Mapping[str, Expression] | None = None,
-    ) -> Reading:
+    ) -> DemandInputs:
         """An equation for `formula`, and one for each of `others`, which default to it.
 
         Each absorbs the factors after its bar, or without a bar those of `formula`. `taught`
@@ -121,13 +122,13 @@ class Request:
         assert main.outcome is not None
         outcome = outcome_of(main.outcome, sample.frame)
         dropped = dropped_outcomes(intake, main.outcome)
-        return Reading(self, sample, outcome, equations, True, formula, excluded, dropped)
+        return DemandInputs(self, sample, outcome, equations, True, formula, excluded, dropped)
 
     def _sample(self, intake: Intake, variables: Sequence[Label]) -> Sample:
         intake.require(variables)
         if self.market is not None and is_single(self.market):
             intake.require([self.market])
-        return intake.finish(self.weighting)
+        return intake.finish(Weighting(self.weights, self.freq_weights, self.survey))
 
 
 def dropped_outcomes(intake: Intake, outcome: Expression) -> DroppedOutcomes:
@@ -156,10 +157,10 @@ def dropped_notes(
 
 
 @dataclass(frozen=True)
-class Reading:
+class DemandInputs:
     """The sample, with an outcome and equations that no model has checked yet."""
 
-    request: Request
+    options: DemandOptions
     sample: Sample
     outcome: pd.Series
     equations: Sequence[Equation]
@@ -184,20 +185,20 @@ class Reading:
                 f"{Wording.of_amount(outcome.name).remedy}"
             )
 
-    def fields(self, y: Array, equations: Mapping[str, Equation]) -> Fields:
-        """The fields of a problem with the checked outcome `y` (n,) and `equations`."""
-        request = self.request
+    def problem(self, make: Callable[..., P], y: Array, equations: Mapping[str, Equation]) -> P:
+        """The problem that `make` builds on the checked outcome `y` (n,) and the `equations`."""
+        options = self.options
         designs = {name: equation.design for name, equation in equations.items()}
-        market = request.market
+        market = options.market
         notes = dropped_notes(self.dropped, self.sample, y, self.outcome.name)
-        return Fields(
+        return make(
             rows=reported(self.sample, notes),
             outcome=str(self.outcome.name),
             endog=y,
             equations=equations,
             labelled=self.labelled,
             formula=self.formula,
-            price=find_price(designs, self.sample.frame, request.price, request.log_price),
+            price=find_price(designs, self.sample.frame, options.price, options.log_price),
             market=None if market is None else self.sample.groups(market, "market"),
             mean_amount=float(y.sum() / np.count_nonzero(y)),
         )

@@ -13,7 +13,7 @@ from twopart.base.data.sample import Sample
 from twopart.base.data.warn_once import warn_once
 from twopart.base.design.design import Design
 from twopart.base.effects.derived_columns import model_terms
-from twopart.base.effects.relations import Term, find_relations, screening_rows
+from twopart.base.effects.relations import ColumnTerm, find_relations, screening_rows
 from twopart.base.exceptions import SpecificationError, SpecificationWarning, warn
 from twopart.base.numerics.threads import on_serial_blas
 from twopart.base.types import Array, Label
@@ -62,23 +62,25 @@ def check_controls(
             )
 
 
-def _widened(terms: list[Term], absorbed: Sequence[Label], frame: pd.DataFrame) -> list[Term]:
+def _widened(
+    terms: list[ColumnTerm], absorbed: Sequence[Label], frame: pd.DataFrame
+) -> list[ColumnTerm]:
     """`terms`, plus other likely factors of a product: their logs and numeric absorbed columns."""
     spelled = {term.spelling for term in terms}
     logs = [
-        Term(t.column, f"np.log({t.spelling})", partial(_log, t), plain=False)
+        ColumnTerm(t.column, f"np.log({t.spelling})", partial(_log, t), plain=False)
         for t in terms
         if t.plain and f"np.log({t.spelling})" not in spelled and t.read(frame).min() > 0
     ]
     numbers = [
-        Term(name, quote(name), partial(_numbers, name), plain=False)
+        ColumnTerm(name, quote(name), partial(_numbers, name), plain=False)
         for name in absorbed
         if frame[name].dtype.kind in "biuf" and quote(name) not in spelled
     ]
     return [*terms, *logs, *numbers]
 
 
-def _log(term: Term, frame: pd.DataFrame) -> Array:
+def _log(term: ColumnTerm, frame: pd.DataFrame) -> Array:
     return np.log(term.read(frame))
 
 
@@ -102,7 +104,7 @@ def _is_function_of(values: Array, column: pd.Series) -> bool:
 
 
 def _derived_columns(
-    column: Label, terms: Sequence[Term], frame: pd.DataFrame
+    column: Label, terms: Sequence[ColumnTerm], frame: pd.DataFrame
 ) -> Iterator[tuple[Label, str]]:
     """Columns that are made from `column`, or that it is made from, and how a formula says it."""
     others = [term for term in terms if term.plain and term.column != column]

@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 
 from twopart.base.data.sample import Groups
+from twopart.base.design.absorb import AbsorbedFactor
 from twopart.base.design.collinearity import dependent_columns
 from twopart.base.exceptions import DataError, listing
 from twopart.base.fit import Fit
@@ -197,8 +198,9 @@ def _controls(
             continue
         averaged = means["effects", part]
         for absorbed, levels in zip(effects.factors, effects.dummies.columns, strict=True):
-            for level, column in zip(absorbed.levels[1:], averaged[:, levels].T[1:], strict=True):
-                controls.setdefault(f"{absorbed.term.name}[T.{level}]", column)
+            names = _level_names(absorbed)
+            for name, column in zip(names[1:], averaged[:, levels].T[1:], strict=True):
+                controls.setdefault(name, column)
     return controls, interactions
 
 
@@ -210,7 +212,15 @@ def _control(problem: Problem, name: str) -> Array:
             return equation.matrix.column(design.names.index(name))
         if name in design.offsets:
             return design.factors[name].numbers(problem.frame)[:, 0]
+    for effects in filter(None, (equation.effects for equation in problem.equations.values())):
+        for absorbed, dummies in zip(effects.factors, effects.dummies.factors, strict=True):
+            if name in (names := _level_names(absorbed)):
+                return 1.0 * (dummies.codes == names.index(name))
     raise KeyError(name)
+
+
+def _level_names(factor: AbsorbedFactor) -> list[str]:
+    return [f"{factor.term.name}[T.{level}]" for level in factor.levels]
 
 
 def aggregate_variation(aggregate: Aggregate, fit: Fit[Problem]) -> Variation:

@@ -34,7 +34,7 @@ from twopart.base.vcov.influence import Statistic
 from twopart.base.vcov.options import CovSpec
 from twopart.demand.elasticity import (
     QUESTIONS,
-    Target,
+    ElasticityOf,
     Which,
     elasticity_of_mean,
     mean_of_elasticities,
@@ -152,7 +152,7 @@ class ElasticityMethods:
                 raise SpecificationError("AGG-LOG has no subgroups. Fit each with subset= instead.")
             return self._joined([method], ["total"], f"{method} elasticity {self.subject}")[0]
         fit, specification = self._fit(method)
-        target = Target.of(fit, which, analysis.price)
+        target = ElasticityOf.of(fit, which, analysis.price)
         subject = target.subject(analysis.problem.outcome)
         title = f"{method} elasticity of {subject} with respect to {analysis.price.label}"
         notes = [_QUESTIONS[method].format(QUESTIONS[which]), f"Specification: {specification}."]

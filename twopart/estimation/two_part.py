@@ -13,7 +13,7 @@ from twopart.base.design.equation import Equation
 from twopart.base.effects.surface import Index, Surface
 from twopart.base.estimation.estimator import Estimator
 from twopart.base.estimation.family import Family, Measure
-from twopart.base.estimation.projection import Stage, Stages
+from twopart.base.estimation.projection import IndexStage, Stages
 from twopart.base.exceptions import (
     CollinearityError,
     DataError,
@@ -235,7 +235,7 @@ class TwoPartProblem(DemandProblem):
         value, in_index, in_factor = map(two.weighted, terms)
         return replace(
             stages,
-            stages=[*stages.stages, Stage.of(equation)],
+            stages=[*stages.stages, IndexStage.of(equation)],
             scores=[*stages.scores, value],
             second={**stages.second, (2, 1): in_index, (2, 2): in_factor},
         )

@@ -39,10 +39,15 @@ def test_derivatives_match_numerical_ones(shocks):
     x = np.array([1.0, -1.2, *shocks])
     options = {"recorded": np.array([-1, 3, 2, -1]), "with_slopes": True}
     found = at(x, **options)
-    pairs = {"log_p": "first", "first": "second", "entrants": "slopes", "slopes": "bends"}
+    pairs = {
+        "log_p": "first",
+        "first": "second",
+        "entrants": "slopes",
+        "slopes": "slope_derivatives",
+    }
     for value, derivative in pairs.items():
         numerical = jacobian(lambda y, name=value: getattr(at(y, **options), name), x, 1e-6)
-        tolerance = 2e-3 if derivative == "bends" else 1e-5
+        tolerance = 2e-3 if derivative == "slope_derivatives" else 1e-5
         assert_allclose(getattr(found, derivative), numerical, rtol=tolerance, atol=tolerance)
 
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from counts.effects.surfaces import Response
+from counts.effects.surfaces import CountResponse
 from counts.likelihood.transition import evaluate
 from counts.process import moments
 from counts.process.draws import draw_paths, draw_shocks
@@ -112,7 +112,7 @@ def test_steady_state_is_where_the_mean_path_ends():
     rates = np.full(400, 3.0), np.full(400, 0.2)
     path = moments.path_moments(np.arange(400) == 0, np.zeros(400), *rates, SHOCKS[3])[0]
     shocks = SHOCKS[3]
-    steady = Response("steady_state", ["entry", "exit", "sigma2_v", "tau"])
+    steady = CountResponse("steady_state", ["entry", "exit", "sigma2_v", "tau"])
     value, _ = steady([*np.log(rates), np.full(400, shocks.sigma2_v), np.full(400, shocks.tau)])
     assert path[-1] == pytest.approx(value[0])
 

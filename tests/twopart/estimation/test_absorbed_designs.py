@@ -128,3 +128,15 @@ def test_cross_validation_scores_the_households_that_never_buy():
     data = DATA.assign(household=DATA.index // 12).eval("y = y * (household % 3 == 0)")
     table = model("y ~ price | household", data).fit().compare_families("poisson", seed=0)
     assert np.isfinite(table.rmse.item()) and table.get("unscored", np.zeros(1)).item() < 30
+
+
+@pytest.mark.parametrize("psu", [None, "psu"])
+def test_the_market_regression_equals_dummies_when_sampling_units_split_markets(psu):
+    data = DATA.assign(psu=DATA.index % 40, market=DATA.state * 4 + DATA.year % 4)
+    absorbed, dummies = (
+        model(formula, data, survey=SurveyDesign(weights="w", psu=psu))
+        .fit()
+        .elasticity("AGG-LOG", market="market")
+        for formula in ("y ~ price | year", "y ~ price + C(year)")
+    )
+    assert_allclose([absorbed.params, absorbed.bse], [dummies.params, dummies.bse], rtol=1e-9)

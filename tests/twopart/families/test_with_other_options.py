@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
 from twopart import (
     BoundaryWarning,
@@ -74,3 +75,12 @@ def test_dropped_rows_are_counted_by_their_frequencies():
     repeated = Tobit.from_formula("y ~ x", frame.loc[frame.index.repeat(frame.times)]).fit()
     for results in (counted, repeated):
         assert "13 rows were dropped (missing x: 13)" in str(results.summary())
+
+
+def test_alpha_under_clusters_has_a_one_sided_wald_test():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"y": rng.negative_binomial(2, 0.4, 800), "x": rng.normal(size=800)})
+    results = hurdle(data).fit(cov_kwds={"groups": data.index % 25})
+    ratio = results.params["alpha"] / results.bse["alpha"]
+    test = results.alpha_test()
+    assert_allclose([test.statistic, test.pvalue], [ratio**2, stats.t.sf(ratio, 24)])

@@ -245,18 +245,6 @@ class Sample:
             raise DataError(f"{role}= picks no row of the sample. Widen the condition.")
         return mask
 
-    def take(self, rows: Array) -> Sample:
-        """Some of the rows, in the given order. The others stay in a survey's design."""
-        part = replace(
-            self,
-            positions=self.positions[rows],
-            frame=self.frame.iloc[rows],
-            frequencies=None if self.frequencies is None else self.frequencies[rows],
-            blocks=self.blocks and replace(self.blocks, codes=self.blocks.codes[rows]),
-            survey=self.survey and self.survey.take(rows),
-        )
-        return part.weighted_by(self.weights[rows])
-
     def resampled(self, draws: Array) -> Sample:
         """The sample in which each row counts `draws` times."""
         return replace(self.weighted_by(self.weights * draws), weighted=True, draws=draws)

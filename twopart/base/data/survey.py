@@ -267,14 +267,6 @@ class Survey:
     lonely: Lonely = "raise"
     df: int | None = None
 
-    def take(self, rows: Array) -> Survey:
-        stages = tuple(replace(stage, units=stage.units[rows]) for stage in self.stages)
-        kept_replicates = self.replicates
-        replicates = kept_replicates and replace(
-            kept_replicates, factors=kept_replicates.factors[:, rows]
-        )
-        return replace(self, stages=stages, replicates=replicates)
-
 
 def read_survey(design: SurveyDesign, read: Reader, kept: Array) -> Survey:
     """The design of the whole data, for the sample of the rows where `kept` holds."""

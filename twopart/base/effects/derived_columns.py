@@ -12,8 +12,8 @@ from twopart.base.data.frames import quote
 from twopart.base.data.sample import Groups, Sample, column_specs
 from twopart.base.design.design import Design, variables_of
 from twopart.base.effects.relations import (
+    ColumnTerm,
     Relation,
-    Term,
     apart_by_chance,
     exclusive_sets,
     find_relations,
@@ -39,10 +39,10 @@ def _evaluated(factor: Factor, frame: pd.DataFrame) -> Array:
     return factor.numbers(frame)[:, 0]
 
 
-def model_terms(designs: Sequence[Design], frame: pd.DataFrame) -> list[Term]:
+def model_terms(designs: Sequence[Design], frame: pd.DataFrame) -> list[ColumnTerm]:
     """The numeric columns that the designs read, then what the designs make of single columns."""
     terms = [
-        Term(column, quote(column), partial(_numbers, column))
+        ColumnTerm(column, quote(column), partial(_numbers, column))
         for column in variables_of(designs)
         if frame[column].dtype.kind in "biuf"
     ]
@@ -53,11 +53,15 @@ def model_terms(designs: Sequence[Design], frame: pd.DataFrame) -> list[Term]:
         (column,) = factor.variables
         if factor.levels is None:
             if factor.width == 1 and factor.code is not None and factor.name != quote(column):
-                terms.append(Term(column, factor.name, partial(_evaluated, factor), plain=False))
+                terms.append(
+                    ColumnTerm(column, factor.name, partial(_evaluated, factor), plain=False)
+                )
         elif factor.is_plain_category and len(factor.levels) <= _MOST_LEVELS:
             for level in factor.levels:
                 spelling = f"({quote(column)} == {listing([level])})"
-                terms.append(Term(column, spelling, partial(_level, column, level), plain=False))
+                terms.append(
+                    ColumnTerm(column, spelling, partial(_level, column, level), plain=False)
+                )
     return terms
 
 

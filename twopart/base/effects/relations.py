@@ -35,7 +35,7 @@ _CURVES: dict[str, Callable[[Array], Array]] = {
 
 
 @dataclass(frozen=True)
-class Term:
+class ColumnTerm:
     """Numbers that are read from one data column, and how a formula spells them.
 
     A `plain` term is the column itself; the others are such as its log, or one of its levels.
@@ -51,8 +51,8 @@ class Term:
 class Relation:
     """`made` is `rule` of the `sources`, within `tolerance`. A formula spells that `spelling`."""
 
-    made: Term
-    sources: tuple[Term, ...]
+    made: ColumnTerm
+    sources: tuple[ColumnTerm, ...]
     rule: Callable[..., Array]
     spelling: str
     tolerance: float
@@ -124,7 +124,7 @@ def _plus(text: str, constant: float, negligible: float) -> str:
     return f"{text} {'-' if constant < 0 else '+'} {abs(constant):.6g}"
 
 
-def _centred(term: Term, values: Array, shift: float) -> str:
+def _centred(term: ColumnTerm, values: Array, shift: float) -> str:
     text = _plus(term.spelling, shift, 1e-4 * values.std())
     return text if text == term.spelling else f"({text})"
 
@@ -156,7 +156,7 @@ def _product(coefficients: Array, x: Array, w: Array) -> Array:
     return coefficients[0] + coefficients[1] * x + (coefficients[2] + coefficients[3] * x) * w
 
 
-def _of_one(terms: Sequence[Term], x: Array, j: int) -> Iterator[Relation]:
+def _of_one(terms: Sequence[ColumnTerm], x: Array, j: int) -> Iterator[Relation]:
     """Candidates among the transformations in `_CURVES`, and the centred powers, of term `j`."""
     source = x[:, j]
     distinct = len(np.unique(source))
@@ -196,7 +196,7 @@ def _of_one(terms: Sequence[Term], x: Array, j: int) -> Iterator[Relation]:
             yield Relation(terms[i], (terms[j],), rule, spelling, tolerance)
 
 
-def _as_product(terms: Sequence[Term], x: Array, i: int, j: int, k: int) -> Relation | None:
+def _as_product(terms: Sequence[ColumnTerm], x: Array, i: int, j: int, k: int) -> Relation | None:
     """Term `i` as a product of terms `j` and `k`, perhaps centred, unless chance explains it."""
     made, first, second = x[:, [i, j, k]].T
     if (made != np.median(made)).sum() < 4:
@@ -217,7 +217,7 @@ def _as_product(terms: Sequence[Term], x: Array, i: int, j: int, k: int) -> Rela
     return Relation(terms[i], (terms[j], terms[k]), partial(_product, fitted), spelling, tolerance)
 
 
-def _of_two(terms: Sequence[Term], x: Array, wanted: Array) -> Iterator[Relation]:
+def _of_two(terms: Sequence[ColumnTerm], x: Array, wanted: Array) -> Iterator[Relation]:
     """Candidates among the products of two terms, where one of the three is `wanted`."""
     unit = _standardized(x)
     plain = np.array([term.plain for term in terms])
@@ -238,7 +238,7 @@ def _of_two(terms: Sequence[Term], x: Array, wanted: Array) -> Iterator[Relation
                 yield relation
 
 
-def _preference_key(relation: Relation, terms: Sequence[Term]) -> tuple[int, int, bool, int]:
+def _preference_key(relation: Relation, terms: Sequence[ColumnTerm]) -> tuple[int, int, bool, int]:
     """Sorts first the simplest relations, and of x = sqrt(z) and z = x**2 the one that was meant.
 
     A made column tends to have its source in its name, and to follow it in the formula.
@@ -250,7 +250,7 @@ def _preference_key(relation: Relation, terms: Sequence[Term]) -> tuple[int, int
 
 
 def find_relations(
-    terms: Sequence[Term], frame: pd.DataFrame, rows: Array, about: Collection[Hashable]
+    terms: Sequence[ColumnTerm], frame: pd.DataFrame, rows: Array, about: Collection[Hashable]
 ) -> list[Relation]:
     """The columns that are functions of other terms, where a column in `about` takes part.
 
@@ -267,7 +267,7 @@ def find_relations(
         )
     relations: dict[Hashable, Relation] = {}
 
-    def rests_on(term: Term, column: Hashable) -> bool:
+    def rests_on(term: ColumnTerm, column: Hashable) -> bool:
         sources = relations[term.column].sources if term.column in relations else ()
         return term.column == column or any(rests_on(source, column) for source in sources)
 

@@ -25,7 +25,7 @@ from twopart.base.design.design import Design, variables_of
 from twopart.base.design.equation import Equation
 from twopart.base.estimation.fixed_effects import Absorbed, checked_within
 from twopart.base.estimation.likelihood import Terms
-from twopart.base.estimation.projection import Projected, Stage, Stages, split
+from twopart.base.estimation.projection import IndexStage, Projected, Stages, split
 from twopart.base.estimation.two_step import Controlled, Dependent
 from twopart.base.exceptions import CollinearityError
 from twopart.base.formulas.factors import Factor
@@ -90,7 +90,7 @@ class ControlFunction:
 
     def net_instruments(self, weights: Array) -> Array:
         """The instruments less their fit on the controls and effects, with z'Wz = I."""
-        stage = Stage.of(self.equations[FIRST])
+        stage = IndexStage.of(self.equations[FIRST])
         x = Projected(stage, weights, split(stage.dummies, (), 0)).residuals
         rows = stage.transform[list(self.first.columns)]
         combinations = inverse(x.gram(weights)) @ rows.T
@@ -176,7 +176,7 @@ class ControlFunction:
             dependents.append(Dependent(j, rho, spans, len(extra)))
         place = len(dependents)  # before any scalars, which belong to the last equation
         dependents[-1] = replace(dependents[-1], scalars=range(place + 1, others.main + 1))
-        stages.insert(place, Stage.of(z, effects))
+        stages.insert(place, IndexStage.of(z, effects))
         scores = list(others.scores)
         scores.insert(place, others.weights * (self.observed - fitted))
         second = {(i + (i >= place), j + (j >= place)): v for (i, j), v in others.second.items()}

@@ -35,7 +35,7 @@ _MOST_CELLS = 3e7  # numbers in the clusters' Hessians, or in a table of levels 
 
 
 @dataclass(frozen=True)
-class Stage:
+class IndexStage:
     """An index's regressors in working coordinates, and its effects with their place."""
 
     matrix: Matrix
@@ -44,13 +44,13 @@ class Stage:
     effects: slice | None = None
 
     @classmethod
-    def of(cls, equation: Equation, effects: slice | None = None) -> Stage:
+    def of(cls, equation: Equation, effects: slice | None = None) -> IndexStage:
         dummies = None if equation.effects is None else equation.effects.dummies
         return cls(equation.working.linear, equation.transform, dummies, effects)
 
 
 @dataclass(frozen=True)
-class Layout:
+class StageColumns:
     """For each stage: its coordinates, those that are no dummies, and its rows of the basis."""
 
     columns: Sequence[slice]
@@ -67,7 +67,7 @@ class Stages:
     partition of the sample, `given` holds the `projections` of the whole.
     """
 
-    stages: Sequence[Stage]
+    stages: Sequence[IndexStage]
     scores: Sequence[Array]
     second: Mapping[tuple[int, int], Array]
     weights: Array
@@ -103,7 +103,9 @@ class Stages:
         """The estimating equations. With effects, they depend on the clusters to be left out."""
         return self.laid_out(jackknifed, sum(stage.matrix.width for stage in self.stages))[0]
 
-    def laid_out(self, jackknifed: Sequence[Groups], plain: int) -> tuple[ScoreEquations, Layout]:
+    def laid_out(
+        self, jackknifed: Sequence[Groups], plain: int
+    ) -> tuple[ScoreEquations, StageColumns]:
         """The same with their layout. A gradient has `plain` parameters before the effects."""
         parts = self._projected(jackknifed)
         scores = list(self.scores)
@@ -164,7 +166,7 @@ class Stages:
             slice(columns.start, columns.start + stage.matrix.width) for columns, stage in pairs
         ]
         reported = Indexes([stage.matrix for stage in self.stages]).columns
-        return equations, Layout(indexes.columns, regressors, reported)
+        return equations, StageColumns(indexes.columns, regressors, reported)
 
 
 def nested_in(clusters: Groups, dummies: EffectDummies) -> list[bool]:
@@ -218,7 +220,7 @@ class Projected:
 
     def __init__(
         self,
-        stage: Stage,
+        stage: IndexStage,
         hessian_weights: Array,
         how: Split | Projection,
         across: Mapping[int, Array] | None = None,

@@ -16,7 +16,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from twopart.base.estimation.projection import Layout
+from twopart.base.estimation.projection import StageColumns
 from twopart.base.numerics.derivatives import Block, RowMatrix
 from twopart.base.types import Array
 from twopart.base.vcov.sandwich import ScoreEquations, Without, one_step
@@ -41,7 +41,11 @@ class Controlled:
     """Turns the equations of the widened stages into those of the model."""
 
     def __init__(
-        self, wide: ScoreEquations, layout: Layout, first: int, dependents: Sequence[Dependent]
+        self,
+        wide: ScoreEquations,
+        layout: StageColumns,
+        first: int,
+        dependents: Sequence[Dependent],
     ) -> None:
         assert wide.basis is not None
         self.wide = wide

@@ -11,22 +11,17 @@ the GIL instead and run on a short-lived pool. Importing this module loads numba
 
 from __future__ import annotations
 
-import ast
 import hashlib
 import inspect
 import pickle
 import sys
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable
 from contextlib import suppress
-from functools import lru_cache
-from importlib.util import resolve_name
 from pathlib import Path
 from typing import TypeVar, cast, overload
 
 import numba
 from numba.core import caching, serialize
-
-from twopart.base.exceptions import PACKAGES
 
 
 def package_folders(module: str) -> list[Path]:
@@ -35,60 +30,12 @@ def package_folders(module: str) -> list[Path]:
     return [Path(folder) for folder in getattr(package, "__path__", ())]
 
 
-def _source(module: str) -> Path | None:
-    for folder in package_folders(module):
-        place = folder.joinpath(*module.split(".")[1:])
-        for path in (place / "__init__.py", place.with_suffix(".py")):
-            if path.is_file():
-                return path
-    return None
-
-
-@lru_cache(maxsize=256)
-def _imports(source: bytes, package: str) -> tuple[tuple[str, str], ...]:
-    """Each module that the source imports, with the name that it takes from it, if any."""
-    imported = []
-    for node in ast.walk(ast.parse(source)):
-        if isinstance(node, ast.ImportFrom):
-            module = resolve_name("." * node.level + (node.module or ""), package)
-            imported += [(module, alias.name) for alias in node.names]
-        elif isinstance(node, ast.Import):
-            for alias in node.names:
-                parts = alias.name.split(".")
-                first = len(parts) if alias.asname else 1  # `import a.b` gives access to `a` too
-                imported += [(".".join(parts[:n]), "") for n in range(first, len(parts) + 1)]
-    return tuple(imported)
-
-
-def _imported(source: bytes, package: str, within: set[str]) -> Iterator[tuple[str, Path]]:
-    for module, name in _imports(source, package):
-        if module.partition(".")[0] not in within:
-            continue
-        if name and (path := _source(f"{module}.{name}")):
-            yield f"{module}.{name}", path
-        elif path := _source(module):
-            yield module, path
-
-
-def reachable_sources(module: str, path: Path) -> dict[str, bytes]:
-    """A module's source, and all that it imports, at any remove, from its package or ours."""
-    within = {module.partition(".")[0], *PACKAGES}
-    sources: dict[str, bytes] = {}
-    waiting = [(module, path)]
-    while waiting:
-        name, file = waiting.pop()
-        if name not in sources:
-            sources[name] = file.read_bytes()
-            package = name if file.stem == "__init__" else name.rpartition(".")[0]
-            waiting += _imported(sources[name], package, within)
-    return sources
-
-
 def fingerprint(module: str, path: Path) -> str:
-    """A digest that changes whenever one of the `reachable_sources` does."""
+    """A digest of the module at `path`, of its whole top-level package, and of this file."""
+    sources = sorted(file for folder in package_folders(module) for file in folder.rglob("*.py"))
     digest = hashlib.sha256()
-    for name, source in sorted(reachable_sources(module, path).items()):
-        digest.update(name.encode() + hashlib.sha256(source).digest())
+    for file in (Path(__file__), path, *sources):
+        digest.update(file.read_bytes())
     return digest.hexdigest()[:16]
 
 
@@ -175,7 +122,8 @@ def kernel(function: F | None = None, /, **options: object) -> F | Callable[[F],
     """Compile a function without the GIL, cached on disk wherever a cache can be written.
 
     Use as ``@kernel`` or ``@kernel(inline="always")``; options go to ``numba.njit``. Division by
-    zero follows NumPy. An edit to the defining file, or to any that it imports, renews the cache.
+    zero follows NumPy. An edit to any file of its package renews the cache, so a kernel must use
+    no constant or kernel of another package.
     """
     settings = {"nogil": True, "error_model": "numpy", **options}
 

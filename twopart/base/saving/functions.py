@@ -93,7 +93,7 @@ def thaw(saved: Frozen) -> Any:
     try:
         if saved.form == "module":
             return importlib.import_module(saved.content)
-        return _Unpickler(saved).load()
+        return _FunctionUnpickler(saved).load()
     except Exception as error:  # the user's code runs here
         return Unavailable(str(error), saved)
 
@@ -143,7 +143,7 @@ class _Pickler(cloudpickle.Pickler):
         return self._replace(part)
 
 
-class _Unpickler(Unpickler):
+class _FunctionUnpickler(Unpickler):
     def __init__(self, saved: Frozen) -> None:
         self._tables = saved.tables
         super().__init__(io.BytesIO(saved.content))
