@@ -23,6 +23,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
+from matplotlib.patches import Polygon
 from PIL import Image
 from PIL.PngImagePlugin import PngInfo
 from statsmodels.tools.sm_exceptions import ModelWarning
@@ -104,6 +105,8 @@ def describe(figure: Figure) -> str:
         shapes = [line.get_xydata() for line in axes.lines]
         shapes += [path.vertices for band in axes.collections for path in band.get_paths()]
         shapes += [bar.get_bbox().get_points() for bar in axes.patches if hasattr(bar, "get_bbox")]
+        spans = [span.get_xy() for span in axes.patches if isinstance(span, Polygon)]
+        shapes += [[xy.min(axis=0), xy.max(axis=0)] for xy in spans]  # bars from matplotlib 3.9
         for points in filter(len, shapes):
             parts += [f"{size:.3e}" for size in np.nan_to_num(np.abs(points)).mean(axis=0)]
     return " ".join(parts)
